@@ -1,0 +1,19 @@
+"""The errors that a user can fix. The commands print them as one message, without a traceback."""
+
+from collections.abc import Iterable
+
+
+class SmdpError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[str]) -> SmdpError:
+    """The error for a name that is not among the `valid` ones."""
+    return SmdpError(f"Unknown {kind} {name!r}. Choose one of: {', '.join(valid)}.")
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise SmdpError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value.__index__())

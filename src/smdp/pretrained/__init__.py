@@ -1,0 +1,1 @@
+"""The models that `smdp.load("pretrained:NAME")` opens."""
