@@ -1,0 +1,181 @@
+"""What every file format is reduced to: named arrays that are read a block at a time."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smdp.errors import SmdpError
+from smdp.memory import require_memory
+
+Index = tuple[slice, ...]
+
+BLOCK_BYTES = 2**23  # What a streaming pass holds at once.
+SAVE_AGAIN = "Save or download it again."
+LOADED_WHOLE = "This format is loaded whole. Save it as HDF5 or .npy, which are read in windows."
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises on a bad file into one message that names the file."""
+    try:
+        yield
+    except SmdpError:
+        raise
+    except FileNotFoundError as error:
+        raise SmdpError(f"{path} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise SmdpError(f"{path} may not be read. Check its permissions.") from error
+    except BlockingIOError as error:
+        raise SmdpError(f"{path} is locked. Close the program that is writing it.") from error
+    except Exception as error:  # The parsers share no narrower base class.
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+        raise SmdpError(f"{path} is cut off or damaged ({cause}). {SAVE_AGAIN}") from error
+
+
+class Cache:
+    """A file's most recent handles and loaded arrays. A pickled copy starts empty."""
+
+    SIZE = 8
+
+    def __init__(self) -> None:
+        self._items: dict[str, Any] = {}
+
+    def fetch(self, key: str, load: Callable[[], Any]) -> Any:
+        item = self._items.pop(key) if key in self._items else load()
+        self._items[key] = item
+        if len(self._items) > self.SIZE:
+            del self._items[next(iter(self._items))]
+        return item
+
+    def clear(self) -> None:
+        self._items.clear()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Cache, ()
+
+
+@dataclass(eq=False)
+class Array(ABC):
+    """An array in a file."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def block(self, index: Index) -> np.ndarray:
+        """The values at `index`: for each axis a slice with a start, stop and positive step."""
+
+    def read(self, *index: slice) -> np.ndarray:
+        """The values at `index`, which may leave out trailing axes. No axis is dropped."""
+        index += (slice(None),) * (self.ndim - len(index))
+        spans = [range(n)[part] for n, part in zip(self.shape, index, strict=True)]
+        needed = 16 * math.prod(map(len, spans))  # As float64, and one copy.
+        if needed > 16 * BLOCK_BYTES:
+            what = f"{self.path}: reading {tuple(map(len, spans))} values at once"
+            require_memory(needed, what, "Use a coarser grid, fewer frames or fewer cases.")
+        with reading(self.path):
+            return self.block(tuple(slice(s.start, s.stop, s.step) for s in spans))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(eq=False)
+class Loaded(Array):
+    """An array of a format that can only be loaded whole, which `load` does on first use."""
+
+    name: str
+    load: Callable[[], np.ndarray]
+    cache: Cache
+
+    def block(self, index: Index) -> np.ndarray:
+        return np.asarray(self.cache.fetch(self.name, self.load)[index])
+
+
+class Reversed(Array):
+    """An array that is stored with its axes in reverse order, as Fortran and MATLAB do."""
+
+    def __init__(self, stored: Array) -> None:
+        super().__init__(stored.path, stored.shape[::-1])
+        self.stored = stored
+
+    def block(self, index: Index) -> np.ndarray:
+        return self.stored.block(index[::-1]).T
+
+
+@dataclass(eq=False)
+class Refused(Array):
+    """An entry that cannot be used. That is an error only if it is the one needed."""
+
+    name: str
+    cause: str
+    fix: str = "Save a plain array of numbers."
+
+    def error(self) -> SmdpError:
+        return SmdpError(f"{self.path}: {self.name or 'the array'} {self.cause}. {self.fix}")
+
+    def block(self, index: Index) -> np.ndarray:
+        raise self.error()
+
+
+def no_attributes(name: str) -> dict[str, Any]:
+    return {}
+
+
+@dataclass
+class Archive:
+    """The arrays of one file, by name. A file of one bare array gives it the name "".
+
+    Attributes:
+        format: the file format, for the user.
+        attributes: the HDF5 attributes of the array or group with a given name.
+        prefix: what the command puts before `key=` and `axes=`, for messages.
+    """
+
+    path: Path
+    format: str
+    arrays: dict[str, Array]
+    cache: Cache = field(default_factory=Cache)
+    attributes: Callable[[str], dict[str, Any]] = no_attributes
+    prefix: str = "dataset."
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def __getitem__(self, name: str) -> Array:
+        """The array `name`, if it exists and holds numbers."""
+        if name not in self:
+            raise self.error(f"it has no array {name!r}", f"Choose one with {self.prefix}key=NAME.")
+        array = self.arrays[name]
+        if isinstance(array, Refused):
+            raise array.error()
+        if array.size == 0:
+            raise self.error(f"{name or 'the array'} is empty", "Save it with data on every axis.")
+        return array
+
+    def error(self, cause: str, fix: str) -> SmdpError:
+        """An error that also lists what the file holds."""
+        found = [
+            f"{name or 'one array'} {array.cause if isinstance(array, Refused) else array.shape}"
+            for name, array in self.arrays.items()
+        ]
+        listing = "; ".join(found[:20]) + (f"; {len(found) - 20} more" if found[20:] else "")
+        return SmdpError(
+            f"{self.path} ({self.format}): {cause}. Found: {listing or 'no arrays'}. {fix}"
+        )
+
+    def describe(self, key: str, axes: str, layout: str = "") -> str:
+        """The line that tells the user how the file was read."""
+        parts = (self.format, layout and f"{layout} layout", key and f"key {key}", f"axes {axes}")
+        return ", ".join(filter(None, parts))

@@ -1,0 +1,38 @@
+"""The HDF5 files that smdp generates.
+
+Root attributes: `format`, `format_version`, and optionally `channel_names` as a JSON list.
+Datasets: `states` (cases, time, channels, *grid), `times` (time,), and optionally `context`
+(cases, channels, *grid).
+"""
+
+import json
+
+from smdp.data.readers.archive import Archive
+from smdp.data.readers.fields import Field, FieldTrajectories, grid_axes, read_vector
+from smdp.data.trajectories import Trajectories
+from smdp.errors import SmdpError
+
+FORMAT = "smdp-trajectories"
+FORMAT_VERSION = 1
+
+
+def read_native(archive: Archive, key: str | None) -> Trajectories | None:
+    attributes = archive.attributes("/")
+    if attributes.get("format") != FORMAT:
+        return None
+    version = attributes.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise SmdpError(
+            f"{archive.path} has format version {version}, and this smdp reads none newer than "
+            f"{FORMAT_VERSION}. Upgrade smdp, or generate the file again."
+        )
+    if key not in (None, "states"):
+        return None
+    grid = grid_axes(archive, archive["states"].ndim - 3)
+    return FieldTrajectories(
+        [Field(archive["states"], "ntc" + grid)],
+        archive.describe("states", "ntc" + grid, "smdp"),
+        read_vector(archive, "times") if "times" in archive else None,
+        json.loads(attributes.get("channel_names", "null")),
+        [Field(archive["context"], "nc" + grid)] if "context" in archive else [],
+    )

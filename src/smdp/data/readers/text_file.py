@@ -1,0 +1,156 @@
+"""A table of numbers as NumPy, MATLAB or a spreadsheet saves it."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from smdp.data.readers.archive import reading
+from smdp.errors import SmdpError
+from smdp.memory import require_memory
+
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SPELLINGS = str.maketrans({"\ufeff": "", "\x1a": "", "−": "-", "\xa0": " ", "\u202f": " "})
+_COMMENT = re.compile(r"""^[\s"]*(#(?![A-Z/0]+[!?]|N/A)|%|//|!).*|\s[#%](\s.*)?$""")
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_NAMES = {";": "semicolons", "\t": "tabs", ",": "commas", " ": "spaces"}
+
+Rows = dict[int, list[str]]  # The cells of each line, by line number.
+
+
+def read_table(path: Path, pairs: bool) -> tuple[np.ndarray, str] | None:
+    """The table (rows, columns) and how it was read, or None if the file is not text.
+
+    `pairs` says whether the caller can use two columns. If not, a line `1,5` is one number.
+    """
+    if (text := _decode(path)) is None:
+        return None
+    lines = {
+        number: content
+        for number, line in enumerate(re.split(r"\r*\n|\r", text.translate(_SPELLINGS)), 1)
+        if _words(content := _COMMENT.sub("", line))
+    }
+    titles = []
+    for number, line in list(lines.items()):
+        words = _words(line)
+        if 2 * sum(map(_is_number, words)) > len(words):
+            break
+        titles.append(lines.pop(number))
+    if not lines:
+        raise SmdpError(f"{path} holds no table of numbers. Save one row of the field a line.")
+    separator = _separator(path, lines, pairs)
+    with reading(path):
+        rows = _rectangle(path, {n: _cells(line, separator) for n, line in lines.items()})
+    decimal_commas = _has_decimal_commas(path, rows, separator)
+    table = [[_value(path, number, cell) for cell in cells] for number, cells in rows.items()]
+    notes = [f"text separated by {_NAMES[separator]}" if len(table[0]) > 1 else "text"]
+    notes += ["decimal commas"] * decimal_commas
+    notes += [f"{len(titles)} title line(s) skipped"] * bool(titles)
+    return np.array(table), ", ".join(notes)
+
+
+def _decode(path: Path) -> str | None:
+    with reading(path), path.open("rb") as file:
+        head = file.read(4096)
+        encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and 4 * head.count(0) > len(head):  # UTF-16 without its mark.
+            encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        if re.search(r"[\x00-\x08\x0e-\x19]", head.decode(encoding, "replace")):
+            return None
+        require_memory(40 * path.stat().st_size, f"Parsing {path}", "Save it as .npy instead.")
+        # Digits are the same in every code page, so what does not decode is in a title, or refused.
+        return (head + file.read()).decode(encoding, "replace")
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r"""[^\s,;"]+""", line)
+
+
+def _is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def _separator(path: Path, lines: dict[int, str], pairs: bool) -> str:
+    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines.values()]
+    if any(";" in line for line in bare):
+        return ";"
+    if any(re.search(r",\s|\s,|^,|,$", line) for line in bare):
+        return ","
+    for separator in "\t ":
+        if any(separator in line for line in bare):
+            return separator
+    if pairs or not any("," in line for line in bare) or not all(map(_is_number, bare)):
+        return ","
+    wholes = [line.partition(",")[0] for line in bare]
+    if len(bare) > 2 and wholes in ([str(i + k) for i in range(len(bare))] for k in (0, 1)):
+        raise SmdpError(
+            f"{path}, line {next(iter(lines))}: {bare[0]!r} could be one number with a decimal "
+            "comma, or a row number and a value. Save the values alone, with decimal points."
+        )
+    return " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator in " \t" and not re.search(r"\S\t\t+\S", line):
+        return [cell.strip('"').strip() for cell in re.findall(r'"[^"]*"|\S+', line)]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _rectangle(path: Path, rows: Rows) -> Rows:
+    """`rows` without the empty columns that a spreadsheet leaves on either side."""
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows.values())
+    for cells in rows.values():
+        del cells[:margin]
+        while not cells[-1]:
+            cells.pop()
+    first, width = next((number, len(cells)) for number, cells in rows.items())
+    for number, cells in rows.items():
+        for column, cell in enumerate(cells, margin + 1):
+            if not _is_number(cell):
+                raise SmdpError(
+                    f"{path}, line {number}, column {column}: "
+                    + (f"{cell[:40]!r} is not a number. " if cell else "the cell is empty. ")
+                    + "Write plain numbers, without units or thousands separators, "
+                    "and start other lines with #."
+                )
+        if len(cells) != width:
+            raise SmdpError(
+                f"{path}: line {number} has {len(cells)} values, but line {first} has {width}. "
+                "Give every row the same length, and start other lines with #."
+            )
+    return rows
+
+
+def _has_decimal_commas(path: Path, rows: Rows, separator: str) -> bool:
+    """Whether numbers use a decimal comma. Raises where a comma could also group thousands."""
+    cells = [(number, cell) for number, row in rows.items() for cell in row]
+    commas = [(number, cell) for number, cell in cells if "," in cell]
+    if not commas:
+        return False
+    fix = "Save the numbers with decimal points and without thousands separators."
+    place = f"{path}, line {commas[0][0]}: {commas[0][1]!r}"
+    for number, cell in cells:
+        if "." in cell:
+            raise SmdpError(f"{place} has a comma, but {cell!r} on line {number} a point. {fix}")
+    # Spreadsheets choose semicolons because their decimal mark is the comma.
+    if separator != ";" and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+        raise SmdpError(f"{place} could have a decimal comma or a thousands separator. {fix}")
+    return True
+
+
+def _value(path: Path, line: int, cell: str) -> float:
+    value = float(cell.lower().replace(",", ".").replace("d", "e"))
+    if not np.isfinite(value):
+        kind = "NaN" if np.isnan(value) else "infinity"
+        raise SmdpError(f"{path} holds {kind} on line {line} ({cell!r}). Replace the value.")
+    return value
