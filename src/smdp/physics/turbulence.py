@@ -9,7 +9,7 @@ from smdp.errors import SmdpError, require_count
 from smdp.physics.base import Physics
 
 # On a CPU, cases are solved in groups of about this many cells, so that they stay in the cache.
-_CELLS_IN_CACHE = 4 * 128 * 128
+_CELLS_IN_CACHE = 2 * 128 * 128
 
 
 class Turbulence(Physics):
@@ -38,7 +38,7 @@ class Turbulence(Physics):
         diffusion: float = 0.0,
         viscosity: float = 1e-5,
         forcing: float = 0.1,
-        cfl: float = 1.3,
+        cfl: float = 1.35,
         max_substeps: int = 10_000,
     ) -> None:
         super().__init__(dt, diffusion)
@@ -61,10 +61,12 @@ class Turbulence(Physics):
         vorticity = x.to(torch.promote_types(x.dtype, torch.float32))
         equation = _SpectralEquation(vorticity, self.viscosity, self.forcing)
         group = max(1, _CELLS_IN_CACHE // equation.n**2) if x.is_cpu else len(x)
-        ends = [
-            torch.fft.irfft2(self._integrate(equation, torch.fft.rfft2(part), dt), s=x.shape[2:])
-            for part in vorticity.split(group)
-        ]
+        ends = []
+        for part in vorticity.split(group):
+            w = torch.fft.rfft2(part)
+            advected = self._integrate(equation, w[..., : equation.columns], dt)
+            rest = (w * torch.exp(-dt * equation.full_decay_rate))[..., equation.columns :]
+            ends.append(torch.fft.irfft2(torch.cat([advected, rest], dim=-1), s=x.shape[2:]))
         return torch.cat(ends).to(x.dtype)
 
     def _integrate(self, equation: "_SpectralEquation", w: Tensor, dt: float) -> Tensor:
@@ -88,31 +90,42 @@ class Turbulence(Physics):
 
 
 class _SpectralEquation:
-    """The vorticity equation for spectra w = rfft2(ω), (cases, 1, n, n // 2 + 1)."""
+    """The vorticity equation for spectra w = rfft2(ω)[..., :columns], (cases, 1, n, columns).
+
+    The other columns, a third of the spectrum, are dealiased away and feel only viscosity.
+    """
 
     def __init__(self, like: Tensor, viscosity: float, forcing: float) -> None:
         self.n = n = like.shape[-1]
         index = torch.arange(n, dtype=like.dtype, device=like.device)
-        mode_x, mode_y = ((index + n // 2) % n - n // 2)[:, None], index[: n // 2 + 1]
-        dealiased = (3 * mode_x.abs() < n) & (3 * mode_y < n)
-        kx, ky = 2 * math.pi * mode_x, 2 * math.pi * mode_y
-        k_squared = kx**2 + ky**2
-        stream = dealiased / k_squared.clamp(min=1)  # the clamp only touches k = 0
+        kx = 2 * math.pi * ((index + n // 2) % n - n // 2)[:, None]
+        ky = 2 * math.pi * index[: n // 2 + 1]
+        self.full_decay_rate = viscosity * (kx**2 + ky**2)
+
+        self.columns = math.ceil(n / 3)
+        ky = ky[: self.columns]
+        dealiased = (torch.minimum(index, n - index) < self.columns)[:, None]
+        # The clamp only touches k = 0. The n² spares `velocity` a pass to normalise its FFTs.
+        stream = dealiased / (kx**2 + ky**2).clamp(min=1) / n**2
         phase = 2 * math.pi * (index[:, None] + index) / n
 
         self.to_velocity = 1j * torch.stack([ky * stream, -kx * stream])
         # Complex, because multiplying a spectrum by a real tensor converts that tensor each time.
         self.from_squares = dealiased * kx * ky + 0j
         self.from_product = dealiased * (kx**2 - ky**2) + 0j
-        self.source = torch.fft.rfft2(forcing * (phase.sin() + phase.cos()))
-        self.decay_rate = viscosity * k_squared
+        self.source = self.spectrum(forcing * (phase.sin() + phase.cos()))
+        self.decay_rate = self.full_decay_rate[:, : self.columns]
         # The source adds to |u| + |v| at this rate at most.
         self.acceleration = abs(forcing) * math.sqrt(2) / (2 * math.pi)
         self.source_decay_rate = viscosity * 8 * math.pi**2
 
+    def spectrum(self, field: Tensor) -> Tensor:
+        return torch.fft.rfft2(field)[..., : self.columns]
+
     def velocity(self, w: Tensor) -> Tensor:
         """(u, v) on the grid, (cases, 2, n, n)."""
-        return torch.fft.irfft2(self.to_velocity * w, s=(self.n, self.n))
+        along_x = torch.fft.ifft(self.to_velocity * w, dim=-2, norm="forward")
+        return torch.fft.irfft(along_x, self.n, norm="forward")
 
     def tendency(self, velocity: Tensor) -> Tensor:
         """The spectrum of the source minus the advection.
@@ -120,7 +133,7 @@ class _SpectralEquation:
         Basdevant's form, (u, v)·∇ω = ∂x∂y(v² − u²) + (∂x² − ∂y²)(uv), saves one FFT in five.
         """
         u, v = velocity.split(1, dim=1)
-        squares, product = torch.fft.rfft2((v * v).addcmul(u, u, value=-1)), torch.fft.rfft2(u * v)
+        squares, product = self.spectrum((v * v).addcmul(u, u, value=-1)), self.spectrum(u * v)
         return self.source.addcmul(self.from_squares, squares).addcmul(self.from_product, product)
 
     def longest_substep(self, velocity: Tensor, cfl: float) -> Tensor:
