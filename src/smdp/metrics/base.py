@@ -1,0 +1,110 @@
+"""The base class of every metric."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from smdp.errors import SmdpError, require_count
+
+
+class MetricUnavailable(SmdpError):
+    """A metric cannot be computed on this machine. The message gives the reason and the fix."""
+
+    @property
+    def reason(self) -> str:
+        return str(self)
+
+
+class EnsembleMetric(Metric):
+    """A score of M samples a case, pooled over all the cases seen.
+
+    The only state is a float64 vector of sums, so the result does not depend on how the cases
+    are split over batches or processes. A subclass writes `tally`, and also `finish` unless its
+    score is a plain mean. One non-finite value in any channel of a sample makes the score NaN.
+
+    Args:
+        channel: the one channel to score. By default all are pooled.
+
+    Attributes:
+        min_samples: the smallest M for which the score is defined.
+        uses_truth: False for a score of the samples alone.
+        accepts_non_finite: True for a score that accounts for diverged samples itself.
+    """
+
+    min_samples: int = 1
+    uses_truth: bool = True
+    accepts_non_finite: bool = False
+
+    is_differentiable: bool | None = False
+    higher_is_better: bool | None = False
+    full_state_update: bool | None = False
+
+    sums: Tensor
+
+    def __init__(self, channel: int | None = None) -> None:
+        super().__init__()
+        self.channel = None if channel is None else require_count("channel", channel, minimum=0)
+        # A scalar, which the first update broadcasts: a histogram's length depends on M.
+        self.add_state("sums", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+
+    @abstractmethod
+    def tally(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> Tensor:
+        """The sums that one batch adds. Its inputs are float64, with the channel selected."""
+
+    def finish(self, sums: Tensor) -> Tensor:
+        """The score, from the sums of all batches. By default they are a `total_and_count`."""
+        total, count = sums
+        return total / count
+
+    def update(self, samples: Tensor, truth: Tensor, context: Tensor | None = None) -> None:
+        """Add a batch.
+
+        Args:
+            samples: (M, cases, channels, *grid).
+            truth: (cases, channels, *grid).
+            context: (cases, context channels, *grid), for the metrics that need the obstacles.
+        """
+        self._check(samples, truth)
+        finite = samples.isfinite().all() and (not self.uses_truth or truth.isfinite().all())
+        sums = self.tally(self._select(samples, 2), self._select(truth, 1), context)
+        if not (finite or self.accepts_non_finite):
+            # Comparisons and masks would otherwise hide a diverged sample.
+            sums = torch.full_like(sums, torch.nan)
+        self.sums = self.sums + sums.to(self.sums)
+
+    def compute(self) -> Tensor:
+        """The score of all batches so far, in float64. NaN before the first."""
+        if self.sums.ndim == 0:
+            return torch.full_like(self.sums, torch.nan)
+        return self.finish(self.sums)
+
+    def _select(self, x: Tensor, channel_axis: int) -> Tensor:
+        if self.channel is not None:
+            x = x.narrow(channel_axis, self.channel, 1)
+        return x.detach().double()
+
+    def _check(self, samples: Tensor, truth: Tensor) -> None:
+        name = type(self).__name__
+        if samples.ndim < 3 or (self.uses_truth and samples.shape[1:] != truth.shape):
+            raise SmdpError(
+                f"{name} needs samples (M, cases, channels, *grid) and truth (cases, channels, "
+                f"*grid), not {tuple(samples.shape)} and {tuple(truth.shape)}. "
+                "Pass a single estimate as estimate[None]."
+            )
+        if len(samples) < self.min_samples:
+            raise SmdpError(
+                f"{name} needs at least {self.min_samples} samples a case, not {len(samples)}. "
+                "Draw more samples."
+            )
+        if self.channel is not None and self.channel >= samples.shape[2]:
+            raise SmdpError(
+                f"{name} cannot score channel {self.channel}. "
+                f"Choose a channel from 0 to {samples.shape[2] - 1}."
+            )
+
+
+def total_and_count(values: Tensor) -> Tensor:
+    """The two sums whose ratio is the mean of `values`."""
+    return torch.stack([values.sum(), values.new_tensor(values.numel())])
