@@ -53,6 +53,9 @@ class Cache:
             del self._items[next(iter(self._items))]
         return item
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._items
+
     def clear(self) -> None:
         self._items.clear()
 

@@ -20,6 +20,7 @@ _READINGS = {
     5: ("ntcxy", "ntxyc", "nctxy", "nxytc", "ncxyt", "tncxy"),
 }
 _FEW = 4  # An axis up to this long is channels; a longer one is a grid.
+_ORDERED = 0.35  # Independent values are almost never less rough than this.
 _SAMPLE = 6  # Lines sampled along each other axis.
 
 
@@ -67,10 +68,7 @@ def infer_axes(
     for reading in possible:
         in_order = reading[:2] == "nt" or (single and reading[0] == "t")
         if in_order and list(reading) == [a for a in own if a in reading] and reading != "nt":
-            # A channel axis before a grid is evidence enough; otherwise the values must speak.
-            doubt = (
-                _doubt(array, reading, need_smooth="cx" not in reading) if array.ndim < 5 else ""
-            )
+            doubt = _doubt(array, reading)
             if not doubt:
                 return reading, f"assumed; {archive.prefix}axes= overrides it"
             doubt = f"it does not look like {reading}, as {doubt}"
@@ -99,16 +97,23 @@ def _fits(reading: str, shape: tuple[int, ...], lengths: dict[str, int]) -> bool
     return channels <= _FEW and all(size[a] > _FEW for a in "xy" if a in size and a not in lengths)
 
 
-def _doubt(array: Array, reading: str, need_smooth: bool = True) -> str:
+def _doubt(array: Array, reading: str) -> str:
     """What in the values speaks against `reading`, or "" if nothing does."""
     size = dict(zip(reading, array.shape, strict=True))
     lines = {a: _lines(array, i, 24 if a == "n" else 4096) for i, a in enumerate(reading)}
     grid = [axis for axis in "xy" if axis in size]
     if not all(values.size for values in lines.values()):
-        return "it holds NaN or infinity throughout"
-    if "n" in size and size["n"] > 3 and _roughness(lines["n"]) < 0.35:
+        return ""  # NaN or infinity throughout, which check_finite reports better.
+    if size.get("c", 1) > _FEW and _roughness(lines["c"]) < _ORDERED:
+        return f"axis {reading.index('c')} varies smoothly, which channels do not"
+    # A channel axis before a grid is evidence enough, unless cases and time seem swapped.
+    shape_speaks = "cx" in reading
+    ordered = size.get("n", 1) > 3 and _roughness(lines["n"]) < _ORDERED
+    if ordered and not (shape_speaks and _is_smooth(lines["t"])):
         return f"axis {reading.index('n')} varies smoothly, which cases do not"
-    for axis in ("t", *grid) if need_smooth else ():
+    if shape_speaks:
+        return ""
+    for axis in ("t", *grid):
         if not _is_smooth(lines[axis]):
             return f"neighbours along axis {reading.index(axis)} are unrelated"
     if grid and _ends_meet(lines["t"]) and not _ends_meet(lines[reading[-1]]):

@@ -10,11 +10,10 @@ import numpy as np
 from smdp.data.readers.archive import Archive, Cache, Loaded, Refused
 from smdp.data.readers.axes import LETTERS, check_axes
 from smdp.data.readers.checks import require_finite
-from smdp.data.readers.fields import Field, FieldTrajectories
 from smdp.data.readers.folder import read_folder
 from smdp.data.readers.formats import open_archive, unknown_format
 from smdp.data.readers.layouts import read_benchmark
-from smdp.data.readers.plain import choose_key, context_field, coordinates, read_plain, settle
+from smdp.data.readers.plain import choose_key, coordinates, read_plain, settle
 from smdp.data.readers.text_file import read_table
 from smdp.data.trajectories import Trajectories
 from smdp.errors import SmdpError
@@ -100,14 +99,7 @@ def _from_arrays(archive: Archive, shape: Shape, key: str | None, axes: str | No
         axes = None if timed else _state_axes(stored, shape)
         if axes is None:
             return _as_trajectories(archive, key, shape, timed)
-    if "t" in axes:
-        return read_plain(archive, key, axes)
-    field = Field(archive[key], axes)
-    layout, contexts = archive.describe(key, axes), []
-    if "context" in archive and key != "context":
-        contexts = [context_field(archive, (field.shape[0], *field.shape[2:]))]
-        layout += f"; context with axes {contexts[0].axes}"
-    return FieldTrajectories([field], layout, contexts=contexts)
+    return read_plain(archive, key, axes)
 
 
 def _usable(archive: Archive) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from smdp.data.readers.archive import Archive, Array
+from smdp.data.readers.case_major import case_major
 from smdp.data.trajectories import Trajectories
 from smdp.errors import SmdpError
 from smdp.memory import require_memory
@@ -22,7 +23,7 @@ class Field:
     """
 
     def __init__(self, array: Array, axes: str, grid: str | None = None) -> None:
-        self.array, self.axes = array, axes
+        self.array, self.axes = case_major(array, axes), axes
         self._order = sorted(range(len(axes)), key=lambda i: _ORDER.index(axes[i]))
         letters = "ntc" + ("".join(a for a in "xy" if a in axes) if grid is None else grid)
         cases, frames, channels, *cells = (

@@ -40,14 +40,10 @@ def read_folder(path: Path, key: str | None, axes: str | None, prefix: str) -> T
     caches, contexts, note = [], {}, ""
     for file in sorted(files, key=lambda file: natural_order(file.name)):
         is_data = file.suffix.lower() in _DATA_SUFFIXES
-        try:
-            archive = open_archive(file, prefix)
-        except SmdpError:
-            if is_data:
-                raise
-            continue
+        with reading(file):
+            archive = open_archive(file, prefix) if is_data or file.stat().st_size else None
         if archive is None:
-            if is_data:
+            if is_data:  # Skipping a damaged file would drop a trajectory.
                 raise unknown_format(file)
             continue
         part = read_benchmark(archive, key) if axes is None else None

@@ -37,7 +37,7 @@ def read_pdebench_groups(archive: Archive, key: str | None) -> Trajectories | No
     groups = [group for group in groups if key in (None, "data", f"{group}/data")]
     if not groups or not any(f"{groups[0]}/grid/{axis}" in archive for axis in "xt"):
         return None
-    parts = {}
+    parts: dict[str, Trajectories] = {}
     for group in groups:
         data, t = archive[f"{group}/data"], f"{group}/grid/t"
         dimensions = sum(f"{group}/grid/{axis}" in archive for axis in "xyz") or data.ndim - 2

@@ -38,8 +38,9 @@ def coordinates(archive: Archive, key: str) -> dict[str, str]:
 
 def choose_key(archive: Archive, names: list[str], what: str) -> str:
     """The one array among `names` that has the most axes. `what` it is goes into messages."""
-    most = max((archive.arrays[name].ndim for name in names), default=0)
-    best = [name for name in names if archive.arrays[name].ndim == most]
+    ranks = {n: 0 if is_vector(archive.arrays[n]) else archive.arrays[n].ndim for n in names}
+    most = max(ranks.values(), default=0)
+    best = [name for name in names if ranks[name] == most]
     if len(best) == 1:
         return best[0]
     if best:
@@ -71,22 +72,23 @@ def settle(
 
 
 def read_plain(archive: Archive, key: str, axes: str, note: str = "") -> Trajectories:
+    """Array `key` with the file's times and context. Without a time axis it is one frame."""
     field = Field(archive[key], axes)
     layout = archive.describe(key, axes) + (f" ({note})" if note else "")
     times, contexts = None, []
-    if name := coordinates(archive, key).get("t"):
+    if "t" in axes and (name := coordinates(archive, key).get("t")):
         count, frames = archive[name].size, field.shape[1]
         if count == frames + (name == "t-coordinate" and count > frames):
             times = read_vector(archive, name)[:frames]
         else:
             layout += f"; {name} is not used: it has {count} times for {frames} frames"
     if "context" in archive and key != "context":
-        contexts = [context_field(archive, (field.shape[0], *field.shape[2:]))]
+        contexts = [_context(archive, (field.shape[0], *field.shape[2:]))]
         layout += f"; context with axes {contexts[0].axes}"
     return FieldTrajectories([field], layout, times, contexts=contexts)
 
 
-def context_field(archive: Archive, shape: tuple[int, ...]) -> Field:
+def _context(archive: Archive, shape: tuple[int, ...]) -> Field:
     """The array `context`, for states of `shape` (cases, channels, *grid)."""
     array, (cases, channels, *grid) = archive["context"], shape
     cells = "xy"[: len(grid)]
