@@ -1,0 +1,80 @@
+"""The pressure equation of one scene, shared by every way of solving it.
+
+    Σ over the fluid neighbours c' of c:  p[c] − p[c'] = r[c]
+
+A connected region of fluid fixes p only up to a constant, and has a solution only if r sums to
+zero over it. A solver therefore applies B A⁻¹ B, the pseudo-inverse: B subtracts each region's
+mean and zeroes the solid cells, and A is the matrix above with one cell of each region pinned.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+# Maps r to p, both (cases, n, n). It need not be differentiable: see `solve_pressure`.
+PressureSolver = Callable[[Tensor], Tensor]
+
+
+class Poisson(NamedTuple):
+    """The symmetric, positive definite matrix A. Every field is (n, n).
+
+    Attributes:
+        diagonal: the entry of each cell with itself.
+        next_x: its entry with the next cell in x: −1 if both are fluid, else 0.
+        next_y: the same in y.
+        regions: 0 in solid cells, and 1, 2, … in the connected regions of fluid.
+    """
+
+    diagonal: np.ndarray
+    next_x: np.ndarray
+    next_y: np.ndarray
+    regions: np.ndarray
+
+
+def poisson_matrix(fluid: np.ndarray) -> Poisson:
+    """The matrix for a boolean mask (n, n)."""
+    next_x, next_y = np.zeros((2, *fluid.shape))
+    next_x[:-1] -= fluid[:-1] & fluid[1:]
+    next_y[:, :-1] -= fluid[:, :-1] & fluid[:, 1:]
+    diagonal = -(next_x + np.roll(next_x, 1, 0) + next_y + np.roll(next_y, 1, 1))
+    regions, _ = ndimage.label(fluid)
+    # For a balanced r, adding to one diagonal entry selects the solution that is zero there.
+    pinned = ~fluid
+    pinned.flat[np.unique(regions, return_index=True)[1]] = True
+    return Poisson(diagonal + pinned, next_x, next_y, regions)
+
+
+class Balance:
+    """B in torch, for the regions (cases, n, n) of a batch."""
+
+    def __init__(self, regions: np.ndarray, dtype: torch.dtype, device: torch.device) -> None:
+        labels = torch.as_tensor(regions, device=device).flatten(1)
+        numbers = torch.arange(1, regions.max() + 1, device=device)
+        # Products with indicators, unlike a scatter, add up in a fixed order on CUDA.
+        self.members = (labels[:, None] == numbers[:, None]).to(dtype)
+        self.sizes = self.members.sum(2, keepdim=True).clamp(min=1)
+
+    def __call__(self, r: Tensor) -> Tensor:
+        inside = self.members * r.flatten(1)[:, None]
+        means = inside.sum(2, keepdim=True) / self.sizes
+        return (inside - self.members * means).sum(1).view(r.shape)
+
+
+def solve_pressure(solver: PressureSolver, r: Tensor) -> Tensor:
+    """`solver(r)`, differentiable. The solve is symmetric, so its adjoint is the same solve."""
+    return _SymmetricSolve.apply(solver, r)
+
+
+class _SymmetricSolve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solver: PressureSolver, r: Tensor) -> Tensor:
+        ctx.solver = solver
+        return solver(r.detach())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, solve_pressure(ctx.solver, grad)

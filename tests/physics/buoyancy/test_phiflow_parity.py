@@ -1,0 +1,51 @@
+"""The solver against a plain PhiFlow script that knows nothing of smdp."""
+
+import numpy as np
+import torch
+from phi import flow
+
+from smdp.data.smoke_scenes import Box, Disc, Scene
+from smdp.physics.buoyancy import Buoyancy
+
+SCENE = Scene((Box((30, 62), (55, 62)), Box((80, 100), (70, 77)), Disc(38, 52, 9)), Disc(47, 10, 5))
+
+
+def as_state(smoke, velocity):
+    u, v = (velocity.vector[axis].values.numpy("x,y") for axis in "xy")
+    fields = [smoke.values.numpy("x,y"), np.pad(u, ((0, 1), (0, 0))), np.pad(v, ((0, 0), (0, 1)))]
+    return torch.from_numpy(np.stack(fields))[None]
+
+
+def phiflow_states(n, schedule):
+    """The states of SCENE, for a schedule of (dt, whether the source is on)."""
+    obstacles = [
+        flow.Obstacle(flow.Box(x=(30, 62), y=(55, 62))),
+        flow.Obstacle(flow.Box(x=(80, 100), y=(70, 77))),
+        flow.Obstacle(flow.Sphere(x=38, y=52, radius=9)),
+    ]
+    grid = {"x": n, "y": n, "bounds": flow.Box(x=100, y=100)}
+    smoke = flow.CenteredGrid(0, flow.ZERO_GRADIENT, **grid)
+    velocity = flow.StaggeredGrid(0, 0, **grid)
+    inflow = flow.resample(flow.Sphere(x=47, y=10, radius=5), to=smoke, soft=True)
+    for dt, source_on in schedule:
+        smoke = flow.advect.mac_cormack(smoke, velocity, dt) + source_on * inflow
+        lift = flow.resample(smoke * (0, 0.1), to=velocity)
+        velocity = flow.advect.semi_lagrangian(velocity, velocity, dt) + dt * lift
+        velocity, _ = flow.fluid.make_incompressible(
+            velocity, obstacles, flow.Solve("scipy-direct", 1e-5, 0)
+        )
+        yield as_state(smoke, velocity)
+
+
+def test_65_steps_and_a_reverse_step_match_phiflow():
+    n = 64
+    schedule = [(1.0, step < 20) for step in range(65)] + [(-1.0, False)]
+    with flow.math.precision(64):
+        expected = list(phiflow_states(n, schedule))
+    for compiled in (True, False):
+        physics = Buoyancy(compiled=compiled).with_context(SCENE.context(n)[None])
+        x = torch.zeros(1, 3, n, n, dtype=torch.float64)
+        for (dt, source_on), state in zip(schedule, expected, strict=True):
+            x = physics.step(x, dt, source=SCENE.inflow(n) if source_on else None)
+            torch.testing.assert_close(x, state, rtol=0, atol=1e-8)
+    assert expected[-1][0, 0, :, 40:].max() > 0.5, "The smoke should have passed the obstacles."
