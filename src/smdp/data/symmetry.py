@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,7 @@ def _cell_moments(frames: np.ndarray, context: np.ndarray | None) -> np.ndarray:
     grid = frames.shape[3:]
     divisors = [d for d in range(1, max(min(grid) // 8, 1) + 1) if math.gcd(*grid) % d == 0]
     fitting = (d for d in divisors if math.prod(grid) <= _CELLS_TO_COMPARE * d ** len(grid))
-    coarse = (..., *[slice(None, None, next(fitting, divisors[-1]))] * len(grid))
+    coarse: tuple[Any, ...] = (..., *[slice(None, None, next(fitting, divisors[-1]))] * len(grid))
 
     x = frames[coarse][:, 0]
     change = frames[coarse][:, 1] - x
