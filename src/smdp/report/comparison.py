@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smdp.report.arrays import drawable, middle_slice, require_shape
+from smdp.report.arrays import drawable, finite_values, middle_slice, require_shape
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,11 @@ class Comparison:
         """What sets the scale. Never a rival: one that diverges would wash out the rest."""
         if self.truth is not None:
             return [self.truth]
-        return [self.end] if self.main is None else [self.end, self.main]
+        if self.main is None:
+            return [self.end]
+        end_peak, main_peak = (np.abs(finite_values(a)).max() for a in (self.end, self.main))
+        # An end state that has far outgrown the start would wash it out too.
+        return [self.main] if 0 < 3 * main_peak < end_peak else [self.end, self.main]
 
     @property
     def error(self) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """The strip of charts below a report: is the spread honest, and is the fine detail right?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,32 +17,36 @@ def draw_diagnostics(
     page: Page,
     top: float,
     rank_histogram: np.ndarray | None,
-    spectra: Mapping[str, np.ndarray] | None = None,
+    spectra: Mapping[str, np.ndarray] | None,
+    estimates: Sequence[str],
 ) -> None:
-    """Whichever are given of the rank histogram (M + 1,) and the spectra (rings,)."""
+    """Whichever are given of the rank histogram (M + 1,) and the spectra (rings,).
+
+    A spectrum named as one of `estimates` keeps the colour that the estimate has above.
+    """
     left, top, height = MARGIN + 0.5, top + 0.4, STRIP_HEIGHT - 0.95
     width = min(4.2, (page.width - 3.3) / 2)
     if rank_histogram is not None:
-        _draw_ranks(page.chart(left, top, width, height, "rank histogram"), rank_histogram)
+        draw_ranks(page.chart(left, top, width, height, "rank histogram"), rank_histogram)
         left += width + 0.85
     if spectra:
         axes = page.chart(left, top, width, height, "power spectrum of the start state")
-        _draw_spectra(axes, spectra)
+        _draw_spectra(axes, spectra, estimates)
         page.legend(axes, left + width + 0.1, top)
 
 
-def _draw_ranks(axes: Axes, counts: np.ndarray) -> None:
+def draw_ranks(axes: Axes, counts: np.ndarray) -> None:
     require_shape("the rank histogram", counts, ("samples + 1",))
     counts = np.nan_to_num(drawable(counts))
     shares, flat = counts / (counts.sum() or 1), 1 / len(counts)
     axes.bar(np.arange(len(counts)), shares, width=0.86, color=colour(0), alpha=0.75)
     axes.axhline(flat, color=INK, linewidth=1, linestyle="--")
     axes.set_ylim(0, max(1.6 * flat, 1.1 * shares.max()))
-    axes.set(xlabel="rank of the truth among the samples (flat is calibrated)", ylabel="share")
+    axes.set(xlabel="rank of the truth among samples (flat is ideal)", ylabel="share")
     axes.locator_params(axis="x", integer=True)
 
 
-def _draw_spectra(axes: Axes, spectra: Mapping[str, np.ndarray]) -> None:
+def _draw_spectra(axes: Axes, spectra: Mapping[str, np.ndarray], estimates: Sequence[str]) -> None:
     powers = {}
     for name, spectrum in spectra.items():
         require_shape(f"the spectrum {name!r}", spectrum, ("rings",))
@@ -58,9 +62,9 @@ def _draw_spectra(axes: Axes, spectra: Mapping[str, np.ndarray]) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
 
-    rivals = [name for name in powers if name != "truth"]
+    order = [name for name in dict.fromkeys([*estimates, *powers]) if name != "truth"]
     for name, power in powers.items():
-        ink, width = (INK, 2.2) if name == "truth" else (colour(rivals.index(name)), 1.3)
+        ink, width = (INK, 2.2) if name == "truth" else (colour(order.index(name)), 1.3)
         axes.plot(np.arange(len(power)) + 1, power, c=ink, lw=width, label=for_figure(name, 16))
     if diverged := [name for name in spectra if np.isnan(drawable(spectra[name])[1:]).any()]:
         mark_diverged(axes, f"diverged: {for_figure(', '.join(diverged), 36)}")

@@ -133,11 +133,11 @@ def _draw_start_lines(axes: Axes, states: Comparison) -> None:
         for sample, label in zip(states.samples, ("sample", "_nolegend_"), strict=False):
             axes.plot(sample, color=colour(0), alpha=0.5, linewidth=0.5, label=label)
     if states.truth is not None:
-        axes.plot(states.truth, color=INK, linewidth=1.8, label="truth")
+        axes.plot(states.truth, color=INK, linewidth=1.8, label="true start")
     for i, (name, estimate) in enumerate(states.estimates.items()):
         width, layer = (1.4, 3) if i == 0 else (0.9, 1.5)
         axes.plot(estimate, color=colour(i), lw=width, zorder=layer, label=for_figure(name, 16))
-    set_range(axes, *states.references)
+    set_range(axes, *states.references, *_sample_range(states))
     _name_diverged(axes, states)
 
 
@@ -156,13 +156,20 @@ def draw_points(rows: Sequence[Row], new_page: NewPage) -> Page:
             axes.plot(states.truth, "_", color=INK, markersize=11, mew=1.8, label="true start")
         for i, (name, estimate) in enumerate(states.estimates.items()):
             axes.plot(estimate, "o", color=colour(i), mfc="none", ms=5, label=for_figure(name, 16))
-        set_range(axes, states.end, *states.references)
+        set_range(axes, states.end, *states.references, *_sample_range(states))
         _name_diverged(axes, states)
         axes.set_ylabel(label, color=INK)
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.set_xlabel("case")
     page.legend(axes, left + width + 0.15, Page.TOP)
     return page
+
+
+def _sample_range(states: Comparison) -> list[np.ndarray]:
+    """Without a truth, the bulk of the samples: the mean of two modes lies far from both."""
+    if states.truth is not None or states.samples is None:
+        return []
+    return [np.percentile(finite_values(states.samples), [10, 90])]
 
 
 def _name_diverged(axes: Axes, states: Comparison) -> None:

@@ -9,13 +9,12 @@ from matplotlib.collections import LineCollection
 
 from smdp.errors import SmdpError
 from smdp.report.arrays import drawable, finite_values, require_shape
-from smdp.report.diagnostics import STRIP_HEIGHT, draw_diagnostics
+from smdp.report.diagnostics import draw_ranks
 from smdp.report.fields import BAR_ROOM, Scale, draw_colour_bar
 from smdp.report.page import INK, MARGIN, MUTED, Page, mark_diverged
 from smdp.report.text import for_figure
 
 MAX_PATHS = 40
-MAX_COLUMNS = 3
 WIDTH, HEIGHT, HISTOGRAM = 2.9, 2.5, 0.45
 
 
@@ -50,20 +49,24 @@ def draw_score_field(
 
     score = drawable(score)
     # The score is unbounded near t = 0 and far from the data, so most of its range says nothing.
-    scale = Scale.signed(float(np.percentile(np.abs(finite_values(score)), 90)))
-    columns = min(len(panels), MAX_COLUMNS)
-    across, down = HISTOGRAM + WIDTH + 0.3, HEIGHT + 0.75
-    bottom = Page.TOP + -(-len(panels) // columns) * down - 0.3
+    limit = float(np.percentile(np.abs(finite_values(score)), 90)) or 1.0
+    scale = Scale(-limit, limit, "coolwarm")  # Its ends are light enough for dark paths to show.
+    count = len(panels) + (rank_histogram is not None)
+    columns = 2 if count in (1, 2, 4) else 3
+    across, down = HISTOGRAM + WIDTH + 0.3, HEIGHT + 0.8
+    corners = [
+        (MARGIN + 0.5 + i % columns * across, Page.TOP + i // columns * down) for i in range(count)
+    ]
     right = MARGIN + 0.5 + columns * across - 0.2
     page = Page(
-        max(right + BAR_ROOM, 7.5),
-        bottom + (0.1 if rank_histogram is None else STRIP_HEIGHT),
+        right + BAR_ROOM,
+        corners[-1][1] + HEIGHT + 0.55,
         title,
         ["colour: the learned score, clipped", f"bars: where the paths are at t = {times[0]:.3g}"],
     )
 
     for i, (name, lines) in enumerate(panels):
-        left, top = MARGIN + 0.5 + i % columns * across, Page.TOP + i // columns * down
+        left, top = corners[i]
         landing = page.chart(left, top, HISTOGRAM - 0.04, HEIGHT)
         field = page.panel(left + HISTOGRAM, top, WIDTH, HEIGHT, name)
         field.pcolormesh(times, positions, score.T, cmap=scale.cmap, norm=scale.norm)
@@ -75,7 +78,11 @@ def draw_score_field(
         else:
             landing.set_yticks([])
     draw_colour_bar(page, scale, right, Page.TOP, HEIGHT)
-    draw_diagnostics(page, bottom, rank_histogram)
+    if rank_histogram is not None:
+        left, top = corners[-1]
+        draw_ranks(
+            page.chart(left + HISTOGRAM, top, WIDTH, HEIGHT, "rank histogram"), rank_histogram
+        )
     page.save(path)
 
 

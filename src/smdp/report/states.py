@@ -62,7 +62,7 @@ def draw_report(
     else:
         rows = [Row(label, states.select(slice(shown), c)) for c, label in enumerate(labels)]
         page = draw_points(rows, new_page)
-    draw_diagnostics(page, page.height - strip, rank_histogram, spectra)
+    draw_diagnostics(page, page.height - strip, rank_histogram, spectra, list(estimates))
     page.save(path)
 
 

@@ -13,7 +13,7 @@ from smdp.report.text import as_number, for_figure
 
 MAX_COLUMNS = 3
 WIDTH, HEIGHT = 2.9, 1.9
-MARKERS = "osD^vPX"
+MARKERS = "osD^vPX"  # One fewer than the colours, so that pairs of the two repeat late.
 
 # The cells that one line joins, by their value on the x axis.
 Series = dict[str, Cell]
