@@ -109,6 +109,7 @@ def test_one_dimensional_text(text, tmp_path):
         ("0,5\n1,7\n2,3\n", "row number and a value"),
         ("0,1,2\n0.5,0.6,0.7\n", "2 rows.*axes=nx"),
         ("1,2,3,4\n", r"\(4,\) does not fit"),
+        ("u\nn/a\n2\n3\n", r"titles up to line 2 \('n/a'\)"),
         ("only words\n", "no table of numbers"),
     ],
 )

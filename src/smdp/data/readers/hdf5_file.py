@@ -35,8 +35,17 @@ class _Handles:
 
     def __getitem__(self, name: str) -> Any:
         if name == "/":
-            return self.cache.fetch(name, lambda: h5py.File(self.path, "r", rdcc_nbytes=2**21))
+            return self.cache.fetch(name, self._open)
         return self.cache.fetch(name, lambda: self["/"][name])
+
+    def _open(self) -> h5py.File:
+        file = h5py.File(self.path, "r", rdcc_nbytes=2**21)
+        # Left alone, the metadata cache grows with the number of groups and chunks.
+        config = file.id.get_mdc_config()
+        config.set_initial_size = True
+        config.min_size = config.initial_size = config.max_size = 2**18
+        file.id.set_mdc_config(config)
+        return file
 
     def attributes(self, name: str) -> dict[str, Any]:
         with reading(self.path):

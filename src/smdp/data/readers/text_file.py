@@ -44,9 +44,12 @@ def read_table(path: Path, pairs: bool) -> tuple[np.ndarray, str] | None:
         words = _words(line)
         if 2 * sum(map(_is_number, words)) > len(words):
             break
-        titles.append(lines.pop(number))
+        titles.append(f"line {number} ({lines.pop(number)[:40]!r})")
     if not lines:
-        raise SmdpError(f"{path} holds no table of numbers. Save one row of the field a line.")
+        found = f": even {titles[-1]} has words" if titles else ""
+        raise SmdpError(
+            f"{path} holds no table of numbers{found}. Save the field alone, one row a line."
+        )
     separator = _separator(path, lines, pairs)
     with reading(path):
         rows = _rectangle(path, {n: _cells(line, separator) for n, line in lines.items()})
@@ -54,7 +57,9 @@ def read_table(path: Path, pairs: bool) -> tuple[np.ndarray, str] | None:
     table = [[_value(path, number, cell) for cell in cells] for number, cells in rows.items()]
     notes = [f"text separated by {_NAMES[separator]}" if len(table[0]) > 1 else "text"]
     notes += ["decimal commas"] * decimal_commas
-    notes += [f"{len(titles)} title line(s) skipped"] * bool(titles)
+    notes += [f"skipped as titles up to {title}" for title in titles[-1:]]
+    if any(line.lstrip(" ").startswith(separator) for line in lines.values()):
+        notes.append("empty first column skipped")
     return np.array(table), ", ".join(notes)
 
 
