@@ -17,3 +17,14 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise SmdpError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value.__index__())
+
+
+class Interrupted(BaseException):
+    """The signal `number` has stopped a run, after its checkpoint was written."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+    def __str__(self) -> str:
+        return "Stopped after saving last.ckpt. Continue with resume=FOLDER."

@@ -1,0 +1,1 @@
+"""Rivals and yardsticks. Direct nets are ordinary models, with `update: direct`."""

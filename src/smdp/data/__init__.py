@@ -1,0 +1,1 @@
+"""Trajectories: on disk, generated, split, and cut into windows."""

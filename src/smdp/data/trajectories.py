@@ -1,6 +1,7 @@
 """The one interface to trajectories, whether in memory or on disk."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,9 +28,21 @@ class Trajectories(ABC):
         `frames` has a positive step.
         """
 
+    def windows(self, cases: np.ndarray, firsts: np.ndarray, count: int, gap: int) -> np.ndarray:
+        """(cases, count, channels, *grid): from each case's first frame on, every `gap`-th."""
+        reach = (count - 1) * gap + 1
+        pairs = zip(cases.tolist(), firsts.tolist(), strict=True)
+        return np.stack([self.read(case, slice(i, i + reach, gap)) for case, i in pairs])
+
     def context(self, case: int) -> np.ndarray | None:
         """The context (channels, *grid) of one case, where there is one."""
         return None
+
+    def contexts_of(self, cases: Sequence[int]) -> np.ndarray | None:
+        """The contexts (cases, channels, *grid) of several cases, as float32."""
+        if self.context(cases[0]) is None:
+            return None
+        return np.array([self.context(case) for case in cases], dtype=np.float32)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -50,5 +63,24 @@ class ArrayTrajectories(Trajectories):
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         return self.states[case, frames]
 
+    def windows(self, cases: np.ndarray, firsts: np.ndarray, count: int, gap: int) -> np.ndarray:
+        return self.states[cases[:, None], firsts[:, None] + gap * np.arange(count)]
+
     def context(self, case: int) -> np.ndarray | None:
         return None if self.contexts is None else self.contexts[case]
+
+
+class Excerpts(Trajectories):
+    """Stretches of `frames` frames of other trajectories, each given as (case, first frame)."""
+
+    def __init__(self, source: Trajectories, origins: Sequence[tuple[int, int]], frames: int):
+        self.source, self.origins = source, origins
+        self.shape = (len(origins), frames, *source.shape[2:])
+
+    def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        source_case, first = self.origins[case]
+        start, stop, step = frames.indices(self.shape[1])
+        return self.source.read(source_case, slice(first + start, first + stop, step))
+
+    def context(self, case: int) -> np.ndarray | None:
+        return self.source.context(self.origins[case][0])

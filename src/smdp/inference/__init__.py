@@ -1,0 +1,1 @@
+"""Running backward: the reverse step, the samplers, refinement, and the model."""

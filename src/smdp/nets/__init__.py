@@ -1,0 +1,1 @@
+"""Architectures, one a file. Each maps x (cases, channels, *grid) and t (cases,) to a field."""

@@ -1,0 +1,5 @@
+"""Physical systems. A new one is a subclass of `Physics`."""
+
+from smdp.physics.base import Physics
+
+__all__ = ["Physics"]

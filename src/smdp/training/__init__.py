@@ -1,0 +1,1 @@
+"""Training with Lightning: objectives, schedules, callbacks and the DataModule."""

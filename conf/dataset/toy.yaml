@@ -1,0 +1,11 @@
+starts:
+  _target_: smdp.data.point_starts.TwoPoints
+  alternate: true
+frames: 500
+substeps: 2
+batch: 500
+seed: 0
+cases:
+  train: 2500
+  validation: 500
+  test: 500

@@ -1,0 +1,33 @@
+checkpoint: ???
+output_dir: ${hydra:runtime.output_dir}
+trust_code: false
+rivals: {} # other models to score on the same cases: +rivals.NAME=MODEL
+
+# null keeps what the model was first evaluated with.
+methods: null
+samples: null
+cases: null # at most this many test cases
+seed: null # of the samples
+refine: null
+timing: null # true adds seconds_per_case
+
+# Changes to the recipe that the model stores, such as +solver.diffusivity=1.2 or +dataset.seed=1.
+dataset: {}
+solver: {}
+inference: {}
+evaluation: {}
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  help:
+    template: |
+      Score a model on its test cases, and write metrics.json and report.png.
+
+        python -m smdp.evaluate checkpoint=MODEL [output_dir=DIR] ['methods=[ode,sde,physics_only]']
+            [samples=8] [cases=N] [refine=N] [timing=true] [+rivals.NAME=MODEL] [+dataset.seed=1]
+
+      MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
+      lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy and truth.

@@ -1,0 +1,10 @@
+methods: [ode, sde, physics_only]
+samples: 8
+cases: null # at most this many test cases
+seed: 0
+refine: 0
+metrics:
+  mse: { _target_: smdp.metrics.MSE }
+  crps: { _target_: smdp.metrics.CRPS }
+  spread_over_skill: { _target_: smdp.metrics.SpreadOverSkill }
+  coverage_75: { _target_: smdp.metrics.Coverage, level: 0.75 }

@@ -1,0 +1,6 @@
+defaults:
+  - base
+  - _self_
+
+metrics:
+  spectral_error: { _target_: smdp.metrics.SpectralError }

@@ -1,0 +1,18 @@
+defaults:
+  - train
+  - quiet
+  - _self_
+
+output: ???
+split: train # or validation, or test
+overwrite: false
+
+hydra:
+  help:
+    template: |
+      Write an experiment's trajectories to an HDF5 file.
+
+        python -m smdp.generate experiment=NAME output=FILE.h5 [split=train] [overwrite=true]
+            [dataset.cases.train=N] [dataset.seed=0]
+
+      The file holds states (cases, time, channels, *grid), times and, where there is one, context.

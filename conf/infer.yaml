@@ -1,0 +1,29 @@
+defaults:
+  - _self_
+  - inference: ode
+  - quiet
+
+checkpoint: ???
+input: ???
+output: ???
+samples: 1
+seed: 0
+steps: null # frames to go back; null is the span that the model was trained on
+refine: 0 # steps of L-BFGS through the forward solver
+trajectory: false # store the whole reverse trajectory, and animate it
+key: null # the array to read, where the file has several
+axes: null
+trust_code: false
+overwrite: false
+
+hydra:
+  help:
+    template: |
+      Recover start states from the end states in a file.
+
+        python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz
+            [inference=sde inference.C=1 samples=16 seed=0] [steps=N] [refine=N] [trajectory=true]
+            [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
+
+      MODEL is a run folder, a model file or pretrained:NAME. FILE holds a bare array, or arrays
+      named state and context. The output holds samples, mean and std, with a picture beside it.

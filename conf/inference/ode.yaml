@@ -1,0 +1,3 @@
+method: ode
+C: null # null is the model's own default
+noise: null

@@ -1,0 +1,11 @@
+defaults:
+  - base
+  - _self_
+
+net:
+  _target_: smdp.nets.mlp.MLP
+  widths: [30, 30, 25, 20, 10]
+  log_time: true
+  odd: false
+normalize: false
+time_unit: 1.0

@@ -1,0 +1,4 @@
+_target_: smdp.training.objectives.ImplicitScoreMatching
+C:
+  ode: 0.5
+  sde: 1.0

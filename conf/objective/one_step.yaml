@@ -1,0 +1,5 @@
+defaults:
+  - multi_step
+  - _self_
+
+_target_: smdp.training.objectives.OneStep

@@ -1,0 +1,5 @@
+defaults:
+  - ism
+  - _self_
+
+_target_: smdp.training.objectives.SlicedScoreMatching

@@ -1,0 +1,1 @@
+_target_: smdp.physics.buoyancy.Buoyancy

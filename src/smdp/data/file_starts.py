@@ -1,0 +1,36 @@
+"""Start states that a user has stored."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.data.readers.end_states import read_end_states as read_start_states
+from smdp.data.starts import Starts
+
+
+class FileStarts(Starts):
+    """The states (cases, channels, *grid) in a file, in their order.
+
+    Args:
+        digest: unused here; it makes the cache's key follow the file's content.
+    """
+
+    def __init__(self, path: str, key: str | None = None, digest: str = "") -> None:
+        self.states, self.context = read_start_states(Path(path), key)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(str(self.states.shape).encode())
+        for array in (self.states, self.context):
+            digest.update(b"" if array is None else array.tobytes())
+        return digest.hexdigest()
+
+    def draw(self, cases: range, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
+        rows = np.minimum(cases, len(self) - 1)
+        context = None if self.context is None else torch.from_numpy(self.context[rows]).float()
+        return torch.from_numpy(self.states[rows]).float(), context

@@ -1,0 +1,134 @@
+"""Generating trajectories with a solver."""
+
+import json
+import math
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from smdp.data.readers.native import FORMAT, FORMAT_VERSION
+from smdp.data.starts import Starts
+from smdp.errors import SmdpError, require_count
+from smdp.files import atomic_path
+from smdp.memory import format_bytes, require_memory
+from smdp.physics import Physics
+from smdp.specs import Spec, build
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """All that determines a sequence of trajectories.
+
+    Attributes:
+        starts, physics: the specs of a `Starts` and of a `Physics`.
+        frames: the frames, each physics.dt long, from the start state to the end state.
+        every: only every so-manieth frame is kept.
+        substeps: the Euler-Maruyama steps in a frame.
+        coarsen: only every so-manieth grid point is kept.
+        batch: the cases that are simulated together. Each batch has its own random stream, so a
+            small data set is the beginning of a larger one.
+    """
+
+    starts: Spec
+    physics: Spec
+    frames: int
+    every: int = 1
+    substeps: int = 1
+    coarsen: int = 1
+    start_time: float = 0.0
+    batch: int = 16
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("frames", "every", "substeps", "coarsen", "batch"):
+            require_count(f"dataset.{name}", getattr(self, name))
+        require_count("dataset.seed", self.seed, 0)
+        if self.frames % self.every:
+            raise SmdpError(f"dataset.every={self.every} must divide the {self.frames} frames.")
+
+    def write(self, path: Path, cases: int, stream: int, label: str = "data") -> None:
+        """Store the first `cases` trajectories of the random stream number `stream` as HDF5."""
+        physics = build(self.physics, Physics)
+        bar = tqdm(total=cases, desc=f"generating {label}", unit="case", delay=1)
+        with atomic_path(path) as temporary, h5py.File(temporary, "w") as file, bar:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+            if physics.channel_names:
+                file.attrs["channel_names"] = json.dumps(physics.channel_names)
+            file["times"] = self.start_time + physics.dt * np.arange(0, self.frames + 1, self.every)
+            for first, arrays in self._batches(physics, cases, stream):
+                count = min(self.batch, cases - first)
+                for name, values in arrays.items():
+                    if first == 0:
+                        _require_disk(path, cases * values[0].nbytes)
+                        file.create_dataset(name, (cases, *values.shape[1:]), np.float32)
+                    file[name][first : first + count] = values[:count].cpu().numpy()
+                bar.update(count)
+
+    def _batches(
+        self, physics: Physics, cases: int, stream: int
+    ) -> Iterator[tuple[int, dict[str, Tensor]]]:
+        starts = build(self.starts, Starts)
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        physics.to(device)
+        for first in range(0, cases, self.batch):
+            rng = np.random.default_rng([self.seed, stream, first])
+            with torch.no_grad():
+                x, context = starts.draw(range(first, first + self.batch), rng)
+                context = None if context is None else context.to(device)
+                states = self._run(physics.with_context(context), x.to(device), rng)
+            if not states.isfinite().all():
+                case, frame = (~states.isfinite()).nonzero()[0, :2].tolist()
+                raise SmdpError(
+                    f"The solver blew up in case {first + case} by frame {frame * self.every}. "
+                    "Take smaller steps, with dataset.substeps or a smaller dt."
+                )
+            extra = {} if context is None else {"context": self._coarse(context)}
+            yield first, {"states": states} | extra
+
+    def _run(self, physics: Physics, x: Tensor, rng: np.random.Generator) -> Tensor:
+        kept = [self._coarse(x)]
+        require_memory(
+            3 * kept[0].nbytes * (self.frames // self.every + 1),
+            f"Simulating {len(x)} cases for {self.frames} frames",
+            "Keep fewer frames.",
+        )
+        dt = physics.dt / self.substeps
+        for done in range(1, self.frames * self.substeps + 1):
+            x = checked_step(physics, x, dt)
+            if physics.diffusion:
+                white = torch.from_numpy(rng.standard_normal(x.shape, dtype=np.float32))
+                x = x + physics.diffusion * math.sqrt(dt) * white.to(x)
+            if done % (self.every * self.substeps) == 0:
+                kept.append(self._coarse(x))
+        return torch.stack(kept, dim=1)
+
+    def _coarse(self, x: Tensor) -> Tensor:
+        return x[(..., *[slice(None, None, self.coarsen)] * (x.ndim - 2))]
+
+
+def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:
+    """`physics.step`, with a clear error where a user's solver breaks the interface."""
+    moved = physics.step(x, dt)
+    if not isinstance(moved, Tensor) or moved.shape != x.shape:
+        got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
+        raise SmdpError(
+            f"{type(physics).__name__}.step must return a tensor of its input's shape "
+            f"{tuple(x.shape)}, not {got}."
+        )
+    return moved
+
+
+def _require_disk(path: Path, needed: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise SmdpError(
+            f"The data would take {format_bytes(needed)}, and {path.parent} has "
+            f"{format_bytes(free)} free. Ask for fewer cases, or choose another place."
+        )

@@ -1,0 +1,147 @@
+"""Batches of windows: consecutive states of a trajectory, one reverse step apart."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.data.splits import Splits
+from smdp.data.trajectories import Trajectories
+from smdp.physics import Physics
+
+_VALUES_PER_BATCH = 2**21
+
+
+class Batch(NamedTuple):
+    """
+    Attributes:
+        states: (cases, S, channels, *grid), in the order of time.
+        times: (cases, S).
+        frames: the frames from each state to the next, which all the cases share.
+    """
+
+    states: Tensor
+    times: Tensor
+    frames: tuple[float, ...]
+    context: Tensor | None
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Draws training windows.
+
+    Attributes:
+        stride: the frames that a reverse step spans.
+        physics: the system, where `mirror` or `time_jitter` needs it.
+        early_share: the share of windows that are drawn log-uniformly in time. They favour the
+            start, where a score that resolves sharp starts changes fastest.
+        shifts: generators of the periodic grid shifts that are a symmetry of the data.
+        time_jitter: simulate each batch anew from its start states, on a time grid whose inner
+            points have moved at random by up to this fraction of a step.
+    """
+
+    splits: Splits
+    stride: int
+    physics: Physics
+    early_share: float = 0.0
+    mirror: bool = False
+    shifts: Sequence[Sequence[int]] = ()
+    time_jitter: float = 0.0
+
+    @property
+    def source(self) -> Trajectories:
+        return self.splits.get("train")
+
+    @property
+    def states(self) -> int:
+        """The states of a whole trajectory."""
+        return (self.source.shape[1] - 1) * self.splits.every // self.stride + 1
+
+    def draw(
+        self, cases: np.ndarray, S: int, rng: np.random.Generator, thinning: int = 1
+    ) -> Batch:
+        """A window of S states, `thinning` reverse steps apart, from each of these cases."""
+        positions = (self.states - 1) // thinning + 2 - S
+        uniform = rng.random(len(cases))
+        early = rng.random(len(cases)) < self.early_share
+        firsts = np.where(early, (positions + 1) ** uniform - 1, positions * uniform).astype(int)
+        if self.time_jitter:
+            return self._augment(self._resimulate(cases, firsts[0], S, rng), rng)
+        return self._augment(self._read(cases, firsts, S, thinning), rng)
+
+    def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Batch:
+        """The start state of each of these cases, as a window of one."""
+        return self._augment(self._read(cases, np.zeros_like(cases), 1, 1), rng)
+
+    def _read(self, cases: np.ndarray, firsts: np.ndarray, S: int, thinning: int) -> Batch:
+        frames = self.stride * thinning
+        gap = frames // self.splits.every
+        states = self.source.windows(cases, firsts * gap, S, gap)
+        times = self.splits.start_time + self.splits.dt * frames * (firsts[:, None] + np.arange(S))
+        return Batch(_tensor(states), _tensor(times), (frames,) * (S - 1), _context(self.source, cases))
+
+    def _resimulate(self, cases: np.ndarray, first: int, S: int, rng: np.random.Generator) -> Batch:
+        grid = np.arange(self.states, dtype=float)
+        grid[1:-1] += rng.uniform(-self.time_jitter, self.time_jitter, self.states - 2)
+        grid = self.stride * grid[: first + S]
+        start = self._read(cases, np.zeros_like(cases), 1, 1)
+        physics, states = self.physics.with_context(start.context), [start.states[:, 0]]
+        for dt in (self.splits.dt * np.diff(grid)).tolist():
+            white = _tensor(rng.standard_normal(states[0].shape))
+            states.append(physics.step(states[-1], dt) + physics.diffusion * math.sqrt(dt) * white)
+        times = _tensor(self.splits.start_time + self.splits.dt * grid[first:])
+        frames = tuple(np.diff(grid[first:]).tolist())
+        return Batch(torch.stack(states[first:], 1), times.repeat(len(cases), 1), frames, start.context)
+
+    def _augment(self, batch: Batch, rng: np.random.Generator) -> Batch:
+        if not (self.mirror or self.shifts):
+            return batch
+        states, context = batch.states, batch.context
+        grid = states.shape[3:]
+        axes = tuple(range(-len(grid), 0))
+        for case in range(len(states)):
+            if self.mirror and rng.random() < 0.5:
+                states[case] = self.physics.mirror(states[case])
+                if context is not None:
+                    context[case] = self.physics.mirror_context(context[case, None])[0]
+            if self.shifts:
+                multiples = rng.integers(math.lcm(*grid), size=len(self.shifts))
+                shift = (multiples @ np.array(self.shifts)).tolist()
+                states[case] = states[case].roll(shift, axes)
+                if context is not None:
+                    context[case] = context[case].roll(shift, axes)
+        return batch
+
+
+def whole_cases(
+    source: Trajectories, gap: int, most: int | None, device: torch.device
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Batches of (states, context) of at most `most` cases, with every `gap`-th stored state."""
+    count = (source.shape[1] - 1) // gap + 1
+    cases = np.arange(len(source) if most is None else min(most, len(source)))
+    size = max(1, _VALUES_PER_BATCH // (count * math.prod(source.shape[2:])))
+    for batch in np.split(cases, range(size, len(cases), size)):
+        states = _tensor(source.windows(batch, np.zeros_like(batch), count, gap))
+        context = _context(source, batch)
+        yield states.to(device), None if context is None else context.to(device)
+
+
+def end_points(
+    source: Trajectories, most: int | None, device: torch.device
+) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+    """Batches of (start states, end states, context)."""
+    for states, context in whole_cases(source, source.shape[1] - 1, most, device):
+        yield states[:, 0], states[:, 1], context
+
+
+def _context(source: Trajectories, cases: np.ndarray) -> Tensor | None:
+    context = source.contexts_of(cases.tolist())
+    return None if context is None else _tensor(context)
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32))

@@ -1,0 +1,23 @@
+"""python -m smdp.evaluate checkpoint=MODEL"""
+
+import hydra
+from omegaconf import DictConfig
+
+from smdp import cli
+
+
+@hydra.main(cli.CONFIG_PATH, "evaluate", version_base="1.3")
+def main(config: DictConfig) -> None:
+    settings = cli.settings(config)
+
+    from smdp.runs.rescoring import rescore
+
+    checkpoint, output_dir = str(settings.pop("checkpoint")), cli.path(settings.pop("output_dir"))
+    trust_code, rivals = settings.pop("trust_code") is True, settings.pop("rivals")
+    changes = {name: settings.pop(name) for name in ("dataset", "solver", "inference", "evaluation")}
+    changes["evaluation"] |= {key: value for key, value in settings.items() if value is not None}
+    rescore(checkpoint, output_dir, changes, {k: str(v) for k, v in rivals.items()}, trust_code)
+
+
+if __name__ == "__main__":
+    cli.run(main)

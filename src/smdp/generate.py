@@ -1,0 +1,20 @@
+"""python -m smdp.generate experiment=NAME output=FILE.h5"""
+
+import hydra
+from omegaconf import DictConfig
+
+from smdp import cli
+
+
+@hydra.main(cli.CONFIG_PATH, "generate", version_base="1.3")
+def main(config: DictConfig) -> None:
+    settings = cli.settings(config)
+
+    from smdp.runs.datasets import export
+
+    output = cli.path(settings["output"])
+    export(settings["dataset"], settings["solver"], settings["split"], output, settings["overwrite"])
+
+
+if __name__ == "__main__":
+    cli.run(main)

@@ -1,0 +1,23 @@
+"""python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz"""
+
+import hydra
+from omegaconf import DictConfig
+
+from smdp import cli
+
+
+@hydra.main(cli.CONFIG_PATH, "infer", version_base="1.3")
+def main(config: DictConfig) -> None:
+    settings = cli.settings(config)
+
+    from smdp.inference.storage import load
+    from smdp.runs.inversion import invert_file
+
+    model = load(str(settings.pop("checkpoint")), trust_code=settings.pop("trust_code") is True)
+    source, output = cli.path(settings.pop("input")), cli.path(settings.pop("output"))
+    inference = settings.pop("inference")
+    invert_file(model, source, output, **inference, **settings)
+
+
+if __name__ == "__main__":
+    cli.run(main)

@@ -1,0 +1,78 @@
+"""Everything that defines a model apart from its weights."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.specs import Spec
+
+UPDATES = ("joint", "separate", "score_only", "direct", "diffusion_prior")
+VIEWS = ("before", "round_trip")
+NOISES = ("plain", "fitted", "dropout")
+
+
+@dataclass
+class Description:
+    """Plain values only: a model file stores them as JSON.
+
+    Attributes:
+        physics, net: the specs of the system and of the score net.
+        dt: the time from one frame to the next.
+        span: the frames from the start state to the end state.
+        stride: the frames that one reverse step spans, with one call of the net.
+        substeps: the solver steps in a frame.
+        update: how a reverse step combines the physics and the net; see `ReverseStep`.
+        also_sees: further states that the net sees; see `ReverseStep`.
+        time_unit: the net sees t / time_unit.
+        timeless: the nets see no time, so the model goes back any number of frames.
+        diffusion: g of the plain sampler, for physics that has none of its own.
+        C: the factor on the correction, for each of "ode" and "sde".
+        noise: the default noise of "sde": "plain", "fitted" or "dropout".
+        local_noise: whether the fitted noise follows the state; see `FittedNoise`.
+        recipe: the config that trained the model, from which its test cases are remade.
+    """
+
+    physics: Spec
+    net: Spec
+    state_shape: list[int]
+    dt: float
+    span: int
+    stride: int = 1
+    substeps: int = 1
+    start_time: float = 0.0
+    context_shape: list[int] | None = None
+    channel_names: list[str] | None = None
+    update: str = "joint"
+    also_sees: list[str] = field(default_factory=list)
+    time_unit: float = 1.0
+    timeless: bool = False
+    diffusion: float = 0.0
+    C: dict[str, float] = field(default_factory=lambda: {"ode": 1.0, "sde": 1.0})
+    noise: str = "plain"
+    local_noise: bool = False
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("span", "stride", "substeps"):
+            require_count(name, getattr(self, name))
+        for kind, names, valid in (
+            ("update", [self.update], UPDATES),
+            ("view", self.also_sees, VIEWS),
+            ("noise", [self.noise], NOISES),
+        ):
+            for name in names:
+                if name not in valid:
+                    raise unknown_name(kind, name, valid)
+        if self.span % self.stride:
+            raise SmdpError(
+                f"model.stride={self.stride} must divide the {self.span} frames from the start "
+                "state to the end state."
+            )
+
+    @property
+    def end_time(self) -> float:
+        return self.start_time + self.span * self.dt
+
+    @property
+    def reverse_steps(self) -> int:
+        return self.span // self.stride

@@ -1,0 +1,34 @@
+"""What an inversion returns."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """Start states, in the user's units.
+
+    Attributes:
+        samples: (samples, cases, channels, *grid).
+        diverged: (samples, cases), true for a sample that is not finite or is far outside the
+            training range. Such samples stay in `mean` and `std`, so that they cannot hide.
+        trajectory: (samples, cases, time, channels, *grid) from the end state back to the start,
+            where it was asked for.
+        times: the times (time,) of `trajectory`.
+    """
+
+    samples: Tensor
+    diverged: Tensor
+    trajectory: Tensor | None = None
+    times: Tensor | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        return self.samples.mean(0)
+
+    @property
+    def std(self) -> Tensor:
+        """The unbiased standard deviation of the samples; zero where there is only one."""
+        return self.samples.std(0) if len(self.samples) > 1 else torch.zeros_like(self.samples[0])

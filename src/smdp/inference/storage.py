@@ -1,0 +1,104 @@
+"""Model files: safetensors, with the description and a format version as JSON metadata."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from smdp.errors import SmdpError, unknown_name
+from smdp.files import atomic_path
+from smdp.inference.description import Description
+from smdp.inference.model import Model
+from smdp.memory import require_memory
+from smdp.specs import refuse_foreign_code
+
+FORMAT_VERSION = 1
+MODEL_FILE = "model.safetensors"
+PRETRAINED = Path(__file__).parents[1] / "pretrained"
+
+
+def save(model: Model, path: Path) -> None:
+    header = {"format_version": FORMAT_VERSION, "description": asdict(model.description)}
+    tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, {"smdp": json.dumps(header)}))
+
+
+def load(
+    source: str | os.PathLike[str],
+    *,
+    trust_code: bool = False,
+    device: str | torch.device | None = None,
+) -> Model:
+    """Open a run folder, a model file or "pretrained:NAME".
+
+    Args:
+        trust_code: allow the file to name classes from outside smdp, such as your own physics.
+            Loading then imports and runs that code.
+        device: where the model computes. The default is CUDA where there is one.
+    """
+    path = find(source)
+    description, tensors = read(path)
+    try:
+        model = assemble(description, tensors, trust_code)
+    except SmdpError as error:
+        raise SmdpError(f"Cannot load {path}. {error}") from error
+    except (RuntimeError, TypeError, ValueError, LookupError) as error:
+        raise SmdpError(f"The model file {path} is damaged: {error}") from error
+    return model.to(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+
+
+def assemble(description: Description, tensors: dict[str, Tensor], trust_code: bool) -> Model:
+    """A frozen model with these weights."""
+    if not trust_code:
+        refuse_foreign_code({"physics": description.physics, "net": description.net})
+    # Building a net draws its initial weights, which must not disturb the caller's generator.
+    with torch.random.fork_rng(devices=[]):
+        model = Model(description, trust_code)
+    model.load_state_dict(tensors)
+    return model.eval().requires_grad_(False)
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    """The model file that `source` stands for."""
+    text = os.fspath(source)
+    if text.startswith("pretrained:"):
+        name = text.removeprefix("pretrained:")
+        shipped = {path.stem: path for path in sorted(PRETRAINED.glob("*.safetensors"))}
+        if name not in shipped:
+            raise unknown_name("pretrained model", name, shipped)
+        return shipped[name]
+    path = Path(text).expanduser()
+    path = path / MODEL_FILE if path.is_dir() else path
+    if not path.is_file():
+        raise SmdpError(
+            f"There is no model at {path}. Name a finished run's folder, a .safetensors file or "
+            "pretrained:NAME."
+        )
+    return path
+
+
+def read(path: Path) -> tuple[Description, dict[str, Tensor]]:
+    require_memory(2 * path.stat().st_size, f"The model file {path}", "Use a larger machine.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["smdp"])
+            if header["format_version"] > FORMAT_VERSION:
+                raise SmdpError(
+                    f"{path} has format version {header['format_version']}, and this smdp reads "
+                    f"up to version {FORMAT_VERSION}. Upgrade smdp."
+                )
+            names = file.keys()
+            return Description(**header["description"]), {n: file.get_tensor(n) for n in names}
+    except SmdpError:
+        raise
+    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+        raise SmdpError(
+            f"{path} is not an smdp model file, or is cut off ({error}). Name the {MODEL_FILE} "
+            "of a run."
+        ) from error

@@ -1,0 +1,46 @@
+"""A multilayer perceptron, for states that are plain vectors."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+
+class MLP(nn.Module):
+    """(cases, in_channels) → (cases, out_channels), with ELU activations.
+
+    Args:
+        widths: the hidden layers. The default is the paper's.
+        log_time: see log(t + 1e-5) for t, which resolves the sharp score near t = 0.
+        odd: make the net odd in x, for a system and data that are symmetric under x → −x.
+        zero_output: start as the zero function.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        widths: Sequence[int] = (30, 30, 25, 20, 10),
+        time: bool = True,
+        log_time: bool = False,
+        odd: bool = False,
+        zero_output: bool = False,
+    ) -> None:
+        super().__init__()
+        self.time, self.log_time, self.odd = time, log_time, odd
+        hidden: list[nn.Module] = []
+        for fan_in, fan_out in pairwise([in_channels + time, *widths]):
+            hidden += [nn.Linear(fan_in, fan_out), nn.ELU()]
+        head = nn.Linear(widths[-1], out_channels, bias=not (odd or zero_output))
+        if zero_output:
+            nn.init.zeros_(head.weight)
+        self.layers = nn.Sequential(*hidden, head)
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        if self.odd:
+            x, t = torch.cat([x, -x]), t.repeat(2)
+        if self.time:
+            x = torch.cat([x, (torch.log(t + 1e-5) if self.log_time else t)[:, None]], dim=1)
+        y = self.layers(x)
+        return torch.sub(*y.chunk(2)) if self.odd else y

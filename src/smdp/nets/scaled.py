@@ -1,0 +1,49 @@
+"""The boundary between physical units and a net."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+def per_channel(values: Tensor, like: Tensor) -> Tensor:
+    """`values` (channels,), shaped to broadcast against states `like` (cases, channels, *grid)."""
+    return values.reshape(-1, *[1] * (like.ndim - 2))
+
+
+class ScaledNet(nn.Module):
+    """scale · net((x − mean) / std, context, t / time_unit), with constants for each channel.
+
+    Attributes:
+        bfloat16: whether the net, and only the net, runs in bfloat16. Training turns it on.
+    """
+
+    mean: Tensor
+    std: Tensor
+    scale: Tensor
+
+    def __init__(self, net: nn.Module, channels: int, time_unit: float = 1.0) -> None:
+        super().__init__()
+        self.net = net
+        self.time_unit = time_unit
+        self.bfloat16 = False
+        self.register_buffer("mean", torch.zeros(channels))
+        self.register_buffer("std", torch.ones(channels))
+        self.register_buffer("scale", torch.ones(channels))
+
+    def normalize(self, x: Tensor) -> Tensor:
+        return (x - per_channel(self.mean, x)) / per_channel(self.std, x)
+
+    def denormalize(self, x: Tensor) -> Tensor:
+        return x * per_channel(self.std, x) + per_channel(self.mean, x)
+
+    def unscaled(self, inputs: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
+        """The net's own output, for inputs and times that are already normalised."""
+        x = torch.cat([*inputs] if context is None else [*inputs, context], dim=1)
+        with torch.autocast(x.device.type, torch.bfloat16, enabled=self.bfloat16):
+            return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
+
+    def forward(self, states: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
+        """One field (cases, channels, *grid), from several of that shape and times (cases,)."""
+        output = self.unscaled([self.normalize(x) for x in states], t / self.time_unit, context)
+        return output * per_channel(self.scale, output)

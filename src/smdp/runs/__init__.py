@@ -1,0 +1,1 @@
+"""Whole runs, from plain settings to files: what the four commands do."""

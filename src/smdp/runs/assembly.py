@@ -1,0 +1,96 @@
+"""From a recipe and its data to an untrained model and the stages that train it."""
+
+import torch
+
+from smdp.data.windows import Windows
+from smdp.errors import SmdpError, require_count
+from smdp.inference.description import Description
+from smdp.inference.model import Model
+from smdp.runs.datasets import Data, is_learned
+from smdp.runs.recipe import Recipe
+from smdp.specs import Spec, accepts, build
+from smdp.training.objectives import Objective
+from smdp.training.schedule import Schedule
+from smdp.training.stage import Stage
+
+
+def stride_of(recipe: Recipe, span: int, every: int) -> int:
+    stride = span if recipe.model.stride is None else recipe.model.stride
+    if require_count("model.stride", stride) % every:
+        raise SmdpError(
+            f"model.stride={stride} needs frames that the data does not keep. Set dataset.every, "
+            f"which is {every}, to a divisor of it."
+        )
+    if span % stride:
+        raise SmdpError(f"model.stride={stride} must divide the {span} frames of a trajectory.")
+    return stride
+
+
+def plan_stages(recipe: Recipe, cases: int, states: int) -> list[Stage]:
+    """The score net alone; or, where the physics is learned, first that and then the score net."""
+    plan = [("score", recipe.curriculum)]
+    if is_learned(recipe.solver) and recipe.model.update in ("joint", "separate"):
+        if recipe.surrogate is None:
+            raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
+        first = recipe.surrogate.curriculum
+        plan = [("both", first)] if recipe.surrogate.simultaneous else [("physics", first), *plan]
+    objective = {key: value for key, value in recipe.objective.items() if key != "C"}
+    return [
+        Stage(
+            trains,
+            build(objective, Objective),
+            build(curriculum, Schedule, cases=cases, states=states),
+            recipe.optimizer,
+            recipe.seed,
+            index,
+            bfloat16=recipe.model.bfloat16,
+        )
+        for index, (trains, curriculum) in enumerate(plan)
+    ]
+
+
+def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: float) -> Model:
+    splits, settings = data.splits, recipe.model
+    _, frames, channels, *grid = windows.source.shape
+    span = (frames - 1) * splits.every
+    context = windows.source.context(0)
+    context_channels = 0 if context is None else len(context)
+
+    def sized(net: Spec, views: int, time: bool) -> Spec:
+        net = net | {"in_channels": views * channels + context_channels, "out_channels": channels}
+        return net | {"time": False} if not time and accepts(net, "time") else net
+
+    physics = recipe.solver
+    if is_learned(physics) and recipe.surrogate:
+        net = sized(recipe.surrogate.net, views=1, time=False)
+        physics = physics | {"net": net, "channels": channels, "dt": splits.dt}
+    description = Description(
+        physics=physics,
+        net=sized(settings.net, 1 + len(settings.also_sees), time=not splits.timeless),
+        state_shape=[channels, *grid],
+        context_shape=None if context is None else list(context.shape),
+        channel_names=list(splits.channel_names) if splits.channel_names else None,
+        dt=splits.dt,
+        span=span,
+        stride=windows.stride,
+        substeps=data.substeps,
+        start_time=splits.start_time,
+        update=settings.update,
+        also_sees=settings.also_sees,
+        time_unit=settings.time_unit or splits.start_time + span * splits.dt,
+        timeless=splits.timeless,
+        diffusion=training_noise,
+        C={method: candidates(recipe, method)[0] for method in ("ode", "sde")},
+        local_noise=recipe.calibration.local,
+        recipe=recipe.as_dict(),
+    )
+    torch.manual_seed(recipe.seed)
+    return Model(description)
+
+
+def candidates(recipe: Recipe, method: str) -> list[float]:
+    """The values of C among which validation chooses for this method."""
+    if recipe.inference.method == method and recipe.inference.C is not None:
+        return [float(recipe.inference.C)]
+    values = recipe.objective["C"][method]
+    return [float(C) for C in (values if isinstance(values, list) else [values])]

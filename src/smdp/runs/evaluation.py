@@ -1,0 +1,109 @@
+"""Scoring methods on the test cases."""
+
+import json
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from smdp.data.windows import end_points
+from smdp.files import write_text
+from smdp.inference.model import Model
+from smdp.metrics import RankHistogram
+from smdp.metrics.scorecard import Scorecard, build_metric
+from smdp.runs.datasets import Data
+from smdp.runs.methods import Bench, Method, resolve, simulator
+from smdp.runs.recipe import Recipe
+
+Metrics = dict[str, dict[str, float | int | str | None]]
+
+
+@dataclass
+class Evaluation:
+    """
+    Attributes:
+        metrics: {method: {metric: value}}. A value that is not finite is None.
+        examples: each method's samples for the first batch of test cases.
+        ranks: the rank histogram of "sde".
+    """
+
+    metrics: Metrics = field(default_factory=dict)
+    examples: dict[str, Tensor] = field(default_factory=dict)
+    ranks: Tensor | None = None
+
+    def write(self, path: Path) -> None:
+        write_text(path, json.dumps(self.metrics, indent=2) + "\n")
+
+
+@torch.no_grad()
+def evaluate(model: Model, recipe: Recipe, data: Data, rivals: Mapping[str, Model]) -> Evaluation:
+    settings = recipe.evaluation
+    bench = Bench(model, recipe, data, settings.samples)
+    methods = {name: resolve(name, bench, rivals) for name in settings.methods if name != "truth"}
+    data.splits.get("test")
+    evaluation = Evaluation()
+    # Diverged samples are counted below, so the model's warning would say it twice.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*samples diverged")
+        for name in tqdm(settings.methods, desc="evaluating", unit="method", delay=2, leave=False):
+            if name == "truth":
+                values = _score_truth(bench)
+            else:
+                values = _score(name, methods[name], bench, evaluation)
+                values |= _probe(resolve(name, replace(bench, samples=1), rivals), bench)
+            evaluation.metrics[name] = {
+                metric: None if isinstance(value, float) and not math.isfinite(value) else value
+                for metric, value in values.items()
+            }
+    return evaluation
+
+
+def _score(
+    name: str, method: Method, bench: Bench, evaluation: Evaluation
+) -> dict[str, float | str]:
+    model, settings = bench.model, bench.recipe.evaluation
+    specs = {key: spec for key, spec in settings.metrics.items() if "probe" not in spec}
+    card = Scorecard(specs, simulator(model), model.device)
+    ranks = RankHistogram().to(model.device)
+    cases, diverged, seconds = 0, 0, 0.0
+    for start, end, context in end_points(bench.data.splits.get("test"), settings.cases, model.device):
+        began = time.perf_counter()
+        samples = method(end, context, settings.seed * 1_000_003 + cases)
+        diverged += int(model.diverged(samples.flatten(0, 1)).sum())
+        seconds += time.perf_counter() - began
+        cases += len(end)
+        card.update(samples, start, context)
+        evaluation.examples.setdefault(name, samples)
+        if name == "sde" and len(samples) > 1:
+            ranks.update(samples, start)
+            evaluation.ranks = ranks.finish(ranks.sums)
+    timing = {"seconds_per_case": seconds / cases} if settings.timing else {}
+    return card.compute() | {"diverged": diverged} | timing
+
+
+def _score_truth(bench: Bench) -> dict[str, float | str]:
+    """The true start states' own values, for the metrics that look at the samples alone."""
+    settings, device = bench.recipe.evaluation, bench.model.device
+    specs = {key: s for key, s in settings.metrics.items() if not build_metric(s).uses_truth}
+    card = Scorecard(specs, None, device)
+    for start, _, context in end_points(bench.data.splits.get("test"), settings.cases, device):
+        card.update(start[None], start, context)
+    return card.compute()
+
+
+def _probe(method: Method, bench: Bench) -> dict[str, float | str]:
+    """The metrics with `probe: [low, high, count]`, which invert evenly spaced scalar states."""
+    values, settings, device = {}, bench.recipe.evaluation, bench.model.device
+    for name, spec in settings.metrics.items():
+        if "probe" in spec:
+            end = torch.linspace(*spec["probe"], device=device)[:, None]
+            card = Scorecard({name: spec}, None, device)
+            card.update(method(end, None, settings.seed), end, None)
+            values |= card.compute()
+    return values

@@ -1,0 +1,123 @@
+"""Choosing what the figures show."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.data.windows import end_points, whole_cases
+from smdp.inference.model import Model
+from smdp.inference.result import Inversion
+from smdp.metrics import ring_spectrum
+from smdp.report import draw_animation, draw_report, draw_score_field
+from smdp.runs.datasets import Data
+from smdp.runs.evaluation import Evaluation
+from smdp.runs.recipe import Recipe
+
+_PATHS = 60
+_MOST_ESTIMATES = 6
+
+
+@torch.no_grad()
+def draw_evaluation(
+    path: Path, model: Model, recipe: Recipe, data: Data, evaluation: Evaluation
+) -> None:
+    ranks = _array(evaluation.ranks)
+    if model.description.state_shape == [1] and model.description.context_shape is None:
+        _draw_scalar_system(path, model, recipe, data, ranks)
+        return
+    test = data.splits.get("test")
+    truth, end, context = next(end_points(test, recipe.evaluation.cases, model.device))
+    examples = evaluation.examples
+    single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
+    ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
+    spectra = None
+    if truth.ndim > 2:
+        fields = {"truth": truth[None]} | examples
+        spectra = {
+            name: ring_spectrum(x.flatten(0, 1)[:, :1]).flatten(0, -2).mean(0).cpu().numpy()
+            for name, x in fields.items()
+            if not model.diverged(x.flatten(0, 1)).any()
+        }
+    draw_report(
+        path,
+        title=recipe.name,
+        end=end.cpu().numpy(),
+        truth=_array(truth),
+        estimates={name: examples[name][0].cpu().numpy() for name in single},
+        samples=_array(ensemble),
+        solid=_solid(model, context),
+        channel_names=model.description.channel_names,
+        rank_histogram=ranks,
+        spectra=spectra,
+    )
+
+
+def draw_inversion(
+    path: Path, title: str, model: Model, end: Tensor, context: Tensor | None, result: Inversion
+) -> None:
+    several = len(result.samples) > 1
+    draw_report(
+        path,
+        title=title,
+        end=end.cpu().numpy(),
+        truth=None,
+        estimates={"mean" if several else "estimate": result.mean.cpu().numpy()},
+        samples=_array(result.samples) if several else None,
+        solid=_solid(model, context),
+        channel_names=model.description.channel_names,
+    )
+
+
+def animate(path: Path, model: Model, context: Tensor | None, result: Inversion) -> None:
+    """The reverse trajectory of the first sample of the first case."""
+    assert result.trajectory is not None and result.times is not None
+    solid = _solid(model, context)
+    draw_animation(
+        path,
+        result.trajectory[0, 0].cpu().numpy(),
+        result.times.numpy(),
+        None if solid is None else solid[0],
+        model.description.channel_names,
+    )
+
+
+def _draw_scalar_system(
+    path: Path, model: Model, recipe: Recipe, data: Data, ranks: np.ndarray | None
+) -> None:
+    description = model.description
+    gap = description.stride // data.splits.every
+    states = next(whole_cases(data.splits.get("test"), gap, _PATHS, model.device))[0][..., 0]
+    reach = 1.25 * float(model.half_range)
+    x = model.middle + torch.linspace(-reach, reach, 401, device=model.device)[:, None]
+    times = np.linspace(description.start_time, description.end_time, states.shape[1])
+    views = 1 + len(description.also_sees)
+    field = torch.stack([model.score([x] * views, x.new_full((len(x),), t), None) for t in times])
+    g = model.physics.diffusion
+    end = torch.linspace(states[:, -1].min(), states[:, -1].max(), _PATHS)[:, None]
+    paths = {}
+    with warnings.catch_warnings(action="ignore"):
+        for method in ("ode", "sde"):
+            trajectory = model.invert(end, method, seed=0, trajectory=True).trajectory
+            assert trajectory is not None
+            paths[method] = trajectory[0, :, :, 0].flip(1).numpy()
+    draw_score_field(
+        path,
+        title=recipe.name,
+        times=times,
+        positions=x[:, 0].cpu().numpy(),
+        score=(field[..., 0] * (description.C["sde"] / g**2 if g else 1.0)).cpu().numpy(),
+        data_paths=states.cpu().numpy(),
+        paths=paths,
+        rank_histogram=ranks,
+    )
+
+
+def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:
+    return None if context is None else _array(model.physics.with_context(context).solid())
+
+
+def _array(x: Tensor | None) -> np.ndarray | None:
+    return None if x is None else x.cpu().numpy()

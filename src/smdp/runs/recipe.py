@@ -1,0 +1,136 @@
+"""The settings of a run, as plain typed values. The files in conf/ say what each one means."""
+
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.inference.description import NOISES
+from smdp.specs import Spec
+from smdp.training.optimizers import OptimizerSettings
+
+
+@dataclass
+class ModelSettings:
+    net: Any
+    update: str = "joint"
+    also_sees: list[str] = field(default_factory=list)
+    stride: int | None = 1
+    normalize: bool = True
+    output_scale: float | None = None
+    time_unit: float | None = None
+    bfloat16: bool = False
+
+
+@dataclass
+class SurrogateSettings:
+    net: Any
+    curriculum: Spec
+    simultaneous: bool = False
+
+
+@dataclass
+class InferenceSettings:
+    method: str = "ode"
+    C: float | None = None
+    noise: str | None = None
+
+
+@dataclass
+class ValidationSettings:
+    metric: str
+    cases: int = 32
+    count: int = 10
+    keep_best: bool = True
+
+
+@dataclass
+class CalibrationSettings:
+    noise: str = "auto"
+    cases: int = 256
+    local: bool = False
+    rounds: int = 0
+    rollout_cases: int = 32
+
+    def __post_init__(self) -> None:
+        if self.noise not in ("auto", *NOISES):
+            raise unknown_name("calibration.noise", self.noise, ("auto", *NOISES))
+
+
+@dataclass
+class EvaluationSettings:
+    methods: list[str]
+    metrics: dict[str, Spec]
+    samples: int = 8
+    cases: int | None = None
+    seed: int = 0
+    refine: int = 0
+    timing: bool = False
+    lbfgs_steps: int = 10
+    dps: dict[str, Any] = field(default_factory=dict)
+    langevin: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.methods, list) or not self.methods:
+            raise SmdpError(f"methods must be a list, as in 'methods=[ode]', not {self.methods!r}.")
+        require_count("samples", self.samples)
+        require_count("refine", self.refine, minimum=0)
+        require_count("seed", self.seed, minimum=0)
+        if self.cases is not None:
+            require_count("cases", self.cases)
+
+
+@dataclass
+class Recipe:
+    """All that determines a trained model and its evaluation. A model file stores it."""
+
+    name: str
+    seed: int
+    dataset: dict[str, Any]
+    solver: Spec
+    model: ModelSettings
+    objective: Spec
+    curriculum: Spec
+    optimizer: OptimizerSettings
+    inference: InferenceSettings
+    validation: ValidationSettings
+    calibration: CalibrationSettings
+    evaluation: EvaluationSettings
+    windows: dict[str, Any] = field(default_factory=dict)
+    surrogate: SurrogateSettings | None = None
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, minimum=0)
+        if self.validation.metric not in self.evaluation.metrics:
+            raise unknown_name("validation.metric", self.validation.metric, self.evaluation.metrics)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Self:
+        sections: dict[str, type] = {
+            "model": ModelSettings,
+            "surrogate": SurrogateSettings,
+            "optimizer": OptimizerSettings,
+            "inference": InferenceSettings,
+            "validation": ValidationSettings,
+            "calibration": CalibrationSettings,
+            "evaluation": EvaluationSettings,
+        }
+        typed = {
+            name: section(kind, values[name], f"{name}.")
+            for name, kind in sections.items()
+            if values.get(name) is not None
+        }
+        return section(cls, values | typed, "")
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def section(kind: Any, values: dict[str, Any], prefix: str) -> Any:
+    """The dataclass `kind` with these values."""
+    valid = [f.name for f in fields(kind)]
+    for key in values.keys() - valid:
+        raise unknown_name("setting", prefix + key, valid)
+    try:
+        return kind(**values)
+    except TypeError as error:
+        raise SmdpError(f"The settings {prefix}* are incomplete: {error}.") from error

@@ -1,0 +1,120 @@
+"""A training run, from the data to the report."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from smdp.data.windows import Windows
+from smdp.files import write_text
+from smdp.inference.model import Model
+from smdp.inference.storage import MODEL_FILE, save
+from smdp.physics import Physics
+from smdp.physics.surrogate import Surrogate
+from smdp.runs.assembly import new_model, plan_stages, stride_of
+from smdp.runs.console import say
+from smdp.runs.datasets import Data, open_data, own_arguments
+from smdp.runs.folder import CONFIG_FILE, find_checkpoint, require_same_recipe
+from smdp.runs.methods import check_names
+from smdp.runs.recipe import Recipe
+from smdp.runs.results import write_results
+from smdp.runs.sizing import fill_in
+from smdp.runs.tracking import open_loggers
+from smdp.runs.tuning import Validator
+from smdp.training.checkpoints import CHECKPOINT_FILE, Checkpoints, read_checkpoint
+from smdp.training.fit import fit, make_trainer
+from smdp.training.scales import fit_output_scale, fit_ranges
+from smdp.training.stage import Stage
+from smdp.training.validation import RolloutValidation
+
+_SCALE_CASES = 16
+
+
+@dataclass(frozen=True)
+class Job:
+    """A recipe, with where and how to run it.
+
+    Attributes:
+        trainer: options for Lightning's Trainer.
+    """
+
+    recipe: Recipe
+    output_dir: Path
+    resume: Path | None
+    trainer: dict[str, Any]
+    logger: dict[str, Any]
+
+
+def train(job: Job) -> float:
+    """Train, tune, save and evaluate a model. Returns its validation metric."""
+    folder = job.output_dir
+    resume = find_checkpoint(folder, job.resume)
+    stored = read_checkpoint(resume)["smdp"] if resume else {"stage": 0, "first_step": 0}
+    make_trainer(job.trainer, 1, [], [])  # Bad options fail here, before any long work.
+    check_names(job.recipe.evaluation.methods, {})
+    recipe = replace(job.recipe, solver=own_arguments(job.recipe.solver))
+    data = open_data(recipe)
+    recipe = fill_in(recipe, data)
+    if resume:
+        require_same_recipe(stored["recipe"], recipe.as_dict(), resume)
+    splits = data.splits
+    stride = stride_of(recipe, splits.span, splits.every)
+    stages = plan_stages(recipe, splits.train_cases, splits.span // stride + 1)
+
+    say(f"Data: {splits.summary}")
+    windows = Windows(splits, stride, data.physics or Physics(), **recipe.windows)
+    model = new_model(recipe, data, windows, stages[0].objective.noise)
+    fit_ranges(model, windows, recipe.model.normalize)
+    splits.get("validation")
+    validator = Validator(model, recipe, splits)
+    loggers = open_loggers(job.logger, folder)
+    settings = recipe.as_dict() | {"trainer": job.trainer, "logger": job.logger}
+
+    first_step = stored["first_step"]
+    for stage in stages[stored["stage"] :]:
+        if not resume:
+            _set_output_scales(model, stage, recipe, windows)
+        write_text(folder / CONFIG_FILE, yaml.safe_dump(settings, sort_keys=False))
+        trainer = fit(
+            model,
+            replace(stage, first_step=first_step),
+            windows,
+            _validation(validator, stage),
+            Checkpoints(folder / CHECKPOINT_FILE, recipe.as_dict()),
+            job.trainer,
+            loggers,
+            resume,
+        )
+        first_step, resume = first_step + trainer.global_step, None
+
+    if trainer.is_global_zero:
+        _finish(folder, model, recipe, data, validator)
+    return validator.score()
+
+
+def _finish(folder: Path, model: Model, recipe: Recipe, data: Data, validator: Validator) -> None:
+    validator.tune()
+    save(model, folder / MODEL_FILE)
+    write_results(folder, model, recipe, data, {})
+
+
+def _validation(validator: Validator, stage: Stage) -> RolloutValidation:
+    settings = validator.recipe.validation
+    score = partial(validator.score, "physics_only" if stage.trains == "physics" else None)
+    return RolloutValidation(
+        settings.metric, score, validator.higher_is_better, settings.count, settings.keep_best
+    )
+
+
+def _set_output_scales(model: Model, stage: Stage, recipe: Recipe, windows: Windows) -> None:
+    nets = [model.score] if stage.trains != "physics" else []
+    if stage.trains != "score" and isinstance(model.physics, Surrogate):
+        nets.append(model.physics.drift)
+    for net in nets:
+        net.scale.fill_(recipe.model.output_scale or 0.0)
+    if recipe.model.output_scale is None and recipe.model.update != "diffusion_prior":
+        cases = min(_SCALE_CASES, recipe.validation.cases)
+        for net in nets:
+            fit_output_scale(net, model, windows, cases)

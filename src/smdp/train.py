@@ -1,0 +1,26 @@
+"""python -m smdp.train experiment=NAME"""
+
+import hydra
+from omegaconf import DictConfig
+
+from smdp import cli
+
+
+@hydra.main(cli.CONFIG_PATH, "train", version_base="1.3")
+def main(config: DictConfig) -> float:
+    """Returns the validation metric, for Hydra's sweepers."""
+    settings = cli.settings(config)
+
+    from smdp.runs.recipe import Recipe
+    from smdp.runs.training import Job, train
+
+    output_dir, resume = cli.path(settings.pop("output_dir")), settings.pop("resume")
+    trainer, logger = settings.pop("trainer"), settings.pop("logger")
+    if "path" in settings["dataset"]:
+        settings["dataset"]["path"] = str(cli.path(settings["dataset"]["path"]))
+    resume = None if resume is None else cli.path(resume)
+    return train(Job(Recipe.from_dict(settings), output_dir, resume, trainer, logger))
+
+
+if __name__ == "__main__":
+    cli.run(main)

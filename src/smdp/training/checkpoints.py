@@ -1,0 +1,129 @@
+"""Writing and reading last.ckpt, which holds tensors and plain containers only."""
+
+import io
+import pickle
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any, cast
+
+import lightning as L
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from smdp.errors import Interrupted, SmdpError
+from smdp.files import atomic_path
+from smdp.training.module import ReverseModule
+from smdp.training.progress import diverged_error
+
+FORMAT_VERSION = 1
+CHECKPOINT_FILE = "last.ckpt"
+
+_SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5
+# Ranks must agree on when to save, and agreeing costs a round trip to the host.
+_STEPS_BETWEEN_VOTES = 10
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = checkpoint["smdp"]["format_version"]
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError, LookupError, TypeError) as e:
+        raise SmdpError(
+            f"{path} is cut off or is not an smdp checkpoint. Start a new run without resume=."
+        ) from e
+    if version > FORMAT_VERSION:
+        raise SmdpError(
+            f"{path} has format version {version}, and this smdp reads up to version "
+            f"{FORMAT_VERSION}. Upgrade smdp."
+        )
+    return cast(dict[str, Any], checkpoint)
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes under a temporary name, and loads with `weights_only=True`."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        # Through a buffer, because torch.save reports a full disk as an opaque RuntimeError.
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        with atomic_path(Path(path)) as temporary:
+            temporary.write_bytes(buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        checkpoint = read_checkpoint(Path(path))
+        # A time limit is for one job: a resumed job gets all of it again.
+        checkpoint["callbacks"].pop("Timer", None)
+        return checkpoint
+
+
+class Checkpoints(L.Callback):
+    """Saves twice a minute, several times a stage, at its end, and on SIGTERM or Ctrl-C.
+
+    Args:
+        recipe: the settings that a run must share to resume from this one.
+    """
+
+    def __init__(self, path: Path, recipe: dict[str, Any]) -> None:
+        self.path, self.recipe = path, recipe
+        self.signal = 0
+        self.handlers: dict[signal.Signals, Any] = {}
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.saved_at, self.step = time.monotonic(), trainer.global_step
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self.handlers[number] = signal.signal(number, self._note_signal)
+
+    def on_train_batch_end(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any
+    ) -> None:
+        if trainer.global_step == self.step:
+            return
+        self.step = trainer.global_step
+        due = self.step % max(1, trainer.max_steps // _FEWEST_IN_A_STAGE) == 0
+        late, number = time.monotonic() - self.saved_at > _SECONDS_BETWEEN, self.signal
+        if trainer.world_size > 1:
+            votes = torch.tensor([late, number])
+            if self.step % _STEPS_BETWEEN_VOTES:
+                late, number = False, 0
+            else:
+                late, number = cast(Any, pl_module.all_gather(votes)).amax(0).tolist()
+        if due or late or number:
+            self._save(trainer, pl_module)
+        if number:
+            raise Interrupted(number)
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._save(trainer, pl_module)
+        self._restore_handlers()
+        if self.signal and trainer.world_size == 1:
+            raise Interrupted(self.signal)
+
+    def on_exception(self, *_: Any) -> None:
+        self._restore_handlers()
+
+    def on_save_checkpoint(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        stage = cast(ReverseModule, pl_module).stage
+        checkpoint["smdp"] = {
+            "format_version": FORMAT_VERSION,
+            "stage": stage.index,
+            "first_step": stage.first_step,
+            "recipe": self.recipe,
+        }
+
+    def _save(self, trainer: L.Trainer, module: L.LightningModule) -> None:
+        if not torch.stack([p.isfinite().all() for p in module.parameters()]).all():
+            raise diverged_error(trainer.global_step)
+        trainer.save_checkpoint(self.path, weights_only=False)
+        self.saved_at = time.monotonic()
+
+    def _note_signal(self, number: int, _: Any) -> None:
+        self.signal = number
+
+    def _restore_handlers(self) -> None:
+        while self.handlers:
+            signal.signal(*self.handlers.popitem())

@@ -1,0 +1,76 @@
+"""Running one stage with Lightning's Trainer."""
+
+import inspect
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+from lightning.pytorch.loggers import Logger
+
+from smdp.data.windows import Windows
+from smdp.errors import SmdpError, require_count
+from smdp.inference.model import Model
+from smdp.training.checkpoints import Checkpoints, SafeCheckpointIO
+from smdp.training.curriculum import Curriculum
+from smdp.training.datamodule import WindowDataModule
+from smdp.training.module import ReverseModule
+from smdp.training.precision import net_precision
+from smdp.training.progress import Progress
+from smdp.training.stage import Stage
+from smdp.training.validation import RolloutValidation
+
+
+def make_trainer(
+    options: dict[str, Any],
+    steps: int,
+    callbacks: list[L.Callback],
+    loggers: list[Logger],
+) -> L.Trainer:
+    """A Trainer with the user's `options`, which stops after `steps` steps at the latest."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|LeafSpec).*")
+    warnings.filterwarnings("ignore", ".*number of training batches.*")
+    if unknown := options.keys() - inspect.signature(L.Trainer).parameters.keys():
+        raise SmdpError(f"Lightning's Trainer has no option {', '.join(sorted(unknown))}.")
+    limit = options.get("max_steps")
+    if limit not in (None, -1):
+        steps = min(steps, require_count("trainer.max_steps", limit))
+    ours = {
+        "max_steps": steps,
+        "callbacks": callbacks,
+        "logger": loggers or False,
+        "plugins": [SafeCheckpointIO()],
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+    }
+    defaults = {"max_epochs": -1, "enable_model_summary": False, "use_distributed_sampler": False}
+    try:
+        return L.Trainer(**defaults | options | ours)
+    except (ValueError, TypeError, L.fabric.utilities.exceptions.MisconfigurationException) as e:
+        raise SmdpError(f"Lightning refuses the trainer options: {e}") from e
+
+
+def fit(
+    model: Model,
+    stage: Stage,
+    windows: Windows,
+    validation: RolloutValidation,
+    checkpoints: Checkpoints,
+    options: dict[str, Any],
+    loggers: list[Logger],
+    resume: Path | None,
+) -> L.Trainer:
+    """Train `model` in place, and leave it with the stage's final weights."""
+    progress = Progress(options.get("enable_progress_bar", True), options["log_every_n_steps"])
+    callbacks = [Curriculum(), validation, progress, checkpoints]
+    trainer = make_trainer(options, stage.schedule.steps, callbacks, loggers)
+    device = trainer.strategy.root_device
+    module = ReverseModule(model.to(device), stage)
+    with net_precision(model, stage.bfloat16):
+        trainer.fit(module, datamodule=WindowDataModule(windows, stage), ckpt_path=resume)
+    validation.finish(module.to(device))
+    model.eval().requires_grad_(False)
+    return trainer

@@ -1,0 +1,154 @@
+"""What training minimises."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from smdp.baselines.dps import denoising_loss
+from smdp.data.windows import Batch
+from smdp.errors import SmdpError, require_count
+from smdp.inference.step import ReverseStep
+from smdp.nets.scaled import ScaledNet
+
+
+class Objective(ABC):
+    """
+    Attributes:
+        noise: g of the training noise, which the plain sampler of a deterministic system reuses.
+        starts_only: whether it trains on start states alone.
+    """
+
+    noise: float = 0.0
+    starts_only: bool = False
+
+    def window(self, S: int) -> int:
+        """The window size in force when the curriculum has reached S."""
+        return 2
+
+    def states_needed(self, S: int) -> int:
+        return self.window(S)
+
+    @abstractmethod
+    def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
+        """A scalar. `std` (channels,) is the unit in which each channel's error counts."""
+
+
+class MultiStep(Objective):
+    """mean ‖x̂ − x‖² over a window, where x̂ is unrolled from its last state by reverse steps.
+
+    Args:
+        bidirectional: also unroll forward from the first state, with the same net. The net then
+            learns ½g²∇log p, where backward windows alone teach it g²∇log p.
+        noise: g of the noise g√Δt that is added to the state from which a window is unrolled.
+        drift: unroll at least this many reverse steps, as a chain of windows. Each starts where
+            the model ended the one before, so it learns to mend its own errors, while gradients
+            still reach back only S states.
+        channel_weights: each channel's weight in the loss.
+        gradient_checkpointing: recompute each reverse step in the backward pass, so that memory
+            hardly grows with S.
+    """
+
+    def __init__(
+        self,
+        bidirectional: bool = False,
+        noise: float = 0.0,
+        drift: int = 0,
+        channel_weights: Sequence[float] | None = None,
+        gradient_checkpointing: bool = False,
+    ) -> None:
+        self.bidirectional, self.noise = bidirectional, noise
+        self.drift = require_count("objective.drift", drift, minimum=0)
+        self.channel_weights = None if channel_weights is None else torch.tensor(channel_weights)
+        self.gradient_checkpointing = gradient_checkpointing
+
+    def window(self, S: int) -> int:
+        return S
+
+    def states_needed(self, S: int) -> int:
+        return max(self.window(S), self.drift + 1)
+
+    def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
+        order = range(batch.states.shape[1])
+        kick = self.noise * math.sqrt(batch.frames[0] * step.description.dt)
+        errors = self._unroll(step, batch, order[::-1], self.window(S), kick)
+        if self.bidirectional:
+            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick)
+        by_channel = torch.stack(errors).mean(0) / std**2
+        if self.channel_weights is None:
+            return by_channel.mean()
+        if len(self.channel_weights) != len(std):
+            raise SmdpError(f"objective.channel_weights needs {len(std)} entries, one a channel.")
+        self.channel_weights = self.channel_weights.to(std)
+        return by_channel @ self.channel_weights / self.channel_weights.sum()
+
+    def _unroll(
+        self, move: Callable[..., Tensor], batch: Batch, order: range, S: int, kick: float
+    ) -> list[Tensor]:
+        """The mean squared error (channels,) after each step through the states in `order`."""
+        if self.gradient_checkpointing:
+            move = partial(checkpoint, move, use_reentrant=False)
+        x, errors = batch.states[:, order[0]], []
+        for done, (here, there) in enumerate(zip(order, order[1:], strict=False)):
+            # Chains are cut so that their last window, which ends on the answer, is a whole one.
+            if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
+                x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()
+            x = move(x, batch.times[:, here], batch.frames[min(here, there)])
+            errors.append((x - batch.states[:, there]).square().mean([0, *range(2, x.ndim)]))
+        return errors
+
+
+class OneStep(MultiStep):
+    """The multi-step loss with S = 2, whatever the curriculum says."""
+
+    def window(self, S: int) -> int:
+        return 2
+
+
+class ImplicitScoreMatching(Objective):
+    """mean ½‖σ‖² + tr ∇σ (Hyvärinen, 2005), where σ = s/g² stands for ∇log p."""
+
+    def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
+        g = step.physics.diffusion
+        if not g:
+            raise SmdpError("Score matching needs a stochastic system: solver.diffusion is 0.")
+        with torch.enable_grad():
+            x = batch.states[:, -1].detach().requires_grad_()
+            score = _net(step)([x], batch.times[:, -1], batch.context) / g**2
+            trace = x.new_zeros(len(x))
+            for v in self.directions(x):
+                (v_jacobian,) = torch.autograd.grad(score, x, v, create_graph=True)
+                trace = trace + (v_jacobian * v).flatten(1).sum(1)
+            return (score.square().flatten(1).sum(1) / 2 + trace).mean()
+
+    def directions(self, x: Tensor) -> list[Tensor]:
+        """Vectors v for which Σ vᵀJv is the trace of J, or has it as its mean."""
+        return [v.view(x.shape[1:]).expand_as(x) for v in torch.eye(x[0].numel(), device=x.device)]
+
+
+class SlicedScoreMatching(ImplicitScoreMatching):
+    """SSM-VR (Song et al., 2019): the trace is estimated along one Gaussian direction."""
+
+    def directions(self, x: Tensor) -> list[Tensor]:
+        return [torch.randn_like(x)]
+
+
+class Denoising(Objective):
+    """The DDPM loss on start states. It trains the prior of diffusion posterior sampling."""
+
+    starts_only = True
+
+    def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
+        net = _net(step)
+        starts = net.normalize(batch.states[:, 0])
+        return denoising_loss(lambda x, t: net.unscaled([x], t, batch.context), starts)
+
+
+def _net(step: ReverseStep) -> ScaledNet:
+    if step.score is None:
+        raise SmdpError("This objective trains a score net, and cannot train learned physics.")
+    return step.score

@@ -1,0 +1,91 @@
+"""The optimisers."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from smdp.errors import unknown_name
+from smdp.training.precision import has_bfloat16
+
+_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
+_SMALLEST_MATRIX = 16
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    """
+    Attributes:
+        name: "adam" or "muon". The curriculum sets the learning rate.
+        average: the decay of a moving average of the weights, which validation and the model file
+            then use. Zero turns it off.
+    """
+
+    name: str = "adam"
+    weight_decay: float = 0.0
+    eps: float = 1e-8
+    average: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.name not in ("adam", "muon"):
+            raise unknown_name("optimizer", self.name, ("adam", "muon"))
+
+    def create(self, model: nn.Module) -> torch.optim.Optimizer:
+        trained = [p for p in model.parameters() if p.requires_grad]
+        if self.name == "adam":
+            return torch.optim.AdamW(trained, eps=self.eps, weight_decay=self.weight_decay)
+        layers = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d)
+        weights = {id(layer.weight) for layer in model.modules() if isinstance(layer, layers)}
+        matrices = [
+            p for p in trained if id(p) in weights and min(len(p), p[0].numel()) >= _SMALLEST_MATRIX
+        ]
+        others = [p for p in trained if all(p is not matrix for matrix in matrices)]
+        return Muon(matrices, others, self.eps, self.weight_decay)
+
+
+class Muon(torch.optim.AdamW):
+    """Muon (Jordan et al., 2024) for the weight matrices, and AdamW for all the rest.
+
+    A matrix steps along its orthogonalised momentum, scaled to the size of an Adam step so that
+    one learning rate serves both. `torch.optim.Muon` takes neither convolutions nor the rest.
+    """
+
+    def __init__(
+        self, matrices: Iterable[Tensor], others: Iterable[Tensor], eps: float, weight_decay: float
+    ) -> None:
+        groups: list[dict[str, Any]] = [{"params": matrices}, {"params": others}]
+        super().__init__(groups, betas=(0.9, 0.99), eps=eps, weight_decay=weight_decay)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        group = self.param_groups[0]
+        with torch.no_grad():
+            for weight in group["params"]:
+                if weight.grad is None:
+                    continue
+                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+                self.state[weight].setdefault("step", torch.zeros(()))
+                momentum.lerp_(weight.grad, 0.05)
+                direction = orthogonalize(weight.grad.lerp(momentum, 0.95).flatten(1))
+                size = 0.2 * math.sqrt(max(direction.shape))
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                weight.sub_(direction.reshape(weight.shape), alpha=group["lr"] * size)
+                weight.grad = None  # AdamW passes over a parameter without a gradient.
+        super().step()
+        return loss
+
+
+def orthogonalize(matrix: Tensor) -> Tensor:
+    """About UVᵀ for the matrix UΣVᵀ, by five Newton-Schulz iterations."""
+    if len(matrix) > matrix.shape[1]:
+        return orthogonalize(matrix.T).T
+    a, b, c = _NEWTON_SCHULZ
+    x = matrix / matrix.norm().clamp(min=1e-20)
+    x = x.bfloat16() if has_bfloat16(x.device) else x
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.to(matrix.dtype)
