@@ -60,4 +60,6 @@ def _unknown_option(error: MissingConfigException) -> Exception:
     if not (name and folder.is_dir()):
         return error
     options = (file.relative_to(folder).with_suffix("") for file in folder.rglob("*.yaml"))
-    return unknown_name(group, name, sorted(map(Path.as_posix, options), key=lambda o: ("/" in o, o)))
+    return unknown_name(
+        group, name, sorted(map(Path.as_posix, options), key=lambda o: ("/" in o, o))
+    )

@@ -14,7 +14,9 @@ def main(config: DictConfig) -> None:
 
     checkpoint, output_dir = str(settings.pop("checkpoint")), cli.path(settings.pop("output_dir"))
     trust_code, rivals = settings.pop("trust_code") is True, settings.pop("rivals")
-    changes = {name: settings.pop(name) for name in ("dataset", "solver", "inference", "evaluation")}
+    changes = {
+        name: settings.pop(name) for name in ("dataset", "solver", "inference", "evaluation")
+    }
     changes["evaluation"] |= {key: value for key, value in settings.items() if value is not None}
     rescore(checkpoint, output_dir, changes, {k: str(v) for k, v in rivals.items()}, trust_code)
 

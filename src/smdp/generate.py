@@ -13,7 +13,9 @@ def main(config: DictConfig) -> None:
     from smdp.runs.datasets import export
 
     output = cli.path(settings["output"])
-    export(settings["dataset"], settings["solver"], settings["split"], output, settings["overwrite"])
+    export(
+        settings["dataset"], settings["solver"], settings["split"], output, settings["overwrite"]
+    )
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ Model files hold such specs, so an untrusted one may name smdp's own classes and
 import functools
 import inspect
 import pkgutil
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 from torch import nn
 
@@ -19,12 +19,12 @@ T = TypeVar("T")
 _OWN_PACKAGES = ("smdp.physics.", "smdp.nets.", "smdp.data.", "smdp.metrics.")
 
 
-def build(spec: Spec, base: type[T], *, trust_code: bool = True, **extra: Any) -> T:
+def build(spec: Spec, base: Callable[..., T], *, trust_code: bool = True, **extra: Any) -> T:
     """An instance of the subclass of `base` that `spec` names. Arguments may be specs too."""
     if not trust_code:
         refuse_foreign_code(spec)
     target = locate(spec["_target_"])
-    if not (inspect.isclass(target) and issubclass(target, base)):
+    if not (inspect.isclass(target) and issubclass(target, cast(type, base))):
         raise SmdpError(f"{spec['_target_']!r} is not a subclass of smdp's {base.__name__}.")
     return _call(spec, trust_code, extra)
 

@@ -119,7 +119,11 @@ def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Spl
 
 
 def _three_parts(count: int, held: int) -> list[range]:
-    return [range(count - 2 * held), range(count - 2 * held, count - held), range(count - held, count)]
+    return [
+        range(count - 2 * held),
+        range(count - 2 * held, count - held),
+        range(count - held, count),
+    ]
 
 
 def _excerpts(source: Trajectories, origins: list[tuple[int, int]], frames: int) -> Trajectories:

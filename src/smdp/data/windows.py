@@ -61,9 +61,7 @@ class Windows:
         """The states of a whole trajectory."""
         return (self.source.shape[1] - 1) * self.splits.every // self.stride + 1
 
-    def draw(
-        self, cases: np.ndarray, S: int, rng: np.random.Generator, thinning: int = 1
-    ) -> Batch:
+    def draw(self, cases: np.ndarray, S: int, rng: np.random.Generator, thinning: int = 1) -> Batch:
         """A window of S states, `thinning` reverse steps apart, from each of these cases."""
         positions = (self.states - 1) // thinning + 2 - S
         uniform = rng.random(len(cases))
@@ -82,7 +80,9 @@ class Windows:
         gap = frames // self.splits.every
         states = self.source.windows(cases, firsts * gap, S, gap)
         times = self.splits.start_time + self.splits.dt * frames * (firsts[:, None] + np.arange(S))
-        return Batch(_tensor(states), _tensor(times), (frames,) * (S - 1), _context(self.source, cases))
+        return Batch(
+            _tensor(states), _tensor(times), (frames,) * (S - 1), _context(self.source, cases)
+        )
 
     def _resimulate(self, cases: np.ndarray, first: int, S: int, rng: np.random.Generator) -> Batch:
         grid = np.arange(self.states, dtype=float)
@@ -95,7 +95,9 @@ class Windows:
             states.append(physics.step(states[-1], dt) + physics.diffusion * math.sqrt(dt) * white)
         times = _tensor(self.splits.start_time + self.splits.dt * grid[first:])
         frames = tuple(np.diff(grid[first:]).tolist())
-        return Batch(torch.stack(states[first:], 1), times.repeat(len(cases), 1), frames, start.context)
+        return Batch(
+            torch.stack(states[first:], 1), times.repeat(len(cases), 1), frames, start.context
+        )
 
     def _augment(self, batch: Batch, rng: np.random.Generator) -> Batch:
         if not (self.mirror or self.shifts):

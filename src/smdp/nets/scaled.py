@@ -15,7 +15,7 @@ class ScaledNet(nn.Module):
     """scale · net((x − mean) / std, context, t / time_unit), with constants for each channel.
 
     Attributes:
-        bfloat16: whether the net, and only the net, runs in bfloat16. Training turns it on.
+        low_precision: whether the net, and only the net, runs in bfloat16. Training turns it on.
     """
 
     mean: Tensor
@@ -26,7 +26,7 @@ class ScaledNet(nn.Module):
         super().__init__()
         self.net = net
         self.time_unit = time_unit
-        self.bfloat16 = False
+        self.low_precision = False
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
         self.register_buffer("scale", torch.ones(channels))
@@ -40,7 +40,7 @@ class ScaledNet(nn.Module):
     def unscaled(self, inputs: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
         """The net's own output, for inputs and times that are already normalised."""
         x = torch.cat([*inputs] if context is None else [*inputs, context], dim=1)
-        with torch.autocast(x.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with torch.autocast(x.device.type, torch.bfloat16, enabled=self.low_precision):
             return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
 
     def forward(self, states: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:

@@ -72,7 +72,9 @@ def _score(
     card = Scorecard(specs, simulator(model), model.device)
     ranks = RankHistogram().to(model.device)
     cases, diverged, seconds = 0, 0, 0.0
-    for start, end, context in end_points(bench.data.splits.get("test"), settings.cases, model.device):
+    for start, end, context in end_points(
+        bench.data.splits.get("test"), settings.cases, model.device
+    ):
         began = time.perf_counter()
         samples = method(end, context, settings.seed * 1_000_003 + cases)
         diverged += int(model.diverged(samples.flatten(0, 1)).sum())

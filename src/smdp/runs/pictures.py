@@ -37,7 +37,7 @@ def draw_evaluation(
     if truth.ndim > 2:
         fields = {"truth": truth[None]} | examples
         spectra = {
-            name: ring_spectrum(x.flatten(0, 1)[:, :1]).flatten(0, -2).mean(0).cpu().numpy()
+            name: _spectrum(x.flatten(0, 1))
             for name, x in fields.items()
             if not model.diverged(x.flatten(0, 1)).any()
         }
@@ -113,6 +113,11 @@ def _draw_scalar_system(
         paths=paths,
         rank_histogram=ranks,
     )
+
+
+def _spectrum(x: Tensor) -> np.ndarray:
+    """The first channel's mean power at each wavenumber, with nothing at wavenumber 0."""
+    return np.r_[np.nan, ring_spectrum(x[:, :1], rings=None).mean((0, 1)).cpu().numpy()]
 
 
 def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:

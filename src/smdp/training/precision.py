@@ -21,11 +21,11 @@ def has_bfloat16(device: torch.device) -> bool:
 @contextmanager
 def net_precision(model: nn.Module, bfloat16: bool) -> Iterator[None]:
     nets = [module for module in model.modules() if isinstance(module, ScaledNet)]
-    before = [net.bfloat16 for net in nets]
+    before = [net.low_precision for net in nets]
     for net in nets:
-        net.bfloat16 = bfloat16 and has_bfloat16(net.mean.device)
+        net.low_precision = bfloat16 and has_bfloat16(net.mean.device)
     try:
         yield
     finally:
         for net, setting in zip(nets, before, strict=True):
-            net.bfloat16 = setting
+            net.low_precision = setting

@@ -49,9 +49,7 @@ class RolloutValidation(L.Callback):
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self.averaged = {name: w.to(pl_module.device) for name, w in self.averaged.items()}
 
-    def on_train_batch_end(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any
-    ) -> None:
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
         module, steps = cast(ReverseModule, pl_module), pl_module.stage.schedule.steps
         if trainer.global_step == self.step:
             return
