@@ -1,6 +1,7 @@
 """The solver against a plain PhiFlow script that knows nothing of smdp."""
 
 import numpy as np
+import pytest
 import torch
 from phi import flow
 
@@ -37,6 +38,8 @@ def phiflow_states(n, schedule):
         yield as_state(smoke, velocity)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Rank deficiency")
+@pytest.mark.filterwarnings("ignore:spsolve requires")
 def test_65_steps_and_a_reverse_step_match_phiflow():
     n = 64
     schedule = [(1.0, step < 20) for step in range(65)] + [(-1.0, False)]

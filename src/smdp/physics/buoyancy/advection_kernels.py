@@ -14,7 +14,7 @@ Array = np.ndarray
 G = 2  # Ghost layers.
 HALF = np.float32(0.5)  # A Python float would promote float32 fields.
 ONE = np.uint64(1)  # Numba checks signed indices for negative values.
-SMOKE, U, V, THERE = range(4)  # The padded fields; THERE is the smoke after a plain lookup.
+SMOKE, U, V, THERE = range(4)  # The padded fields; THERE is the smoke after the lookup CELL.
 CELL, U_FACE, V_FACE, RETURN = range(4)  # The lookups; RETURN goes downstream from the cells.
 
 
@@ -155,7 +155,8 @@ def _moves(u: Array, v: Array, reach: float, moves: Array) -> None:
 def _moves_adjoint(d_moves: Array, reach: float, d_u: Array, d_v: Array) -> None:
     """Add the gradient of the displacements to that of the padded velocity."""
     n = d_moves.shape[2]
-    d_cell = np.zeros((2, n + 1, n + 1), d_u.dtype)  # For the velocity at the cell centres.
+    # First for the velocity at the cell centres, which every displacement across a face averages.
+    d_cell = np.zeros((2, n + 1, n + 1), d_u.dtype)
     for i in range(n):
         for j in range(n):
             d_cell[0, i, j + 1] = -HALF * d_moves[V_FACE, 0, i, j]

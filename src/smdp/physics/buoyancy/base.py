@@ -108,7 +108,7 @@ class BuoyancyBase(Physics, ABC):
                     open_v=F.pad(open_v[:, :, :-1], (0, 1)),
                     free_u=F.pad(fluid[:, :-1] * fluid[:, 1:], (0, 0, 0, 1)),
                     free_v=F.pad(fluid[:, :, :-1] * fluid[:, :, 1:], (0, 1)),
-                    solver=self.pressure_solver(fluid.bool().cpu().numpy(), x),
+                    solver=self.pressure_solver((context[:, 0] == 1).cpu().numpy(), x),
                 )
         return self._domains[key]
 

@@ -10,7 +10,7 @@ import numba
 import torch
 
 # Below this many cells a thread, waking it costs more than it saves.
-CELLS_PER_THREAD = 4 * 64 * 64
+CELLS_PER_THREAD = 8 * 64 * 64
 
 
 def kernel(function: Callable[..., Any], reorder: bool = False) -> Callable[..., Any]:
