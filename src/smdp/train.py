@@ -11,6 +11,7 @@ def main(config: DictConfig) -> float:
     """Returns the validation metric, for Hydra's sweepers."""
     settings = cli.settings(config)
 
+    from smdp.runs.placement import continued_if_requeued
     from smdp.runs.recipe import Recipe
     from smdp.runs.training import Job, train
 
@@ -19,7 +20,13 @@ def main(config: DictConfig) -> float:
     if "path" in settings["dataset"]:
         settings["dataset"]["path"] = str(cli.path(settings["dataset"]["path"]))
     resume = None if resume is None else cli.path(resume)
-    return train(Job(Recipe.from_dict(settings), output_dir, resume, trainer, logger))
+    with cli.sweep_job(config) as sweep:
+        job = Job(Recipe.from_dict(settings), output_dir, resume, trainer, logger)
+        job = continued_if_requeued(sweep.place(job) if sweep else job)
+        score = train(job)
+        if sweep:
+            sweep.link(job.output_dir)
+        return score
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import json
 import os
+import re
 from dataclasses import asdict
 from pathlib import Path
 
@@ -30,13 +31,13 @@ def cached(simulation: Simulation, cases: int, stream: int, label: str) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / f"{key}.lock"):
+            for leftover in folder.glob(f".{key}-*"):
+                leftover.unlink()
             for path in sorted(folder.glob(f"{key}-*.h5")):
                 if _holds(path, cases):
                     return path
-            for leftover in folder.glob(f".{key}-*"):
-                leftover.unlink()
             path = folder / f"{key}-{cases}.h5"
-            simulation.write(path, cases, stream, label)
+            _write(simulation, path, cases, stream, label)
             return path
     except OSError as error:
         raise SmdpError(
@@ -54,6 +55,16 @@ def cache_key(simulation: Simulation, stream: int) -> str:
         if not name.startswith("smdp.") and (source := getattr(module, "__file__", None)):
             digest.update(Path(source).read_bytes())
     return digest.hexdigest()[:20]
+
+
+def _write(simulation: Simulation, path: Path, cases: int, stream: int, label: str) -> None:
+    try:
+        simulation.write(path, cases, stream, label)
+    except RuntimeError as error:
+        # This is how HDF5 reports that it cannot close a file on a full disk.
+        if found := re.search(r"errno = (\d+)", str(error)):
+            raise OSError(os.strerror(int(found[1]))) from error
+        raise
 
 
 def _holds(path: Path, cases: int) -> bool:

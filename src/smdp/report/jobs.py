@@ -12,6 +12,10 @@ from smdp.errors import SmdpError
 
 Metrics = dict[str, dict[str, object]]
 
+OVERRIDES = ".hydra/overrides.yaml"
+# Names the folder to which `output_dir` sent a job's results.
+OUTPUT_POINTER = ".hydra/output_dir.txt"
+
 
 @dataclass(frozen=True)
 class Job:
@@ -27,7 +31,7 @@ def read_jobs(sweeps: Sequence[Path]) -> list[Job]:
     """Every job at any depth below `sweeps`, once each."""
     folders: dict[Path, Path] = {}
     for sweep in sweeps:
-        found = sorted(file.parents[1] for file in sweep.rglob(".hydra/overrides.yaml"))
+        found = sorted(file.parents[1] for file in sweep.rglob(OVERRIDES))
         if not found:
             raise SmdpError(
                 f"No job (a folder with .hydra/overrides.yaml) is in {str(sweep)!r}. "
@@ -37,6 +41,8 @@ def read_jobs(sweeps: Sequence[Path]) -> list[Job]:
 
     overrides = {folder: _read_overrides(folder) for folder in folders.values()}
     outputs = {folder: _output_folder(folder, overrides[folder]) for folder in overrides}
+    # A job that was found both in Hydra's folder and in its output_dir counts once.
+    outputs = {f: out for f, out in outputs.items() if out == f.resolve() or out not in folders}
     writers = Counter(outputs.values())
     return [
         _read_job(folder, overrides[folder], output)
@@ -47,7 +53,7 @@ def read_jobs(sweeps: Sequence[Path]) -> list[Job]:
 
 
 def _read_overrides(folder: Path) -> dict[str, str]:
-    file = folder / ".hydra" / "overrides.yaml"
+    file = folder / OVERRIDES
     items = _read_yaml(file)
     if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
         raise SmdpError(f"{str(file)!r} is not a list of key=value. Repair or remove that job.")
@@ -67,6 +73,8 @@ def _read_yaml(file: Path) -> object:
 
 def _output_folder(folder: Path, overrides: dict[str, str]) -> Path:
     """The job's own folder, unless `output_dir` sent its results elsewhere."""
+    if (folder / OUTPUT_POINTER).exists():
+        return Path((folder / OUTPUT_POINTER).read_text("utf-8")).resolve()
     if "output_dir" not in overrides or (folder / "metrics.json").exists():
         return folder.resolve()
     launched_in = Path.cwd()

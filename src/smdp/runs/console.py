@@ -1,12 +1,11 @@
 """Messages for the user."""
 
-import os
-import sys
+import torch.distributed as dist
 
 from smdp.report.text import plain
 
 
 def say(message: str) -> None:
     """Print one line, from the first process only. Names from users' files stay text."""
-    if all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK")):
-        print(plain(message), file=sys.stdout, flush=True)
+    if not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0:
+        print(plain(message), flush=True)

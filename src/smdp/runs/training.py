@@ -1,14 +1,13 @@
 """A training run, from the data to the report."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from smdp.data.windows import Windows
-from smdp.files import write_text
+from smdp.errors import Interrupted
 from smdp.inference.model import Model
 from smdp.inference.storage import MODEL_FILE, save
 from smdp.physics import Physics
@@ -16,12 +15,15 @@ from smdp.physics.surrogate import Surrogate
 from smdp.runs.assembly import new_model, plan_stages, stride_of
 from smdp.runs.console import say
 from smdp.runs.datasets import Data, open_data, own_arguments
-from smdp.runs.folder import CONFIG_FILE, find_checkpoint, require_same_recipe
+from smdp.runs.folder import REPORT_FILE, claim, require_same_recipe, source_folder, write_config
+from smdp.runs.launcher import launch
 from smdp.runs.methods import check_names
+from smdp.runs.ranks import joined, must_launch, on_first
 from smdp.runs.recipe import Recipe
 from smdp.runs.results import write_results
+from smdp.runs.signals import handling_stops, orderly_exit
 from smdp.runs.sizing import fill_in
-from smdp.runs.tracking import open_loggers
+from smdp.runs.tracking import Tracker, tracking
 from smdp.runs.tuning import Validator
 from smdp.training.checkpoints import CHECKPOINT_FILE, Checkpoints, read_checkpoint
 from smdp.training.fit import fit, make_trainer
@@ -49,11 +51,19 @@ class Job:
 
 def train(job: Job) -> float:
     """Train, tune, save and evaluate a model. Returns its validation metric."""
-    folder = job.output_dir
-    resume = find_checkpoint(folder, job.resume)
-    stored = read_checkpoint(resume)["smdp"] if resume else {"stage": 0, "first_step": 0}
-    make_trainer(job.trainer, 1, [], [])  # Bad options fail here, before any long work.
+    trainer = make_trainer(job.trainer, 1, [], [])  # Bad options fail here, before any long work.
     check_names(job.recipe.evaluation.methods, {})
+    if must_launch(trainer):
+        return launch(partial(train, job), trainer.num_devices, trainer.num_nodes)
+    with joined(trainer), orderly_exit(), ExitStack() as held:
+        resume = on_first(lambda: held.enter_context(claim(job.output_dir, job.resume)))
+        return _train(job, resume, trainer.is_global_zero)
+
+
+def _train(job: Job, resume: Path | None, writes: bool) -> float:
+    """One rank's share of `job`. Only one rank `writes`."""
+    folder = job.output_dir
+    stored = read_checkpoint(resume)["smdp"] if resume else {}
     recipe = replace(job.recipe, solver=own_arguments(job.recipe.solver))
     data = open_data(recipe)
     recipe = fill_in(recipe, data)
@@ -63,41 +73,49 @@ def train(job: Job) -> float:
     stride = stride_of(recipe, splits.span, splits.every)
     stages = plan_stages(recipe, splits.train_cases, splits.span // stride + 1)
 
+    say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")
     windows = Windows(splits, stride, data.physics or Physics(), **recipe.windows)
     model = new_model(recipe, data, windows, stages[0].objective.noise)
     fit_ranges(model, windows, recipe.model.normalize)
     splits.get("validation")
     validator = Validator(model, recipe, splits)
-    loggers = open_loggers(job.logger, folder)
     settings = recipe.as_dict() | {"trainer": job.trainer, "logger": job.logger}
 
-    first_step = stored["first_step"]
-    for stage in stages[stored["stage"] :]:
-        if not resume:
-            _set_output_scales(model, stage, recipe, windows)
-        write_text(folder / CONFIG_FILE, yaml.safe_dump(settings, sort_keys=False))
-        trainer = fit(
-            model,
-            replace(stage, first_step=first_step),
-            windows,
-            _validation(validator, stage),
-            Checkpoints(folder / CHECKPOINT_FILE, recipe.as_dict()),
-            job.trainer,
-            loggers,
-            resume,
-        )
-        first_step, resume = first_step + trainer.global_step, None
+    with ExitStack() as logs:
+        tracker = Tracker()
+        if writes:
+            write_config(folder, settings)
+            tracker = logs.enter_context(tracking(settings, folder, source_folder(job.resume)))
+        first_step = stored.get("first_step", 0)
+        for stage in stages[stored.get("stage", 0) :]:
+            if not resume:
+                _set_output_scales(model, stage, recipe, windows)
+            checkpoints = Checkpoints(folder / CHECKPOINT_FILE, recipe.as_dict())
+            with handling_stops(checkpoints.stop):
+                trainer = fit(
+                    model,
+                    replace(stage, first_step=first_step),
+                    windows,
+                    _validation(validator, stage),
+                    checkpoints,
+                    job.trainer,
+                    tracker.loggers,
+                    resume,
+                )
+            if checkpoints.signal:  # It came after the last step.
+                raise Interrupted(checkpoints.signal)
+            first_step, resume = first_step + trainer.global_step, None
+        return on_first(partial(_finish, folder, data, validator, tracker))
 
-    if trainer.is_global_zero:
-        _finish(folder, model, recipe, data, validator)
-    return validator.score()
 
-
-def _finish(folder: Path, model: Model, recipe: Recipe, data: Data, validator: Validator) -> None:
+def _finish(folder: Path, data: Data, validator: Validator, tracker: Tracker) -> float:
     validator.tune()
-    save(model, folder / MODEL_FILE)
-    write_results(folder, model, recipe, data, {})
+    save(validator.model, folder / MODEL_FILE)
+    metrics = write_results(folder, validator.model, validator.recipe, data, {})
+    score = validator.score()
+    tracker.publish(metrics, score, folder / REPORT_FILE)
+    return score
 
 
 def _validation(validator: Validator, stage: Stage) -> RolloutValidation:

@@ -2,8 +2,6 @@
 
 import io
 import pickle
-import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any, cast
@@ -59,7 +57,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 class Checkpoints(L.Callback):
-    """Saves twice a minute, several times a stage, at its end, and on SIGTERM or Ctrl-C.
+    """Saves twice a minute, several times a stage, at its end, and when asked to `stop`.
 
     Args:
         recipe: the settings that a run must share to resume from this one.
@@ -68,13 +66,14 @@ class Checkpoints(L.Callback):
     def __init__(self, path: Path, recipe: dict[str, Any]) -> None:
         self.path, self.recipe = path, recipe
         self.signal = 0
-        self.handlers: dict[signal.Signals, Any] = {}
+        self.step: int | None = None
+
+    def stop(self, signal: int) -> None:
+        """Save after the present step, and raise Interrupted."""
+        self.signal = signal
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self.saved_at, self.step = time.monotonic(), trainer.global_step
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self.handlers[number] = signal.signal(number, self._note_signal)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
         if trainer.global_step == self.step:
@@ -83,11 +82,11 @@ class Checkpoints(L.Callback):
         due = self.step % max(1, trainer.max_steps // _FEWEST_IN_A_STAGE) == 0
         late, number = time.monotonic() - self.saved_at > _SECONDS_BETWEEN, self.signal
         if trainer.world_size > 1:
-            votes = torch.tensor([late, number])
             if self.step % _STEPS_BETWEEN_VOTES:
                 late, number = False, 0
             else:
-                late, number = cast(Any, pl_module.all_gather(votes)).amax(0).tolist()
+                votes = torch.tensor([late, number], device=pl_module.device)
+                late, number = trainer.strategy.reduce(votes, reduce_op="max").tolist()
         if due or late or number:
             self._save(trainer, pl_module)
         if number:
@@ -95,12 +94,11 @@ class Checkpoints(L.Callback):
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._save(trainer, pl_module)
-        self._restore_handlers()
-        if self.signal and trainer.world_size == 1:
-            raise Interrupted(self.signal)
 
-    def on_exception(self, *_: Any) -> None:
-        self._restore_handlers()
+    def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        # Lightning skips training when no steps or time are left, and the folder may be a new one.
+        if self.step is None:
+            self._save(trainer, pl_module)
 
     def on_save_checkpoint(
         self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
@@ -118,10 +116,3 @@ class Checkpoints(L.Callback):
             raise diverged_error(trainer.global_step)
         trainer.save_checkpoint(self.path, weights_only=False)
         self.saved_at = time.monotonic()
-
-    def _note_signal(self, number: int, _: Any) -> None:
-        self.signal = number
-
-    def _restore_handlers(self) -> None:
-        while self.handlers:
-            signal.signal(*self.handlers.popitem())

@@ -2,12 +2,15 @@
 
 import inspect
 import logging
+import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import lightning as L
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from smdp.data.windows import Windows
 from smdp.errors import SmdpError, require_count
@@ -20,6 +23,22 @@ from smdp.training.precision import net_precision
 from smdp.training.progress import Progress
 from smdp.training.stage import Stage
 from smdp.training.validation import RolloutValidation
+
+# With find_unused_parameters, DDP never regroups its gradients after the first step. Regrouping
+# changes the rounding of their sum, so that a resumed run would differ from an unbroken one.
+_DDP = "ddp_find_unused_parameters_true"
+
+
+class _StartedRanks(LightningEnvironment):
+    """Tells Lightning that every rank is running already."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+
+def started_by_srun() -> bool:
+    return "LOCAL_RANK" not in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
 
 
 def make_trainer(
@@ -38,19 +57,28 @@ def make_trainer(
     limit = options.get("max_steps")
     if limit not in (None, -1):
         steps = min(steps, require_count("trainer.max_steps", limit))
+    cluster = SLURMEnvironment(auto_requeue=False) if started_by_srun() else _StartedRanks()
     ours = {
         "max_steps": steps,
         "callbacks": callbacks,
         "logger": loggers or False,
-        "plugins": [SafeCheckpointIO()],
+        "plugins": [SafeCheckpointIO(), cluster],
         "enable_checkpointing": False,
         "enable_progress_bar": False,
     }
     defaults = {"max_epochs": -1, "enable_model_summary": False, "use_distributed_sampler": False}
+    settings: dict[str, Any] = defaults | options | ours
     try:
-        return L.Trainer(**defaults | options | ours)
+        if re.fullmatch(r"auto|ddp(_\w+)?", str(settings.get("strategy", "auto"))):
+            settings["strategy"] = "auto"
+            if L.Trainer(**settings).world_size > 1:
+                settings["strategy"] = _DDP
+        trainer = L.Trainer(**settings)
     except (ValueError, TypeError, L.fabric.utilities.exceptions.MisconfigurationException) as e:
         raise SmdpError(f"Lightning refuses the trainer options: {e}") from e
+    # Lightning's own handler would end the run on SIGTERM unsaved, and with exit status 0.
+    vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
+    return trainer
 
 
 def fit(

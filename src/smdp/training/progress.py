@@ -71,4 +71,3 @@ class Progress(L.Callback):
         values |= {"lr": trainer.optimizers[0].param_groups[0]["lr"], "stage": module.stage.index}
         for logger in trainer.loggers:
             logger.log_metrics(values, module.stage.first_step + trainer.global_step)
-            logger.save()

@@ -50,12 +50,12 @@ class RolloutValidation(L.Callback):
         self.averaged = {name: w.to(pl_module.device) for name, w in self.averaged.items()}
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
-        module, steps = cast(ReverseModule, pl_module), pl_module.stage.schedule.steps
+        module = cast(ReverseModule, pl_module)
         if trainer.global_step == self.step:
             return
         self.step = trainer.global_step
         self._average(module)
-        if self.count and self.step % math.ceil(steps / self.count) == 0:
+        if self.count and self.step % math.ceil(module.stage.schedule.steps / self.count) == 0:
             live = _copy(module.trained_weights())
             module.record[f"validation/{self.name}"] = self._try(module, self.averaged or live)
             _assign(module, live)

@@ -1,0 +1,86 @@
+"""The processes that share a job: who starts them, and how they agree."""
+
+import atexit
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import lightning as L
+import torch.distributed as dist
+
+from smdp.errors import SmdpError
+from smdp.training.fit import started_by_srun
+
+T = TypeVar("T")
+
+_LOST_CONTACT = ("by peer", "Broken pipe")
+
+
+def must_launch(trainer: L.Trainer) -> bool:
+    """Whether this process has to start its machine's ranks, rather than being one itself."""
+    if "LOCAL_RANK" in os.environ:
+        started = int(os.environ.get("WORLD_SIZE", trainer.world_size))
+    elif started_by_srun():
+        started = int(os.environ["SLURM_STEP_NUM_TASKS"])
+    else:
+        missing = [n for n in ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK") if n not in os.environ]
+        if trainer.num_nodes > 1 and missing:
+            raise SmdpError(
+                f"trainer.num_nodes={trainer.num_nodes} needs {', '.join(missing)} in the "
+                "environment of each node. Set them, or start the job with srun or torchrun."
+            )
+        return trainer.num_devices > 1
+    if started != trainer.num_devices * trainer.num_nodes:
+        raise SmdpError(
+            f"{started} processes were started for trainer.devices={trainer.num_devices} and "
+            f"trainer.num_nodes={trainer.num_nodes}. Start one for each device of each node."
+        )
+    return False
+
+
+@contextmanager
+def joined(trainer: L.Trainer) -> Iterator[None]:
+    """Meet the other ranks, if there are any. Every later Trainer uses the same connection."""
+    try:
+        trainer.strategy.setup_environment()
+        yield
+    except RuntimeError as error:
+        lost = trainer.world_size > 1 and any(sign in str(error) for sign in _LOST_CONTACT)
+        if lost or isinstance(error, dist.DistNetworkError | dist.DistStoreError):
+            raise SmdpError(
+                f"No contact with another process of this job ({str(error).splitlines()[0]}). "
+                "Look at its output, and at MASTER_ADDR and MASTER_PORT."
+            ) from error
+        raise
+
+
+def on_first(task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 alone. Every rank gets its result, or its SmdpError."""
+    if not dist.is_initialized():
+        return task()
+    group = _patient_group()
+    outcome: list[Any] = [None]
+    if dist.get_rank() == 0:
+        try:
+            outcome = [task()]
+        except SmdpError as error:
+            outcome = [error]
+    dist.broadcast_object_list(outcome, 0, group)
+    if isinstance(outcome[0], SmdpError):
+        raise outcome[0]
+    return cast(T, outcome[0])
+
+
+@cache
+def _patient_group() -> Any:
+    """The default group gives up after half an hour, and an evaluation may take longer."""
+    atexit.register(_leave)
+    return dist.new_group(backend="gloo", timeout=timedelta(days=7))
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
