@@ -8,18 +8,22 @@ defaults:
 
 model:
   update: separate
-  also_sees: [before]
+  sees_before: true
   stride: 5
 windows:
   mirror: true
+optimizer:
+  weight_decay: 0.05
 objective:
   drift: 6
   channel_weights: [4, 1, 1]
+  C:
+    ode: 1.0
 curriculum:
-  steps: 6000
+  steps: 4000
   S_max: 4
   batch_size: 4
-  lr: 3.0e-3
+  lr: 2.0e-3
 trainer:
   gradient_clip_val: 1.0
 validation:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.data.readers.end_states import read_end_states as read_start_states
+from smdp.data.readers.start_states import read_start_states
 from smdp.data.starts import Starts
 
 
@@ -18,8 +18,9 @@ class FileStarts(Starts):
         digest: unused here; it makes the cache's key follow the file's content.
     """
 
-    def __init__(self, path: str, key: str | None = None, digest: str = "") -> None:
-        self.states, self.context = read_start_states(Path(path), key)
+    def __init__(self, path: str, key: str | None, axes: str | None, digest: str = "") -> None:
+        read = read_start_states(Path(path), key, axes)
+        self.states, self.context, self.layout = read.states, read.context, read.layout
 
     def __len__(self) -> int:
         return len(self.states)

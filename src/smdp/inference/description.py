@@ -7,7 +7,6 @@ from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.specs import Spec
 
 UPDATES = ("joint", "separate", "score_only", "direct", "diffusion_prior")
-VIEWS = ("before", "round_trip")
 NOISES = ("plain", "fitted", "dropout")
 
 
@@ -22,7 +21,8 @@ class Description:
         stride: the frames that one reverse step spans, with one call of the net.
         substeps: the solver steps in a frame.
         update: how a reverse step combines the physics and the net; see `ReverseStep`.
-        also_sees: further states that the net sees; see `ReverseStep`.
+        sees_before: whether the net also sees the state before the physics.
+        context_channels: how many channels of the context the score net sees. None is all.
         time_unit: the net sees t / time_unit.
         timeless: the nets see no time, so the model goes back any number of frames.
         diffusion: g of the plain sampler, for physics that has none of its own.
@@ -43,7 +43,8 @@ class Description:
     context_shape: list[int] | None = None
     channel_names: list[str] | None = None
     update: str = "joint"
-    also_sees: list[str] = field(default_factory=list)
+    sees_before: bool = False
+    context_channels: int | None = None
     time_unit: float = 1.0
     timeless: bool = False
     diffusion: float = 0.0
@@ -55,14 +56,10 @@ class Description:
     def __post_init__(self) -> None:
         for name in ("span", "stride", "substeps"):
             require_count(name, getattr(self, name))
-        for kind, names, valid in (
-            ("update", [self.update], UPDATES),
-            ("view", self.also_sees, VIEWS),
-            ("noise", [self.noise], NOISES),
-        ):
-            for name in names:
-                if name not in valid:
-                    raise unknown_name(kind, name, valid)
+        if self.update not in UPDATES:
+            raise unknown_name("update", self.update, UPDATES)
+        if self.noise not in NOISES:
+            raise unknown_name("noise", self.noise, NOISES)
         if self.span % self.stride:
             raise SmdpError(
                 f"model.stride={self.stride} must divide the {self.span} frames from the start "

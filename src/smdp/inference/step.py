@@ -20,8 +20,8 @@ class ReverseStep:
         score_only   x ← x + C Δt s(x, t) + z
         direct       x ← C Δt s(x, t) + z
 
-    Without a net the step is physics only. The net can also see the state "before" the physics,
-    and its "round_trip", R(x) run forward again, which shows what R got wrong.
+    Without a net the step is physics only. With `sees_before`, the net of a separate update sees x
+    as well as y, and so what the physics has blurred.
 
     Attributes:
         physics: the system, bound to the batch's context.
@@ -61,7 +61,6 @@ class ReverseStep:
         if self.score is None:
             return moved
         seen = [moved if self.description.update == "separate" else x]
-        for view in self.description.also_sees:
-            seen.append(x if view == "before" else self.run_physics(moved, -frames))
+        seen += [x] * self.description.sees_before
         duration = abs(frames) * self.description.dt
         return moved + (C * duration) * self.score(seen, t, self.physics.context)

@@ -13,6 +13,7 @@ class MLP(nn.Module):
     Args:
         widths: the hidden layers. The default is the paper's.
         log_time: see log(t + 1e-5) for t, which resolves the sharp score near t = 0.
+        resolution: see asinh(x / resolution) for x, which resolves small and large x alike.
         odd: make the net odd in x, for a system and data that are symmetric under x → −x.
         zero_output: start as the zero function.
     """
@@ -24,11 +25,12 @@ class MLP(nn.Module):
         widths: Sequence[int] = (30, 30, 25, 20, 10),
         time: bool = True,
         log_time: bool = False,
+        resolution: float | None = None,
         odd: bool = False,
         zero_output: bool = False,
     ) -> None:
         super().__init__()
-        self.time, self.log_time, self.odd = time, log_time, odd
+        self.time, self.log_time, self.resolution, self.odd = time, log_time, resolution, odd
         hidden: list[nn.Module] = []
         for fan_in, fan_out in pairwise([in_channels + time, *widths]):
             hidden += [nn.Linear(fan_in, fan_out), nn.ELU()]
@@ -38,6 +40,8 @@ class MLP(nn.Module):
         self.layers = nn.Sequential(*hidden, head)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        if self.resolution:
+            x = torch.asinh(x / self.resolution)
         if self.odd:
             x, t = torch.cat([x, -x]), t.repeat(2)
         if self.time:

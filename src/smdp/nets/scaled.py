@@ -22,10 +22,10 @@ class ScaledNet(nn.Module):
     std: Tensor
     scale: Tensor
 
-    def __init__(self, net: nn.Module, channels: int, time_unit: float = 1.0) -> None:
+    def __init__(self, net: nn.Module, channels: int, time_unit: float = 1.0, context_channels: int | None = None) -> None:
         super().__init__()
         self.net = net
-        self.time_unit = time_unit
+        self.time_unit, self.context_channels = time_unit, context_channels
         self.low_precision = False
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
@@ -39,7 +39,8 @@ class ScaledNet(nn.Module):
 
     def unscaled(self, inputs: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
         """The net's own output, for inputs and times that are already normalised."""
-        x = torch.cat([*inputs] if context is None else [*inputs, context], dim=1)
+        seen = [] if context is None else [context[:, : self.context_channels]]
+        x = torch.cat([*inputs, *seen], dim=1)
         with torch.autocast(x.device.type, torch.bfloat16, enabled=self.low_precision):
             return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
 

@@ -69,6 +69,10 @@ class Turbulence(Physics):
             ends.append(torch.fft.irfft2(torch.cat([advected, rest], dim=-1), s=x.shape[2:]))
         return torch.cat(ends).to(x.dtype)
 
+    def mirror(self, x: Tensor) -> Tensor:
+        """−ω(y + ½, x), for even n. Swapping the axes flips ω; the shift flips the forcing too."""
+        return -x.transpose(-1, -2).roll(x.shape[-1] // 2, -1)
+
     def _integrate(self, equation: "_SpectralEquation", w: Tensor, dt: float) -> Tensor:
         """The spectra `w` a time dt later. A case leaves the batch as soon as it arrives."""
         end = torch.empty_like(w)

@@ -28,24 +28,24 @@ def stride_of(recipe: Recipe, span: int, every: int) -> int:
 
 def plan_stages(recipe: Recipe, cases: int, states: int) -> list[Stage]:
     """The score net alone; or, where the physics is learned, first that and then the score net."""
-    plan = [("score", recipe.curriculum)]
+    objective = {key: value for key, value in recipe.objective.items() if key != "C"}
+    plan = [("score", objective, recipe.curriculum)]
     if is_learned(recipe.solver) and recipe.model.update in ("joint", "separate"):
         if recipe.surrogate is None:
             raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
-        first = recipe.surrogate.curriculum
-        plan = [("both", first)] if recipe.surrogate.simultaneous else [("physics", first), *plan]
-    objective = {key: value for key, value in recipe.objective.items() if key != "C"}
+        first = (objective | recipe.surrogate.objective, recipe.surrogate.curriculum)
+        plan = [("both", *first)] if recipe.surrogate.simultaneous else [("physics", *first), *plan]
     return [
         Stage(
             trains,
-            build(objective, Objective),
+            build(loss, Objective),
             build(curriculum, Schedule, cases=cases, states=states),
             recipe.optimizer,
             recipe.seed,
             index,
             bfloat16=recipe.model.bfloat16,
         )
-        for index, (trains, curriculum) in enumerate(plan)
+        for index, (trains, loss, curriculum) in enumerate(plan)
     ]
 
 
@@ -55,18 +55,21 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
     span = (frames - 1) * splits.every
     context = windows.source.context(0)
     context_channels = 0 if context is None else len(context)
+    seen = min(context_channels, settings.context_channels or context_channels)
+    sees_before = settings.sees_before and settings.update == "separate"
+    inputs = channels * (1 + sees_before) + seen
 
-    def sized(net: Spec, views: int, time: bool) -> Spec:
-        net = net | {"in_channels": views * channels + context_channels, "out_channels": channels}
+    def sized(net: Spec, inputs: int, time: bool) -> Spec:
+        net = net | {"in_channels": inputs, "out_channels": channels}
         return net | {"time": False} if not time and accepts(net, "time") else net
 
     physics = recipe.solver
     if is_learned(physics) and recipe.surrogate:
-        net = sized(recipe.surrogate.net, views=1, time=False)
+        net = sized(recipe.surrogate.net, channels + context_channels, time=False)
         physics = physics | {"net": net, "channels": channels, "dt": splits.dt}
     description = Description(
         physics=physics,
-        net=sized(settings.net, 1 + len(settings.also_sees), time=not splits.timeless),
+        net=sized(settings.net, inputs, time=not splits.timeless),
         state_shape=[channels, *grid],
         context_shape=None if context is None else list(context.shape),
         channel_names=list(splits.channel_names) if splits.channel_names else None,
@@ -76,7 +79,8 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
         substeps=data.substeps,
         start_time=splits.start_time,
         update=settings.update,
-        also_sees=settings.also_sees,
+        sees_before=sees_before,
+        context_channels=seen,
         time_unit=settings.time_unit or splits.start_time + span * splits.dt,
         timeless=splits.timeless,
         diffusion=training_noise,

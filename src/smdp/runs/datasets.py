@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from smdp.data import splits
 from smdp.data.cache import cached
 from smdp.data.file_starts import FileStarts
 from smdp.data.readers import check_finite, frame_spacing, open_trajectories
-from smdp.data.simulation import Simulation
+from smdp.data.simulation import Simulation, checked_step
+from smdp.data.trajectories import Trajectories
+from smdp.data.windows import end_points
 from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.physics import Physics
 from smdp.physics.surrogate import Surrogate
@@ -80,30 +84,41 @@ def _from_file(dataset: dict[str, Any], solver: Spec) -> Data:
     physics = None if is_learned(solver) else build(solver, Physics)
     if dataset["simulate"] is None:
         source = open_trajectories(path, dataset["key"], dataset["axes"])
+        say(f"Read {path.name}: {source.layout}")
     else:
         source = open_trajectories(_simulated(path, dataset, solver))
     spacing = frame_spacing(source, path)
     dt = spacing or (physics.dt if physics else 1.0)
-    say(f"Read {path.name}: {source.layout}")
     say(f"Shape (cases, time, channels, *grid): {tuple(source.shape)}")
     say(f"dt = {dt:.6g}" + ("" if spacing else ", assumed: the file has no times"))
     parts = splits.divided(source, dt, dataset["span"], str(path))
     check_finite(source, path)
+    if physics is not None:
+        _try_solver(physics, parts.get("train"))
     # A solver that states its own dt may need steps that small to be stable.
     states_dt = physics is not None and ("dt" in vars(physics) or type(physics).dt != Physics.dt)
     substeps = math.ceil(dt / physics.dt - 1e-4) if physics and states_dt else 1
     return Data(parts, physics, max(1, substeps))
 
 
+def _try_solver(physics: Physics, train: Trajectories) -> None:
+    """One step on one case, so that a solver that does not fit the data fails at once."""
+    starts, _, context = next(end_points(train, 1, torch.device("cpu")))
+    moved = checked_step(physics.with_context(context), starts.requires_grad_(), physics.dt)
+    if not moved.requires_grad:
+        raise SmdpError(
+            f"{type(physics).__name__}.step passes no gradient. Write it with torch operations, "
+            "without NumPy or detach()."
+        )
+
+
 def _simulated(path: Path, dataset: dict[str, Any], solver: Spec) -> Path:
     """Trajectories that the user's solver makes from the start states in `path`."""
     if is_learned(solver):
         raise SmdpError("dataset.simulate needs a solver. Add solver._target_=your.module.Class.")
-    starts = FileStarts(str(path), dataset["key"])
-    spec = {
-        "_target_": "smdp.data.file_starts.FileStarts",
-        "path": str(path),
-        "key": dataset["key"],
-        "digest": starts.digest(),
-    }
-    return cached(Simulation(spec, solver, dataset["simulate"]), len(starts), 0, "trajectories")
+    where = {"path": str(path), "key": dataset["key"], "axes": dataset["axes"]}
+    starts = FileStarts(**where)
+    say(f"Read {path.name} as {len(starts)} start states: {starts.layout}")
+    spec = {"_target_": "smdp.data.file_starts.FileStarts", "digest": starts.digest()} | where
+    frames = require_count("dataset.simulate", dataset["simulate"])
+    return cached(Simulation(spec, solver, frames), len(starts), 0, "trajectories")

@@ -91,7 +91,7 @@ def _langevin(bench: Bench, denoise: bool) -> Method:
 
     def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
         t = end.new_full((len(end),), description.start_time + duration)
-        views, factor = 1 + len(description.also_sees), description.C["sde"] / g**2
+        views, factor = 1 + description.sees_before, description.C["sde"] / g**2
         x = langevin(
             model.invert(end, context=context).mean,
             lambda x: factor * model.score([x] * views, t, context),

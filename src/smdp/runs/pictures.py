@@ -93,7 +93,7 @@ def _draw_scalar_system(
     reach = 1.25 * float(model.half_range)
     x = model.middle + torch.linspace(-reach, reach, 401, device=model.device)[:, None]
     times = np.linspace(description.start_time, description.end_time, states.shape[1])
-    views = 1 + len(description.also_sees)
+    views = 1 + description.sees_before
     field = torch.stack([model.score([x] * views, x.new_full((len(x),), t), None) for t in times])
     g = model.physics.diffusion
     end = torch.linspace(states[:, -1].min(), states[:, -1].max(), _PATHS)[:, None]

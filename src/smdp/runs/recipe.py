@@ -13,7 +13,8 @@ from smdp.training.optimizers import OptimizerSettings
 class ModelSettings:
     net: Any
     update: str = "joint"
-    also_sees: list[str] = field(default_factory=list)
+    sees_before: bool = False
+    context_channels: int | None = None
     stride: int | None = 1
     normalize: bool = True
     output_scale: float | None = None
@@ -26,6 +27,7 @@ class SurrogateSettings:
     net: Any
     curriculum: Spec
     simultaneous: bool = False
+    objective: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -93,7 +94,7 @@ class MultiStep(Objective):
         if self.gradient_checkpointing:
             move = partial(checkpoint, move, use_reentrant=False)
         x, errors = batch.states[:, order[0]], []
-        for done, (here, there) in enumerate(zip(order, order[1:], strict=False)):
+        for done, (here, there) in enumerate(pairwise(order)):
             # Chains are cut so that their last window, which ends on the answer, is a whole one.
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
                 x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()

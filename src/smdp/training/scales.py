@@ -6,6 +6,7 @@ from torch import Tensor
 from smdp.data.windows import Windows, whole_cases
 from smdp.inference.model import Model
 from smdp.nets.scaled import ScaledNet
+from smdp.nets.transport_fno import TransportFNO
 
 _CASES = 64
 _STEPS = 8
@@ -37,6 +38,9 @@ def fit_ranges(model: Model, windows: Windows, normalize: bool) -> None:
 def fit_output_scale(net: ScaledNet, model: Model, windows: Windows, cases: int) -> None:
     """Size the output of `net`, as yet untrained, like the error that it has to correct."""
     description = model.description
+    if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
+        net.scale.copy_(net.std / description.dt)
+        return
     net.scale.zero_()
     gap = description.stride // windows.splits.every
     squares = []

@@ -1,0 +1,16 @@
+# @package _global_
+# A wider net, three reverse steps and a longer run.
+defaults:
+  - /experiment/buoyancy
+  - _self_
+
+model:
+  net:
+    widths: [48, 64, 96, 96]
+  stride: 10
+objective:
+  drift: 3
+curriculum:
+  steps: 9000
+  batch_size: 6
+  lr: 2.0e-3

@@ -1,0 +1,6 @@
+defaults:
+  - base
+  - _self_
+
+net: auto # sized from the data
+bfloat16: auto
