@@ -9,6 +9,6 @@ frames: 10
 batch: 8
 seed: 0
 cases:
-  train: 400
+  train: 600
   validation: 32
   test: 32

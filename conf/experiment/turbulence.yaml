@@ -10,6 +10,7 @@ defaults:
 
 model:
   net:
+    widths: [24, 32, 48, 64]
     periodic: [true, true]
   update: separate
   sees_before: true
@@ -18,17 +19,19 @@ windows:
   mirror: true
 objective:
   drift: 10
+  C:
+    ode: 1.0
 surrogate:
   curriculum:
-    steps: 1500
-    S_max: 6
-    batch_size: 2
-    lr: 5.0e-3
+    steps: 4000
+    S_max: 8
+    batch_size: 4
+    lr: 6.0e-3
 curriculum:
-  steps: 2000
+  steps: 700
   S_max: 6
-  batch_size: 4
-  lr: 2.0e-3
+  batch_size: 2
+  lr: 1.5e-3
 trainer:
   gradient_clip_val: 1.0
 calibration:

@@ -4,9 +4,9 @@ defaults:
 
 net:
   _target_: smdp.nets.transport_fno.TransportFNO
-  resolution: 24
-  width: 24
-  modes: 8
+  resolution: 16
+  width: 40
+  modes: 5
   layers: 3
   head: 48
 simultaneous: false # true trains it together with the score net, in one stage

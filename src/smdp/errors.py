@@ -1,5 +1,6 @@
 """The errors that a user can fix. The commands print them as one message, without a traceback."""
 
+import math
 from collections.abc import Iterable
 
 
@@ -17,6 +18,15 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise SmdpError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value.__index__())
+
+
+def require_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
+    """`value` as a float, if it is a finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise SmdpError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    if math.isinf(value):
+        raise SmdpError(f"{name} must be finite.")
+    return float(value)
 
 
 class Interrupted(BaseException):

@@ -18,7 +18,11 @@ def main(config: DictConfig) -> None:
         name: settings.pop(name) for name in ("dataset", "solver", "inference", "evaluation")
     }
     changes["evaluation"] |= {key: value for key, value in settings.items() if value is not None}
-    rescore(checkpoint, output_dir, changes, {k: str(v) for k, v in rivals.items()}, trust_code)
+    with cli.sweep_job(config) as sweep:
+        folder = sweep.folder(output_dir) if sweep else output_dir
+        rescore(checkpoint, folder, changes, {k: str(v) for k, v in rivals.items()}, trust_code)
+        if sweep:
+            sweep.link(folder)
 
 
 if __name__ == "__main__":

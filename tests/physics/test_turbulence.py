@@ -97,3 +97,10 @@ def test_bad_input_is_named():
         Turbulence(cfl=0)
     with pytest.raises(SmdpError, match="viscosity"):
         Turbulence(viscosity=-1)
+
+
+def test_the_mirror_and_diagonal_shifts_are_symmetries():
+    physics = Turbulence()
+    x = 0.3 * torch.randn(1, 1, 16, 16, generator=torch.Generator().manual_seed(0)).double()
+    for change in (physics.mirror, lambda x: x.roll((3, -3), (2, 3))):
+        torch.testing.assert_close(physics.step(change(x), 1.0), change(physics.step(x, 1.0)))

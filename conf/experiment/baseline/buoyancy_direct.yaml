@@ -1,7 +1,7 @@
 # @package _global_
-# One call of the same U-Net, from end state to start state, trained for as long as `buoyancy`.
+# One call of the U-Net of `pretrained/buoyancy`, from end state to start state, trained as long.
 defaults:
-  - /experiment/buoyancy
+  - /experiment/pretrained/buoyancy
   - _self_
 
 model:
@@ -11,12 +11,10 @@ model:
   stride: null
 objective:
   drift: 0
-  C:
-    ode: 1.0
 curriculum:
-  steps: 12000
+  steps: 18000
   S_max: 2
-  batch_size: 16
+  batch_size: 12
 calibration:
   noise: plain
 evaluation:

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import json
 import os
-import re
 from dataclasses import asdict
 from pathlib import Path
 
@@ -37,7 +36,7 @@ def cached(simulation: Simulation, cases: int, stream: int, label: str) -> Path:
                 if _holds(path, cases):
                     return path
             path = folder / f"{key}-{cases}.h5"
-            _write(simulation, path, cases, stream, label)
+            simulation.write(path, cases, stream, label)
             return path
     except OSError as error:
         raise SmdpError(
@@ -55,16 +54,6 @@ def cache_key(simulation: Simulation, stream: int) -> str:
         if not name.startswith("smdp.") and (source := getattr(module, "__file__", None)):
             digest.update(Path(source).read_bytes())
     return digest.hexdigest()[:20]
-
-
-def _write(simulation: Simulation, path: Path, cases: int, stream: int, label: str) -> None:
-    try:
-        simulation.write(path, cases, stream, label)
-    except RuntimeError as error:
-        # This is how HDF5 reports that it cannot close a file on a full disk.
-        if found := re.search(r"errno = (\d+)", str(error)):
-            raise OSError(os.strerror(int(found[1]))) from error
-        raise
 
 
 def _holds(path: Path, cases: int) -> bool:

@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import re
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -55,6 +57,15 @@ class Simulation:
 
     def write(self, path: Path, cases: int, stream: int, label: str = "data") -> None:
         """Store the first `cases` trajectories of the random stream number `stream` as HDF5."""
+        try:
+            self._write(path, cases, stream, label)
+        except RuntimeError as error:
+            # This is how HDF5 reports that it cannot close a file on a full disk.
+            if found := re.search(r"errno = (\d+)", str(error)):
+                raise OSError(int(found[1]), os.strerror(int(found[1])), str(path)) from error
+            raise
+
+    def _write(self, path: Path, cases: int, stream: int, label: str) -> None:
         physics = build(self.physics, Physics)
         bar = tqdm(total=cases, desc=f"generating {label}", unit="case", delay=1)
         with atomic_path(path) as temporary, h5py.File(temporary, "w") as file, bar:
@@ -110,7 +121,7 @@ class Simulation:
         return torch.stack(kept, dim=1)
 
     def _coarse(self, x: Tensor) -> Tensor:
-        return x[(..., *[slice(None, None, self.coarsen)] * (x.ndim - 2))]
+        return x[(slice(None),) * 2 + (slice(None, None, self.coarsen),) * (x.ndim - 2)]
 
 
 def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:

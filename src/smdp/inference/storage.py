@@ -4,11 +4,13 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from smdp.errors import SmdpError, unknown_name
 from smdp.files import atomic_path
@@ -20,6 +22,8 @@ from smdp.specs import refuse_foreign_code
 FORMAT_VERSION = 1
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
+
+_UNCHECKED_BYTES = 10**7
 
 
 def save(model: Model, path: Path) -> None:
@@ -58,10 +62,22 @@ def assemble(description: Description, tensors: dict[str, Tensor], trust_code: b
     if not trust_code:
         refuse_foreign_code({"physics": description.physics, "net": description.net})
     # Building a net draws its initial weights, which must not disturb the caller's generator.
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), _SizeGuard():
         model = Model(description, trust_code)
     model.load_state_dict(tensors)
     return model.eval().requires_grad_(False)
+
+
+class _SizeGuard(TorchFunctionMode):
+    """Refuses, before they are allocated, tensors that a description makes too large for memory."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.empty, torch.zeros, torch.ones, torch.full, torch.rand, torch.arange):
+            size = func(*args, **kwargs | {"device": "meta"}).nbytes
+            if size > _UNCHECKED_BYTES:
+                require_memory(2 * size, "The net that it describes", "Is the file damaged?")
+        return func(*args, **kwargs)
 
 
 def find(source: str | os.PathLike[str]) -> Path:

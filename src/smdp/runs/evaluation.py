@@ -101,10 +101,12 @@ def _score_truth(bench: Bench) -> dict[str, float | str]:
 
 def _probe(method: Method, bench: Bench) -> dict[str, float | str]:
     """The metrics with `probe: [low, high, count]`, which invert evenly spaced scalar states."""
-    values, settings, device = {}, bench.recipe.evaluation, bench.model.device
+    settings, device = bench.recipe.evaluation, bench.model.device
+    values: dict[str, float | str] = {}
     for name, spec in settings.metrics.items():
         if "probe" in spec:
-            end = torch.linspace(*spec["probe"], device=device)[:, None]
+            low, high, count = spec["probe"]
+            end = torch.linspace(low, high, count, device=device)[:, None]
             card = Scorecard({name: spec}, None, device)
             card.update(method(end, None, settings.seed), end, None)
             values |= card.compute()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -54,8 +54,12 @@ def resolve(name: str, bench: Bench, rivals: Mapping[str, Model]) -> Method:
         rival = rivals[name]
         if rival.description.state_shape != bench.model.description.state_shape:
             raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
-        own = "dps" if rival.description.update == "diffusion_prior" else "ode"
-        return _METHODS[own](Bench(rival, bench.recipe, bench.data, bench.samples))
+        if rival.description.span != bench.model.description.span:
+            raise SmdpError(f"The rival {name!r} goes back another number of frames.")
+        if rival.description.update == "diffusion_prior":
+            return _dps(replace(bench, model=rival))
+        refine = bench.recipe.evaluation.refine
+        return lambda end, context, _: rival.invert(end, context=context, refine=refine).samples
     check_names([name], rivals)
     return _METHODS[name](bench)
 
@@ -123,6 +127,7 @@ def _dps(bench: Bench) -> Method:
             "objective=denoising, and name it with +rivals.dps=MODEL."
         )
     prior.require_forward("DPS")
+    own = prior.description.recipe.get("evaluation", {}).get("dps", {})
 
     def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
         step = prior.reverse_step(context)
@@ -132,7 +137,7 @@ def _dps(bench: Bench) -> Method:
             end,
             generator=_generator(end, seed),
             progress=True,
-            **bench.recipe.evaluation.dps,
+            **own | bench.recipe.evaluation.dps,
         )
         return net.denormalize(x)[None]
 

@@ -26,10 +26,14 @@ class SweepJob:
     subdir: str
     shares_output: bool
 
+    def folder(self, output_dir: Path) -> Path:
+        """This job's own share of `output_dir`."""
+        return output_dir / self.subdir if self.shares_output else output_dir
+
     def place(self, job: Job) -> Job:
         """`job` with a folder, a checkpoint and a W&B run of its own."""
         root = job.output_dir if self.shares_output else self.sweep
-        folder = root / self.subdir if self.shares_output else job.output_dir
+        folder = self.folder(job.output_dir)
         defaults = {"group": f"{root.parent.name}/{root.name}"}
         resume = job.resume
         if resume and resume != folder:

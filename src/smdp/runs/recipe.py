@@ -1,10 +1,12 @@
 """The settings of a run, as plain typed values. The files in conf/ say what each one means."""
 
+import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
-from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.errors import SmdpError, require_count, require_number, unknown_name
 from smdp.inference.description import NOISES
+from smdp.inference.model import METHODS
 from smdp.specs import Spec
 from smdp.training.optimizers import OptimizerSettings
 
@@ -36,6 +38,14 @@ class InferenceSettings:
     C: float | None = None
     noise: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown_name("inference.method", self.method, METHODS)
+        if self.noise not in (None, *NOISES):
+            raise unknown_name("inference.noise", self.noise, NOISES)
+        if self.C is not None:
+            require_number("inference.C", self.C, low=-math.inf)
+
 
 @dataclass
 class ValidationSettings:
@@ -43,6 +53,10 @@ class ValidationSettings:
     cases: int = 32
     count: int = 10
     keep_best: bool = True
+
+    def __post_init__(self) -> None:
+        require_count("validation.cases", self.cases)
+        require_count("validation.count", self.count, minimum=0)
 
 
 @dataclass
@@ -56,6 +70,9 @@ class CalibrationSettings:
     def __post_init__(self) -> None:
         if self.noise not in ("auto", *NOISES):
             raise unknown_name("calibration.noise", self.noise, ("auto", *NOISES))
+        require_count("calibration.cases", self.cases)
+        require_count("calibration.rounds", self.rounds, minimum=0)
+        require_count("calibration.rollout_cases", self.rollout_cases)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """A training run, from the data to the report."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ from smdp.data.windows import Windows
 from smdp.errors import Interrupted
 from smdp.inference.model import Model
 from smdp.inference.storage import MODEL_FILE, save
+from smdp.memory import require_memory
 from smdp.physics import Physics
 from smdp.physics.surrogate import Surrogate
 from smdp.runs.assembly import new_model, plan_stages, stride_of
@@ -19,7 +21,7 @@ from smdp.runs.folder import REPORT_FILE, claim, require_same_recipe, source_fol
 from smdp.runs.launcher import launch
 from smdp.runs.methods import check_names
 from smdp.runs.ranks import joined, must_launch, on_first
-from smdp.runs.recipe import Recipe
+from smdp.runs.recipe import Recipe, section
 from smdp.runs.results import write_results
 from smdp.runs.signals import handling_stops, orderly_exit
 from smdp.runs.sizing import fill_in
@@ -75,7 +77,9 @@ def _train(job: Job, resume: Path | None, writes: bool) -> float:
 
     say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")
-    windows = Windows(splits, stride, data.physics or Physics(), **recipe.windows)
+    source = {"splits": splits, "stride": stride, "physics": data.physics or Physics()}
+    windows = section(Windows, recipe.windows | source, "windows.")
+    _require_batch_memory(stages, windows)
     model = new_model(recipe, data, windows, stages[0].objective.noise)
     fit_ranges(model, windows, recipe.model.normalize)
     splits.get("validation")
@@ -107,6 +111,18 @@ def _train(job: Job, resume: Path | None, writes: bool) -> float:
                 raise Interrupted(checkpoints.signal)
             first_step, resume = first_step + trainer.global_step, None
         return on_first(partial(_finish, folder, data, validator, tracker))
+
+
+def _require_batch_memory(stages: list[Stage], windows: Windows) -> None:
+    """Counts the states alone, in a few copies. A net's activations come on top."""
+    for stage in stages:
+        size = stage.schedule.at(0).batch_size
+        states = min(stage.objective.states_needed(stage.schedule.S_max), windows.states)
+        require_memory(
+            16 * size * states * math.prod(windows.source.shape[2:]),
+            f"A batch of {size} windows of {states} states",
+            "Lower curriculum.batch_size.",
+        )
 
 
 def _finish(folder: Path, data: Data, validator: Validator, tracker: Tracker) -> float:

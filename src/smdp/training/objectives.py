@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from smdp.baselines.dps import denoising_loss
 from smdp.data.windows import Batch
-from smdp.errors import SmdpError, require_count
+from smdp.errors import SmdpError, require_count, require_number
 from smdp.inference.step import ReverseStep
 from smdp.nets.scaled import ScaledNet
 
@@ -62,7 +62,7 @@ class MultiStep(Objective):
         channel_weights: Sequence[float] | None = None,
         gradient_checkpointing: bool = False,
     ) -> None:
-        self.bidirectional, self.noise = bidirectional, noise
+        self.bidirectional, self.noise = bidirectional, require_number("objective.noise", noise)
         self.drift = require_count("objective.drift", drift, minimum=0)
         self.channel_weights = None if channel_weights is None else torch.tensor(channel_weights)
         self.gradient_checkpointing = gradient_checkpointing

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from smdp.errors import unknown_name
+from smdp.errors import require_number, unknown_name
 from smdp.training.precision import has_bfloat16
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
@@ -32,6 +32,9 @@ class OptimizerSettings:
     def __post_init__(self) -> None:
         if self.name not in ("adam", "muon"):
             raise unknown_name("optimizer", self.name, ("adam", "muon"))
+        require_number("optimizer.weight_decay", self.weight_decay)
+        require_number("optimizer.eps", self.eps)
+        require_number("optimizer.average", self.average, high=1)
 
     def create(self, model: nn.Module) -> torch.optim.Optimizer:
         trained = [p for p in model.parameters() if p.requires_grad]

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from smdp.errors import SmdpError, require_count
+from smdp.errors import SmdpError, require_count, require_number
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,13 @@ class GrowingWindow(Schedule):
         super().__init__(S_max, cases, states)
         self.steps = require_count("curriculum.steps", steps)
         self.batch_size = require_count("curriculum.batch_size", batch_size)
-        self.lr, self.warmup, self.decay = lr, warmup, decay
-        first, last = grow
+        self.lr = require_number("curriculum.lr", lr)
+        self.warmup = require_number("curriculum.warmup", warmup, high=1)
+        self.decay = require_number("curriculum.decay", decay, high=1)
+        if not isinstance(grow, Sequence) or len(grow) != 2:
+            raise SmdpError(f"curriculum.grow must be two fractions, as in [0.4,0.7], not {grow!r}.")
+        first = require_number("curriculum.grow[0]", grow[0], high=1)
+        last = require_number("curriculum.grow[1]", grow[1], low=first, high=1)
         rises = S_max - 2
         self.rises = [first + (last - first) * i / max(1, rises - 1) for i in range(rises)]
 
@@ -109,7 +114,7 @@ class Epochs(Schedule):
                 windows = (states - 1) // thinning + 2 - S
                 for halvings, epoch in enumerate(range(0, epochs, period)):
                     self.firsts.append(self.steps)
-                    lr = phase["lr"] / 2**halvings
+                    lr = require_number("A phase's lr", phase["lr"]) / 2**halvings
                     self.settings.append(Setting(S, lr, batch_size, thinning))
                     self.steps += min(period, epochs - epoch) * batches * windows
 

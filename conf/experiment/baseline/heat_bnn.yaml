@@ -1,0 +1,16 @@
+# @package _global_
+# The paper's Bayesian net: dropout stays on when it samples.
+defaults:
+  - heat_direct
+  - override /model: direct_bnn
+  - _self_
+
+model:
+  bfloat16: true
+curriculum:
+  steps: 1000
+  lr: 1.0e-3
+calibration:
+  noise: dropout
+evaluation:
+  methods: [ode, sde, physics_only, exact_mean]

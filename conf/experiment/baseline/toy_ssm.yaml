@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - toy_ism
+  - override /objective: ssm
+  - _self_

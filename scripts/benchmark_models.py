@@ -1,0 +1,113 @@
+"""Measure the models' speed and memory on the CPU, each beside its rival in the same run."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import timeit
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+import smdp
+from smdp.baselines.lbfgs import lbfgs
+from smdp.data.smoke_scenes import SmokeScenes
+from smdp.data.windows import Batch
+from smdp.physics.buoyancy import compiled
+from smdp.training.objectives import MultiStep
+
+
+def best_seconds(work: Callable[[], object], repeat: int) -> float:
+    work()  # The first call compiles, or loads what was compiled.
+    return min(timeit.repeat(work, number=1, repeat=repeat))
+
+
+def compare(title: str, ours: float, rival: str, theirs: float) -> None:
+    print(f"{title}: {1e3 * ours:.2f} ms. {rival}: {1e3 * theirs:.0f} ms, {theirs / ours:.0f}×")
+
+
+def scenes(cases: int) -> tuple[torch.Tensor, torch.Tensor]:
+    return SmokeScenes().draw(range(cases), np.random.default_rng(0))
+
+
+def heat_sample() -> None:
+    """Speed does not depend on the weights, so the paper's ResNet runs untrained."""
+    ours = smdp.load("pretrained:heat", device="cpu")
+    resnet = {"_target_": "smdp.nets.resnet.ResNet", "in_channels": 1, "out_channels": 1}
+    paper = smdp.Model(replace(ours.description, net=resnet, noise="plain"))
+    for batch in (1, 8):
+        end = torch.zeros(batch, 1, 32, 32)
+        fast, slow = (
+            best_seconds(partial(model.invert, end, "sde", progress=False), repeat) / batch
+            for model, repeat in ((ours, 20), (paper, 1))
+        )
+        compare(f"A heat sample, batch {batch}", fast, "The paper's ResNet", slow)
+
+
+def inversion() -> None:
+    """The mean over scenes, one at a time. Both sides pay for the factorisation."""
+    model = smdp.load("pretrained:buoyancy", device="cpu")
+    compiled.CACHE = compiled.FactorCache(0)
+    starts, contexts = scenes(3)
+    ours, theirs = [], []
+    for start, context in zip(starts[:, None], contexts[:, None], strict=True):
+        end = model.simulate(start, context)
+        forward = partial(model.forward_solver, context, model.description.span, 1)
+        ours.append(best_seconds(partial(model.invert, end, context=context), 10))
+        theirs.append(best_seconds(partial(lbfgs, end, forward, 10), 2))
+    compare("A buoyancy inversion", np.mean(ours), "L-BFGS from zeros", np.mean(theirs))
+
+
+def simulate() -> None:
+    model = smdp.load("pretrained:buoyancy", device="cpu")
+    physics = {"_target_": "smdp.physics.buoyancy.phiflow.PhiFlowBuoyancy"}
+    phiflow = smdp.Model(replace(model.description, physics=physics))
+    start, context = scenes(1)
+
+    def backward(model: smdp.Model, steps: int) -> None:
+        model.simulate(start.requires_grad_(), context, steps=steps).square().mean().backward()
+
+    ours = best_seconds(partial(backward, model, 30), 10) / 30
+    theirs = best_seconds(partial(backward, phiflow, 5), 1) / 5
+    compare("A step of model.simulate with gradients", ours, "solver=phiflow", theirs)
+
+
+def added_megabytes(S: int, checkpointing: bool) -> float:
+    """How far a training step of paper/buoyancy, with its batch of 16, raises the peak memory."""
+    net = {"_target_": "smdp.nets.dil_resnet.DilResNet", "in_channels": 4, "out_channels": 3}
+    base = smdp.load("pretrained:buoyancy", device="cpu").description
+    model = smdp.Model(replace(base, net=net, stride=1, sees_before=False, context_channels=1))
+    model.score.scale.fill_(0.01)
+    start, context = scenes(16)
+    states = start[:, None].repeat(1, S, 1, 1, 1)
+    batch = Batch(states, torch.ones(16, S), (1,) * (S - 1), context)
+    objective = MultiStep(noise=0.1, gradient_checkpointing=checkpointing)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    objective.loss(model.reverse_step(context), batch, S, model.score.std).backward()
+    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return added / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def memory() -> None:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh_process:
+        short, long = fresh_process.map(added_megabytes, (2, 20), (True, True))
+    print(f"A training step adds {short:.0f} MB at S = 2, {long:.0f} at 20: {long / short:.2f}×")
+
+
+def main() -> None:
+    benchmarks = {f.__name__: f for f in (heat_sample, inversion, simulate, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=benchmarks, default=list(benchmarks))
+    warnings.simplefilter("ignore")
+    for name in parser.parse_args().only:
+        benchmarks[name]()
+
+
+if __name__ == "__main__":
+    main()
