@@ -2,7 +2,6 @@ import os
 
 import pytest
 import torch
-
 from running import TINY_HEAT, train
 
 

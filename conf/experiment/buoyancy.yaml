@@ -7,6 +7,9 @@ defaults:
   - override /evaluation: buoyancy
 
 model:
+  net:
+    norm: true
+  log_channels: [0] # the smoke's faint trail leads to its source
   update: separate
   sees_before: true
   stride: 5
@@ -16,14 +19,16 @@ optimizer:
   weight_decay: 0.05
 objective:
   drift: 6
+  root: true
   channel_weights: [4, 1, 1]
   C:
     ode: 1.0
 curriculum:
-  steps: 4000
+  steps: 5000
   S_max: 4
   batch_size: 4
-  lr: 2.0e-3
+  lr: 2.5e-3
+  decay: 0.9
 trainer:
   gradient_clip_val: 1.0
 validation:

@@ -20,7 +20,7 @@ curriculum:
   steps: auto
   S_max: auto
   batch_size: auto
-  lr: 2.0e-3
+  lr: 1.0e-3
   grow: [0.1, 0.4]
 trainer:
   gradient_clip_val: 1.0

@@ -8,4 +8,5 @@ net:
   patch: 2
   periodic: [false, false]
   coordinates: true
+  norm: false
 bfloat16: true

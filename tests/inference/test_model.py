@@ -75,7 +75,7 @@ def test_an_unfamiliar_state_is_a_warning(model):
         (END[0], {}, r"Add an axis"),
         (END[..., :7], {}, r"takes \(cases, 1, 8, 8\)"),
         (END[:0], {}, "shape"),
-        (np.where(END == END[1, 0, 2, 3], np.nan, END), {}, r"nan at index \(1, 0, 2, 3\)"),
+        (np.where(END[1, 0, 2, 3] == END, np.nan, END), {}, r"nan at index \(1, 0, 2, 3\)"),
         (END * 1j, {}, "real numbers"),
         (END, {"method": "euler"}, "ode, sde, physics_only"),
         (END, {"samples": 0}, "samples must be"),

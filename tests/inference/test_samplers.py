@@ -73,7 +73,7 @@ def test_matching_makes_the_spread_equal_the_error_of_a_poor_model(affine_model)
     model, states = affine_model(score(3.0), dt=0.25, span=4), exact_trajectories(4)
     fit_noise(model, [(states, None)])
     model.noise.power *= 5
-    match_spread(model, [(states, None)], rounds=3)
+    match_spread(model, [(states, None)], rounds=5)
     result = model.invert(states[:, -1], "sde", 8, seed=9, noise="fitted")
     error = (result.mean - states[:, 0]).square().mean()
     assert (9 / 8 * result.std.square().mean() / error).item() == pytest.approx(1, abs=0.05)

@@ -36,3 +36,10 @@ def test_an_odd_mlp_is_odd():
     net, x = randomised(MLP(1, 1, resolution=0.05, odd=True)), torch.randn(2, 1)
     torch.testing.assert_close(net(-x, T), -net(x, T))
     assert net(x, T).abs().min() > 0
+
+
+def test_the_mlp_is_the_same_with_and_without_gradients():
+    net, x = randomised(MLP(1, 1)), 3 * torch.randn(2, 1)
+    with torch.no_grad():
+        plain = net(x, T)
+    torch.testing.assert_close(plain, net(x, T))

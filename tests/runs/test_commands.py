@@ -33,7 +33,12 @@ def test_evaluate_repeats_the_figures_of_the_run(heat_run, tmp_path):
 
 def test_rivals_that_need_gradients_evaluate_in_inference_mode(heat_run, tmp_path):
     recipe = [override for override in TINY_HEAT if "model.net" not in override]
-    prior = ["model=unet", "model.net.widths=[4]", "model.update=diffusion_prior", "objective=denoising"]
+    prior = [
+        "model=unet",
+        "model.net.widths=[4]",
+        "model.update=diffusion_prior",
+        "objective=denoising",
+    ]
     train(tmp_path / "prior", *recipe, *prior, "evaluation.methods=[physics_only]")
     methods = "methods=[ode,lbfgs,dps,langevin,langevin_denoised]"
     with torch.inference_mode():
@@ -58,7 +63,9 @@ def test_generated_data_trains_as_a_users_file(tmp_path):
         assert file["states"].shape == (50, 9, 1, 8, 8) and file.attrs["format_version"] == 1
     with pytest.raises(smdp.SmdpError, match="overwrite=true"):
         call("generate", *TINY_HEAT, "output=heat.h5")
-    run = train(tmp_path / "run", "experiment=custom", "dataset.path=heat.h5", "trainer.max_steps=2")
+    run = train(
+        tmp_path / "run", "experiment=custom", "dataset.path=heat.h5", "trainer.max_steps=2"
+    )
     assert smdp.load(run).description.dt == pytest.approx(0.00625)
 
 

@@ -96,5 +96,7 @@ def test_drift_follows_the_same_path_with_shorter_gradients():
 
 def test_score_matching_works_without_gradient_mode():
     with torch.no_grad():
-        loss = ImplicitScoreMatching().loss(affine_model().reverse_step(None), windows(8, 2), 2, ONE)
+        loss = ImplicitScoreMatching().loss(
+            affine_model().reverse_step(None), windows(8, 2), 2, ONE
+        )
     assert loss == gradient(ImplicitScoreMatching(), 2, 2)[0]

@@ -10,6 +10,8 @@ defaults:
   - _self_
 
 model:
+  net:
+    norm: true
   update: diffusion_prior
   stride: null
 windows:

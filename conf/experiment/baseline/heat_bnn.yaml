@@ -1,14 +1,14 @@
 # @package _global_
 # The paper's Bayesian net: dropout stays on when it samples.
 defaults:
-  - heat_direct
+  - /experiment/baseline/heat_direct
   - override /model: direct_bnn
   - _self_
 
 model:
   bfloat16: true
 curriculum:
-  steps: 1000
+  steps: 650
   lr: 1.0e-3
 calibration:
   noise: dropout

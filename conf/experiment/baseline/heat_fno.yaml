@@ -1,9 +1,9 @@
 # @package _global_
 defaults:
-  - heat_direct
+  - /experiment/baseline/heat_direct
   - override /model: direct_fno
   - _self_
 
 curriculum:
-  steps: 1500
+  steps: 2000
   lr: 5.0e-3

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - heat_direct
+  - /experiment/baseline/heat_direct
   - _self_
 
 model:
@@ -8,5 +8,5 @@ model:
     circular: true
   bfloat16: true
 curriculum:
-  steps: 600
+  steps: 450
   lr: 1.0e-3

@@ -1,9 +1,9 @@
 # @package _global_
 defaults:
-  - toy_multi_step
+  - /experiment/baseline/toy_multi_step
   - override /objective: one_step
   - _self_
 
 curriculum:
-  steps: 1400
+  steps: 1800
   S_max: 2

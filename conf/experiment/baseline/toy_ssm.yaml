@@ -1,5 +1,5 @@
 # @package _global_
 defaults:
-  - toy_ism
+  - /experiment/baseline/toy_ism
   - override /objective: ssm
   - _self_

@@ -6,11 +6,12 @@ defaults:
 
 model:
   net:
-    widths: [48, 64, 96, 96]
+    widths: [32, 64, 96, 96]
   stride: 10
 objective:
   drift: 3
 curriculum:
-  steps: 9000
-  batch_size: 6
+  steps: 7000
+  batch_size: 8
   lr: 2.0e-3
+  grow: [0.2, 0.4]

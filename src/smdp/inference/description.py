@@ -23,6 +23,7 @@ class Description:
         update: how a reverse step combines the physics and the net; see `ReverseStep`.
         sees_before: whether the net also sees the state before the physics.
         context_channels: how many channels of the context the score net sees. None is all.
+        log_channels: the channels that the score net also sees on a log-like scale.
         time_unit: the net sees t / time_unit.
         timeless: the nets see no time, so the model goes back any number of frames.
         diffusion: g of the plain sampler, for physics that has none of its own.
@@ -45,6 +46,7 @@ class Description:
     update: str = "joint"
     sees_before: bool = False
     context_channels: int | None = None
+    log_channels: list[int] = field(default_factory=list)
     time_unit: float = 1.0
     timeless: bool = False
     diffusion: float = 0.0
@@ -60,6 +62,8 @@ class Description:
             raise unknown_name("update", self.update, UPDATES)
         if self.noise not in NOISES:
             raise unknown_name("noise", self.noise, NOISES)
+        if not set(self.log_channels) <= set(range(self.state_shape[0])):
+            raise SmdpError(f"model.log_channels must lie from 0 to {self.state_shape[0] - 1}.")
         if self.span % self.stride:
             raise SmdpError(
                 f"model.stride={self.stride} must divide the {self.span} frames from the start "

@@ -43,7 +43,13 @@ class Model(nn.Module):
         channels = description.state_shape[0]
         self.physics = build(description.physics, Physics, trust_code=trust_code)
         net = build(description.net, nn.Module, trust_code=trust_code)
-        self.score = ScaledNet(net, channels, description.time_unit, description.context_channels)
+        self.score = ScaledNet(
+            net,
+            channels,
+            description.time_unit,
+            description.context_channels,
+            description.log_channels,
+        )
         self.noise = FittedNoise(
             description.reverse_steps, description.state_shape, description.local_noise
         )

@@ -33,6 +33,7 @@ def save(model: Model, path: Path) -> None:
         temporary.write_bytes(safetensors.torch.save(tensors, {"smdp": json.dumps(header)}))
 
 
+@torch.inference_mode(False)  # Refinement differentiates through the weights.
 def load(
     source: str | os.PathLike[str],
     *,

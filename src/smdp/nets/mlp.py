@@ -7,6 +7,14 @@ import torch
 from torch import Tensor, nn
 
 
+class _ELU(nn.ELU):
+    def forward(self, input: Tensor) -> Tensor:
+        if input.requires_grad:
+            return super().forward(input)
+        # torch's ELU calls expm1, which on a CPU takes most of the time of an inversion.
+        return torch.maximum(input, input.clamp(max=0).exp_().sub_(1))
+
+
 class MLP(nn.Module):
     """(cases, in_channels) → (cases, out_channels), with ELU activations.
 
@@ -33,7 +41,7 @@ class MLP(nn.Module):
         self.time, self.log_time, self.resolution, self.odd = time, log_time, resolution, odd
         hidden: list[nn.Module] = []
         for fan_in, fan_out in pairwise([in_channels + time, *widths]):
-            hidden += [nn.Linear(fan_in, fan_out), nn.ELU()]
+            hidden += [nn.Linear(fan_in, fan_out), _ELU()]
         head = nn.Linear(widths[-1], out_channels, bias=not (odd or zero_output))
         if zero_output:
             nn.init.zeros_(head.weight)

@@ -15,6 +15,8 @@ class ScaledNet(nn.Module):
     """scale · net((x − mean) / std, context, t / time_unit), with constants for each channel.
 
     Attributes:
+        context_channels: how many channels of the context the net sees. None is all.
+        log_channels: the net also sees these on a log-like scale, which shows faint traces.
         low_precision: whether the net, and only the net, runs in bfloat16. Training turns it on.
     """
 
@@ -22,10 +24,18 @@ class ScaledNet(nn.Module):
     std: Tensor
     scale: Tensor
 
-    def __init__(self, net: nn.Module, channels: int, time_unit: float = 1.0, context_channels: int | None = None) -> None:
+    def __init__(
+        self,
+        net: nn.Module,
+        channels: int,
+        time_unit: float = 1.0,
+        context_channels: int | None = None,
+        log_channels: Sequence[int] = (),
+    ) -> None:
         super().__init__()
         self.net = net
         self.time_unit, self.context_channels = time_unit, context_channels
+        self.log_channels = list(log_channels)
         self.low_precision = False
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
@@ -46,5 +56,13 @@ class ScaledNet(nn.Module):
 
     def forward(self, states: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
         """One field (cases, channels, *grid), from several of that shape and times (cases,)."""
-        output = self.unscaled([self.normalize(x) for x in states], t / self.time_unit, context)
+        inputs = [self.normalize(x) for x in states]
+        for c in self.log_channels:
+            inputs += [_signed_log(x[:, c, None] / self.std[c]) for x in states]
+        output = self.unscaled(inputs, t / self.time_unit, context)
         return output * per_channel(self.scale, output)
+
+
+def _signed_log(x: Tensor) -> Tensor:
+    """Linear below about 0.1, logarithmic above, and 2 at x = 1."""
+    return 0.7 * torch.asinh(8 * x)

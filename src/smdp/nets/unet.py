@@ -27,10 +27,11 @@ class _Conv(nn.Conv2d):
 
 
 class _Block(nn.Module):
-    """x + conv(silu(conv(x) + bias(t))), which starts as the identity."""
+    """x + conv(silu(norm(conv(x) + bias(t)))), which starts as the identity."""
 
-    def __init__(self, width: int, periodic: Sequence[bool], time: bool) -> None:
+    def __init__(self, width: int, periodic: Sequence[bool], time: bool, norm: bool) -> None:
         super().__init__()
+        self.norm = nn.GroupNorm(math.gcd(8, width), width) if norm else nn.Identity()
         self.first, self.second = _Conv(width, width, periodic), _Conv(width, width, periodic)
         self.time_bias = nn.Linear(_TIME_FEATURES, width, bias=False) if time else None
         nn.init.zeros_(self.second.weight)
@@ -39,7 +40,7 @@ class _Block(nn.Module):
         hidden = self.first(x)
         if self.time_bias is not None:
             hidden = hidden + self.time_bias(time_features)[:, :, None, None]
-        return x + self.second(F.silu(hidden))
+        return x + self.second(F.silu(self.norm(hidden)))
 
 
 class UNet(nn.Module):
@@ -51,6 +52,7 @@ class UNet(nn.Module):
             speed comes from: no wide layer runs at full resolution.
         periodic: for each grid axis, whether it wraps around. Its length is the grid's rank.
         coordinates: whether the net sees the position of each cell.
+        norm: group normalisation. Without it, long runs silence the units of the coarse levels.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class UNet(nn.Module):
         periodic: Sequence[bool] = (False, False),
         time: bool = True,
         coordinates: bool = True,
+        norm: bool = False,
     ) -> None:
         super().__init__()
         self.periodic, self.coordinates = tuple(periodic), coordinates
@@ -75,8 +78,8 @@ class UNet(nn.Module):
         self.up = nn.ModuleList(
             nn.ConvTranspose2d(b, a, halve, stride=halve) for a, b in pairwise(widths)
         )
-        self.encode = nn.ModuleList(_Block(width, periodic, time) for width in widths)
-        self.decode = nn.ModuleList(_Block(width, periodic, time) for width in widths[:-1])
+        self.encode = nn.ModuleList(_Block(width, periodic, time, norm) for width in widths)
+        self.decode = nn.ModuleList(_Block(width, periodic, time, norm) for width in widths[:-1])
         self.head = _Conv(widths[0], out_channels * cells, periodic)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)

@@ -57,7 +57,8 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
     context_channels = 0 if context is None else len(context)
     seen = min(context_channels, settings.context_channels or context_channels)
     sees_before = settings.sees_before and settings.update == "separate"
-    inputs = channels * (1 + sees_before) + seen
+    log_channels = [] if settings.update == "diffusion_prior" else settings.log_channels
+    inputs = (channels + len(log_channels)) * (1 + sees_before) + seen
 
     def sized(net: Spec, inputs: int, time: bool) -> Spec:
         net = net | {"in_channels": inputs, "out_channels": channels}
@@ -81,6 +82,7 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
         update=settings.update,
         sees_before=sees_before,
         context_channels=seen,
+        log_channels=log_channels,
         time_unit=settings.time_unit or splits.start_time + span * splits.dt,
         timeless=splits.timeless,
         diffusion=training_noise,

@@ -17,6 +17,7 @@ class ModelSettings:
     update: str = "joint"
     sees_before: bool = False
     context_channels: int | None = None
+    log_channels: list[int] = field(default_factory=list)
     stride: int | None = 1
     normalize: bool = True
     output_scale: float | None = None

@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from smdp.errors import SmdpError
 from smdp.inference.storage import assemble, load
 from smdp.runs.datasets import open_data
@@ -15,6 +17,7 @@ from smdp.runs.results import write_results
 from smdp.specs import refuse_foreign_code
 
 
+@torch.inference_mode(False)  # L-BFGS and DPS need gradients.
 def rescore(
     checkpoint: str, folder: Path, changes: dict[str, Any], rivals: dict[str, str], trust_code: bool
 ) -> Metrics:

@@ -14,9 +14,11 @@ from smdp.specs import Spec
 AUTO = "auto"
 
 _LONGEST_DRIFT = 16
-# Cells a reverse step of one batch, and cell updates a stage: a few minutes on two CPU cores.
-_CELLS_PER_BATCH, _WORK_PER_STAGE = 16_384, 4e8
-_STEPS = (300, 1500)
+_COARSE_GRID = 32  # An FNO's modes cover most of a grid up to this size.
+# Cells in one reverse step of a batch. A call of a small net costs as much as _CALL more cells.
+_CELLS_PER_BATCH, _CALL = 16_384, 4_096
+# Cell updates in a stage, and its fewest and most steps: a few minutes on two CPU cores.
+_WORK_PER_STAGE, _STEPS = 1.6e8, (400, 2000)
 
 
 def fill_in(recipe: Recipe, data: Data) -> Recipe:
@@ -30,7 +32,8 @@ def fill_in(recipe: Recipe, data: Data) -> Recipe:
     drift = max(1, min(reverse_steps, _LONGEST_DRIFT))
     cells = math.prod(grid) or channels
     batch_size = max(2, min(32, _CELLS_PER_BATCH // cells))
-    steps = max(_STEPS[0], min(_STEPS[1], round(_WORK_PER_STAGE / (cells * batch_size * drift))))
+    work = (cells * batch_size + _CALL) * drift
+    steps = max(_STEPS[0], min(_STEPS[1], int(round(_WORK_PER_STAGE / work, -2))))
     sizes = {"steps": steps, "batch_size": batch_size, "S_max": drift + 1}
 
     _choose(recipe.objective, "objective", {"drift": drift})
@@ -38,7 +41,8 @@ def fill_in(recipe: Recipe, data: Data) -> Recipe:
         net = _operator(grid, periodic, homogeneous) if grid else _mlp(channels)
         _choose(vars(recipe.surrogate), "surrogate", {"net": net})
         _choose(recipe.surrogate.curriculum, "surrogate.curriculum", sizes)
-        sizes["steps"] = steps // 2
+    # The score net unrolls the whole drift from its first step, and is the larger net.
+    sizes["steps"] = steps // (8 if is_learned(recipe.solver) else 3)
     net = _unet(grid, periodic, homogeneous) if grid else _mlp(channels)
     _choose(vars(recipe.model), "model", {"net": net, "bfloat16": len(grid) == 2})
     _choose(recipe.curriculum, "curriculum", sizes)
@@ -63,7 +67,9 @@ def _settle_symmetry(recipe: Recipe, data: Data, rank: int) -> tuple[list[bool],
             list(s) for s in shifts if all(p or not n for p, n in zip(periodic, s, strict=True))
         ]
     shifts = recipe.windows["shifts"]
-    if not isinstance(shifts, list) or any(not isinstance(s, list) or len(s) != rank for s in shifts):
+    if not isinstance(shifts, list) or any(
+        not isinstance(s, list) or len(s) != rank for s in shifts
+    ):
         raise SmdpError(f"windows.shifts must be auto, or lists of {rank} numbers, as in [[1]].")
     if rank:
         say(f"Symmetry: periodic {periodic}, shifts {shifts or 'none'}. Evidence: {found.reason}")
@@ -85,6 +91,16 @@ def _mlp(channels: int) -> Spec:
 
 def _operator(grid: list[int], periodic: list[bool], homogeneous: bool) -> Spec:
     flat = len(grid) == 1
+    if not flat and all(periodic) and min(grid) > _COARSE_GRID:
+        return {
+            "_target_": "smdp.nets.transport_fno.TransportFNO",
+            "resolution": 16,
+            "width": 32,
+            "modes": 6,
+            "layers": 3,
+            "head": 48,
+            "coordinates": not homogeneous,
+        }
     return {
         "_target_": "smdp.nets.fno.FNO",
         "dims": len(grid),
@@ -99,7 +115,7 @@ def _operator(grid: list[int], periodic: list[bool], homogeneous: bool) -> Spec:
 
 def _unet(grid: list[int], periodic: list[bool], homogeneous: bool) -> Spec:
     patch = 2 if min(grid) >= 32 else 1
-    levels = max(1, min(4, int(math.log2(max(1, min(grid) / patch / 4))) + 1))
+    levels = min(4, int(math.log2(max(1, min(grid) / patch / 8))) + 1)
     # Padding to a size that halves would break the wrap-around of a periodic axis.
     wrapped = [n for n, wraps in zip(grid, periodic, strict=True) if wraps]
     patch = 1 if any(n % patch for n in wrapped) else patch

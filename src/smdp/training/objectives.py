@@ -16,6 +16,8 @@ from smdp.errors import SmdpError, require_count, require_number
 from smdp.inference.step import ReverseStep
 from smdp.nets.scaled import ScaledNet
 
+_TINY = 1e-20  # keeps the gradient of a square root finite
+
 
 class Objective(ABC):
     """
@@ -50,6 +52,8 @@ class MultiStep(Objective):
             the model ended the one before, so it learns to mend its own errors, while gradients
             still reach back only S states.
         channel_weights: each channel's weight in the loss.
+        root: average each case's root-mean-square error, so that a few hard cases do not drown
+            the gradient of the rest.
         gradient_checkpointing: recompute each reverse step in the backward pass, so that memory
             hardly grows with S.
     """
@@ -60,12 +64,13 @@ class MultiStep(Objective):
         noise: float = 0.0,
         drift: int = 0,
         channel_weights: Sequence[float] | None = None,
+        root: bool = False,
         gradient_checkpointing: bool = False,
     ) -> None:
         self.bidirectional, self.noise = bidirectional, require_number("objective.noise", noise)
         self.drift = require_count("objective.drift", drift, minimum=0)
         self.channel_weights = None if channel_weights is None else torch.tensor(channel_weights)
-        self.gradient_checkpointing = gradient_checkpointing
+        self.root, self.gradient_checkpointing = root, gradient_checkpointing
 
     def window(self, S: int) -> int:
         return S
@@ -79,27 +84,31 @@ class MultiStep(Objective):
         errors = self._unroll(step, batch, order[::-1], self.window(S), kick)
         if self.bidirectional:
             errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick)
-        by_channel = torch.stack(errors).mean(0) / std**2
+        by_case = self._over_channels(torch.stack(errors).mean(0) / std**2)
+        return (by_case + _TINY).sqrt().mean() if self.root else by_case.mean()
+
+    def _over_channels(self, errors: Tensor) -> Tensor:
+        """The weighted mean (cases,) of errors (cases, channels)."""
         if self.channel_weights is None:
-            return by_channel.mean()
-        if len(self.channel_weights) != len(std):
-            raise SmdpError(f"objective.channel_weights needs {len(std)} entries, one a channel.")
-        self.channel_weights = self.channel_weights.to(std)
-        return by_channel @ self.channel_weights / self.channel_weights.sum()
+            return errors.mean(1)
+        if len(self.channel_weights) != (count := errors.shape[1]):
+            raise SmdpError(f"objective.channel_weights needs {count} entries, one a channel.")
+        self.channel_weights = self.channel_weights.to(errors)
+        return errors @ self.channel_weights / self.channel_weights.sum()
 
     def _unroll(
         self, move: Callable[..., Tensor], batch: Batch, order: range, S: int, kick: float
     ) -> list[Tensor]:
-        """The mean squared error (channels,) after each step through the states in `order`."""
+        """The mean squared error (cases, channels) after each step through `order`."""
         if self.gradient_checkpointing:
             move = partial(checkpoint, move, use_reentrant=False)
         x, errors = batch.states[:, order[0]], []
         for done, (here, there) in enumerate(pairwise(order)):
-            # Chains are cut so that their last window, which ends on the answer, is a whole one.
+            # The last window of a chain ends on the answer, so it is always a whole one.
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
                 x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()
             x = move(x, batch.times[:, here], batch.frames[min(here, there)])
-            errors.append((x - batch.states[:, there]).square().mean([0, *range(2, x.ndim)]))
+            errors.append((x - batch.states[:, there]).square().reshape(*x.shape[:2], -1).mean(2))
         return errors
 
 

@@ -71,7 +71,9 @@ class GrowingWindow(Schedule):
         self.warmup = require_number("curriculum.warmup", warmup, high=1)
         self.decay = require_number("curriculum.decay", decay, high=1)
         if not isinstance(grow, Sequence) or len(grow) != 2:
-            raise SmdpError(f"curriculum.grow must be two fractions, as in [0.4,0.7], not {grow!r}.")
+            raise SmdpError(
+                f"curriculum.grow must be two fractions, as in [0.4,0.7], not {grow!r}."
+            )
         first = require_number("curriculum.grow[0]", grow[0], high=1)
         last = require_number("curriculum.grow[1]", grow[1], low=first, high=1)
         rises = S_max - 2

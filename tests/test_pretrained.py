@@ -1,0 +1,48 @@
+"""The shipped models keep their accuracy, on a few cases that no recipe has seen."""
+
+import pytest
+from running import call, metrics
+
+from smdp.inference.storage import PRETRAINED
+
+
+@pytest.fixture
+def scores(tmp_path):
+    def evaluate(name, cases, *options):
+        fresh = ["+dataset.seed=7", f"+dataset.cases.test={cases}"]
+        call("evaluate", f"checkpoint=pretrained:{name}", "output_dir=out", *fresh, *options)
+        return metrics(tmp_path / "out")
+
+    return evaluate
+
+
+def test_each_is_under_4_megabytes():
+    sizes = [path.stat().st_size for path in PRETRAINED.glob("*.safetensors")]
+    assert len(sizes) == 4 and max(sizes) < 4e6
+
+
+def test_toy(scores):
+    fewer = "+evaluation.metrics.Q.probe=[-0.1,0.1,2000]"
+    for method in scores("toy", 10, "methods=[ode,sde]", fewer).values():
+        assert method["Q"] > 0.94 and method["diverged"] == 0
+
+
+def test_heat_reaches_the_exact_posterior(scores):
+    got = scores("heat", 50, "methods=[ode,sde,exact_mean,exact_samples]")
+    assert got["ode"]["reconstruction_mse"] < 1.1 * got["exact_mean"]["reconstruction_mse"]
+    assert got["sde"]["crps"] < 1.03 * got["exact_samples"]["crps"]
+    assert got["sde"]["spectral_error"] < 1.1 * got["exact_samples"]["spectral_error"]
+    for method in ("sde", "exact_samples"):
+        assert got[method]["spread_over_skill"] == pytest.approx(1, abs=0.05)
+
+
+def test_buoyancy(scores):
+    got = scores("buoyancy", 8, "methods=[ode,sde,physics_only]", "samples=4")
+    assert got["ode"]["smoke_mse"] < 0.15 * got["physics_only"]["smoke_mse"]
+    assert 0.6 < got["sde"]["spread_over_skill"] < 1.6
+
+
+def test_turbulence(scores):
+    got = scores("turbulence", 8, "samples=4")
+    assert got["ode"]["mse"] < min(0.003, got["physics_only"]["mse"])
+    assert got["sde"]["spectral_error"] < got["ode"]["spectral_error"]
