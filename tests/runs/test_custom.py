@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from running import metrics, train
+from running import TINY_HEAT, metrics, train
 
 import smdp
 
@@ -84,3 +84,8 @@ def test_a_solver_that_breaks_the_interface(tmp_path, solvers, name, message):
     file = ["dataset.path=data.npy", "dataset.axes=ntcx"]
     with pytest.raises(smdp.SmdpError, match=message):
         train(tmp_path / "run", *QUICK, *file, f"solver._target_=own_solvers.{name}")
+
+
+def test_a_solver_replaces_that_of_an_experiment(tmp_path, solvers):
+    run = train(tmp_path / "run", *TINY_HEAT, "solver._target_=own_solvers.Decay")
+    assert list(metrics(run)) == ["ode", "sde", "euler_maruyama", "physics_only"]

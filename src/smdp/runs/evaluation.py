@@ -13,12 +13,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from smdp.data.windows import end_points
+from smdp.errors import SmdpError
 from smdp.files import write_text
 from smdp.inference.model import Model
 from smdp.metrics import RankHistogram
 from smdp.metrics.scorecard import Scorecard, build_metric
+from smdp.runs.console import say
 from smdp.runs.datasets import Data
-from smdp.runs.methods import Bench, Method, resolve, simulator
+from smdp.runs.methods import Bench, Method, NotApplicable, resolve, simulator
 from smdp.runs.recipe import Recipe
 
 Metrics = dict[str, dict[str, float | int | str | None]]
@@ -45,23 +47,36 @@ class Evaluation:
 def evaluate(model: Model, recipe: Recipe, data: Data, rivals: Mapping[str, Model]) -> Evaluation:
     settings = recipe.evaluation
     bench = Bench(model, recipe, data, settings.samples)
-    methods = {name: resolve(name, bench, rivals) for name in settings.methods if name != "truth"}
+    methods = _applicable(bench, rivals)
     data.splits.get("test")
     evaluation = Evaluation()
     # Diverged samples are counted below, so the model's warning would say it twice.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*samples diverged")
-        for name in tqdm(settings.methods, desc="evaluating", unit="method", delay=2, leave=False):
-            if name == "truth":
+        for name in tqdm(methods, desc="evaluating", unit="method", delay=2, leave=False):
+            if (method := methods[name]) is None:
                 values = _score_truth(bench)
             else:
-                values = _score(name, methods[name], bench, evaluation)
+                values = _score(name, method, bench, evaluation)
                 values |= _probe(resolve(name, replace(bench, samples=1), rivals), bench)
             evaluation.metrics[name] = {
                 metric: None if isinstance(value, float) and not math.isfinite(value) else value
                 for metric, value in values.items()
             }
     return evaluation
+
+
+def _applicable(bench: Bench, rivals: Mapping[str, Model]) -> dict[str, Method | None]:
+    """The recipe's methods that apply to its system. The truth needs none, and maps to None."""
+    methods: dict[str, Method | None] = {}
+    for name in bench.recipe.evaluation.methods:
+        try:
+            methods[name] = None if name == "truth" else resolve(name, bench, rivals)
+        except NotApplicable as reason:
+            say(f"Leaving out {name}. {reason}")
+    if not methods:
+        raise SmdpError("No method is left to evaluate. Choose others, such as 'methods=[ode]'.")
+    return methods
 
 
 def _score(

@@ -31,6 +31,10 @@ Method = Callable[[Tensor, Tensor | None, int], Tensor]
 _LINEAR_MAP_VALUES = 2**21
 
 
+class NotApplicable(SmdpError):
+    """A yardstick that this system lacks, as when a user's solver replaces a recipe's."""
+
+
 @dataclass(frozen=True)
 class Bench:
     """What a method may use. `samples` is the ensemble's size, for the methods that draw one."""
@@ -147,11 +151,8 @@ def _dps(bench: Bench) -> Method:
 def _exact(bench: Bench, sample: bool) -> Method:
     dataset, heat = bench.recipe.dataset, bench.data.physics
     starts = build(dataset["starts"], Starts) if "starts" in dataset else None
-    if not (isinstance(heat, Heat) and isinstance(starts, GaussianField)):
-        raise SmdpError(
-            "The exact posterior is known for the heat equation with Gaussian starts only. "
-            "Take exact_mean and exact_samples out of the methods."
-        )
+    if not (type(heat) is Heat and isinstance(starts, GaussianField)):
+        raise NotApplicable("The exact posterior is known only for heat with Gaussian starts.")
     prior = torch.as_tensor(starts.mode_variance())
     posterior = ExactHeatPosterior(heat, prior, dataset["frames"], dataset.get("substeps", 1))
     if sample:
