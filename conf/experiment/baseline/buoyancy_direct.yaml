@@ -12,7 +12,7 @@ model:
 objective:
   drift: 0
 curriculum:
-  steps: 18000
+  steps: 15000
   S_max: 2
   batch_size: 12
 calibration:

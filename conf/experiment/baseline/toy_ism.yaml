@@ -7,5 +7,5 @@ defaults:
 model:
   output_scale: 0.01
 curriculum:
-  steps: 1400
+  steps: 1600
   S_max: 2

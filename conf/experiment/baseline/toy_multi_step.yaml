@@ -5,10 +5,7 @@ defaults:
   - _self_
 
 curriculum:
-  steps: 900
-  batch_size: 256
-  S_max: 10
-  grow: [0.1, 0.5]
+  steps: 1400
 validation:
   count: 0
   cases: 200

@@ -5,5 +5,5 @@ defaults:
   - _self_
 
 curriculum:
-  steps: 1800
+  steps: 2400
   S_max: 2

@@ -6,7 +6,7 @@ defaults:
 
 model:
   net:
-    widths: [32, 64, 96, 96]
+    widths: [32, 48, 96, 96]
   stride: 10
 objective:
   drift: 3
