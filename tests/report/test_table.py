@@ -11,11 +11,11 @@ def test_metrics_are_rows_and_methods_are_columns():
         "physics_only": {"start_mse": float("nan"), "q": 100.0},
     }
     assert format_table(rows).splitlines() == [
-        "| metric    |      ode | physics_only |",
-        "| :-------- | -------: | -----------: |",
-        "| start_mse | 1.23e-05 |          nan |",
-        "| cases     |    12000 |              |",
-        "| q         |          |          100 |",
+        "| metric    |        ode | physics_only |",
+        "| :-------- | ---------: | -----------: |",
+        "| start_mse |   1.23e-05 |          nan |",
+        "| cases     |      12000 |              |",
+        "| q         | not finite |          100 |",
     ]
 
 

@@ -40,6 +40,8 @@ def draw_ranks(axes: Axes, counts: np.ndarray) -> None:
     counts = np.nan_to_num(drawable(counts))
     shares, flat = counts / (counts.sum() or 1), 1 / len(counts)
     axes.bar(np.arange(len(counts)), shares, width=0.86, color=colour(0), alpha=0.75)
+    if not counts.any():
+        axes.text(0.5, 0.3, "samples diverged", ha="center", transform=axes.transAxes)
     axes.axhline(flat, color=INK, linewidth=1, linestyle="--")
     axes.set_ylim(0, max(1.6 * flat, 1.1 * shares.max()))
     axes.set(xlabel="rank of the truth among samples (flat is ideal)", ylabel="share")

@@ -49,7 +49,7 @@ def gather(
 
 
 def _markdown(summary: Summary, jobs: Sequence[Job], count: str) -> str:
-    parts = ["# Sweep", f"{count}. A cell is the mean ± standard deviation of n finite values."]
+    parts = ["# Sweep", f"{count}. A cell is one value, or the mean ± deviation of n finite ones."]
     for metric, by_method in summary.cells.items():
         body = [
             [*setting, *(_describe(cells[setting]) for cells in by_method.values())]
@@ -76,7 +76,7 @@ def _describe(cell: Cell) -> str:
     value = " ± ".join(format_number(v) for v in (cell.mean, cell.std) if v is not None)
     gaps = {"non-finite": cell.non_finite, "missing": cell.missing}
     counts = [f"n={len(cell.values)}", *(f"{n} {what}" for what, n in gaps.items() if n)]
-    return f"{value} ({', '.join(counts)})".lstrip()
+    return value if counts == ["n=1"] else f"{value} ({', '.join(counts)})".lstrip()
 
 
 def _csv(summary: Summary) -> str:

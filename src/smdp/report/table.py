@@ -11,12 +11,13 @@ LONGEST_CELL = 16
 def format_table(rows: Mapping[str, Mapping[str, float | int | str | None]]) -> str:
     """`{method: {metric: value}}` as a table with a row a metric and a column a method.
 
-    A value such as "unavailable: reason" shows as "unavailable", and in full once below.
+    A value such as "unavailable: reason" shows as "unavailable", and in full once below. None
+    stands for a value that is not finite, and a metric that a method lacks stays blank.
     """
     metrics = dict.fromkeys(metric for values in rows.values() for metric in values)
     body, notes = [], []
     for metric in metrics:
-        values = [by_metric.get(metric) for by_metric in rows.values()]
+        values = [by_metric.get(metric, "") for by_metric in rows.values()]
         cells = [_cell(value) for value in values]
         body.append([metric, *cells])
         notes += [
@@ -30,7 +31,7 @@ def format_table(rows: Mapping[str, Mapping[str, float | int | str | None]]) -> 
 
 def _cell(value: float | int | str | None) -> str:
     if value is None:
-        return ""
+        return "not finite"
     if isinstance(value, str):
         return shorten(value.partition(": ")[0], LONGEST_CELL)
     return format_number(value)
