@@ -11,6 +11,6 @@ every: 5 # keep every fifth step; model.stride must be a multiple of it
 batch: 8
 seed: 0
 cases:
-  train: 4000
+  train: 2000
   validation: 64
   test: 64

@@ -8,6 +8,7 @@ defaults:
 
 model:
   net:
+    widths: [24, 48, 64, 96]
     norm: true
   log_channels: [0] # the smoke's faint trail leads to its source
   update: separate
@@ -24,7 +25,7 @@ objective:
   C:
     ode: 1.0
 curriculum:
-  steps: 5000
+  steps: 3000
   S_max: 4
   batch_size: 4
   lr: 2.5e-3
@@ -34,6 +35,7 @@ trainer:
 validation:
   metric: smoke_mse
   cases: 64
+  count: 5
 calibration:
   noise: fitted
   local: true

@@ -12,7 +12,7 @@ model:
 objective:
   drift: 0
 curriculum:
-  steps: 15000
+  steps: 17000
   S_max: 2
   batch_size: 12
 calibration:

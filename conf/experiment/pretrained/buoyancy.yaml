@@ -1,9 +1,12 @@
 # @package _global_
-# A wider net, three reverse steps and a longer run.
+# More scenes, a wider net, three reverse steps and a longer run.
 defaults:
   - /experiment/buoyancy
   - _self_
 
+dataset:
+  cases:
+    train: 4000
 model:
   net:
     widths: [32, 48, 96, 96]
@@ -15,3 +18,5 @@ curriculum:
   batch_size: 8
   lr: 2.0e-3
   grow: [0.2, 0.4]
+validation:
+  count: 10
