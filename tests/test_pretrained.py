@@ -40,6 +40,9 @@ def test_buoyancy(scores):
     got = scores("buoyancy", 8, "methods=[ode,sde,physics_only]", "samples=4")
     assert got["ode"]["smoke_mse"] < 0.15 * got["physics_only"]["smoke_mse"]
     assert 0.6 < got["sde"]["spread_over_skill"] < 1.6
+    for method in ("ode", "sde"):
+        assert got[method]["divergence"] < 1e-4 and got[method]["smoke_in_obstacles"] == 0
+    assert got["physics_only"]["smoke_in_obstacles"] > 0
 
 
 def test_turbulence(scores):

@@ -11,6 +11,7 @@ model:
     widths: [24, 48, 64, 96]
     norm: true
   log_channels: [0] # the smoke's faint trail leads to its source
+  project: true
   update: separate
   sees_before: true
   stride: 5

@@ -77,3 +77,17 @@ def test_matching_makes_the_spread_equal_the_error_of_a_poor_model(affine_model)
     result = model.invert(states[:, -1], "sde", 8, seed=9, noise="fitted")
     error = (result.mean - states[:, 0]).square().mean()
     assert (9 / 8 * result.std.square().mean() / error).item() == pytest.approx(1, abs=0.05)
+
+
+def test_a_projection_ends_the_samples_and_leaves_the_noise_alone(affine_model):
+    states, powers = exact_trajectories(4), []
+    for project in (False, True):
+        model = affine_model(score(1.0), dt=0.25, span=4, project=project)
+        model.physics.project = torch.relu
+        fit_noise(model, [(states, None)])
+        match_spread(model, [(states, None)], rounds=2)
+        powers.append(model.noise.power)
+        result = model.invert(states[:, -1], "sde", seed=0, noise="fitted")
+        assert (result.samples.min() == 0) == project
+    assert torch.equal(*powers)
+    assert model.invert([[-0.5]], "physics_only").mean < 0

@@ -12,6 +12,7 @@ defaults:
 model:
   net:
     norm: true
+  project: true
   update: diffusion_prior
   stride: null
 windows:

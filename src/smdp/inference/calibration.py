@@ -4,7 +4,9 @@ Every function takes `batches` of (states, context), with states (cases, time, c
 one reverse step apart, from the start state to the end state.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -40,6 +42,9 @@ def match_spread(model: Model, batches: Batches, rounds: int, samples: int = 4) 
     One-step residuals are not enough where errors add up coherently over the steps, or where the
     net has learned to remove perturbations, as in deterministic flows.
     """
+    # A projection that clips turns noise into bias, which would call for ever more noise.
+    model = copy.copy(model)
+    model.description = replace(model.description, project=False)
     for seed in range(rounds):
         spread, error = torch.zeros(2, *model.noise.power.shape[1:], device=model.device)
         for states, context in batches:

@@ -24,6 +24,10 @@ class Sampler:
         for done in range(0, frames, description.stride):
             t = x.new_full((len(x),), description.end_time - done * description.dt)
             x = self.advance(x, t, done, left=frames - done)
+            last = frames - done <= description.stride
+            # Earlier states stay as they are, because the net was trained on such states.
+            if last and description.project and self.step.score is not None:
+                x = self.step.physics.project(x)
             yield x
 
     def advance(self, x: Tensor, t: Tensor, done: int, left: int) -> Tensor:

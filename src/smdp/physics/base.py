@@ -58,6 +58,10 @@ class Physics(nn.Module):
         """The part of a change of state that keeps the system's linear constraints."""
         return change
 
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest states that keep all of the system's constraints."""
+        return x
+
     def mirror(self, x: Tensor) -> Tensor:
         """The mirror image of states, for a system that has this symmetry."""
         raise SmdpError(f"{type(self).__name__} defines no mirror symmetry. Turn mirroring off.")

@@ -83,6 +83,7 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
         sees_before=sees_before,
         context_channels=seen,
         log_channels=log_channels,
+        project=settings.project,
         time_unit=settings.time_unit or splits.start_time + span * splits.dt,
         timeless=splits.timeless,
         diffusion=training_noise,

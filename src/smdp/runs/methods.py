@@ -143,7 +143,8 @@ def _dps(bench: Bench) -> Method:
             progress=True,
             **own | bench.recipe.evaluation.dps,
         )
-        return net.denormalize(x)[None]
+        x = net.denormalize(x)
+        return (step.physics.project(x) if prior.description.project else x)[None]
 
     return run
 

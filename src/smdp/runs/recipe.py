@@ -18,6 +18,7 @@ class ModelSettings:
     sees_before: bool = False
     context_channels: int | None = None
     log_channels: list[int] = field(default_factory=list)
+    project: bool = False
     stride: int | None = 1
     normalize: bool = True
     output_scale: float | None = None

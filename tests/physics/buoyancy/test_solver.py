@@ -154,6 +154,15 @@ def test_constrain_is_an_orthogonal_projection_on_the_allowed_changes(make):
     close((allowed * b).sum(), (a * physics.constrain(b)).sum())
 
 
+def test_projecting_brings_a_state_nearer_to_every_valid_one():
+    physics = Buoyancy().with_context(contexts(16))
+    x, valid = noise(16), physics.project(noise(16, seed=1))
+    projected = physics.project(x)
+    assert projected[:, 0].min() == 0
+    close(physics.constrain(projected), projected)
+    assert ((x - projected) * (valid - projected)).flatten(1).sum(1).max() < 1e-9
+
+
 @each_back_end
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_diverged_case_stays_in_its_place_in_the_batch(make):

@@ -70,6 +70,11 @@ class BuoyancyBase(Physics, ABC):
         u, v = _project(u * domain.free_u, v * domain.free_v, domain)
         return torch.stack([smoke * domain.fluid, u, v], dim=1)
 
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest states with no divergence, no negative smoke and nothing in obstacles."""
+        smoke, u, v = self.constrain(x).unbind(1)
+        return torch.stack([smoke.clamp(min=0), u, v], dim=1)
+
     def standard_context(self, context: Tensor) -> Tensor:
         return standard_context(context)
 
