@@ -9,3 +9,4 @@ normalize: true # the net sees channels of zero mean and unit variance
 output_scale: null # s = output_scale × net; null sizes it like the error of the physics
 time_unit: null # the net sees t / time_unit; null is the end time
 bfloat16: false # train the nets in bfloat16 where the hardware has it
+start_from: null # fine-tune: a run folder, a model file or pretrained:NAME with the same net

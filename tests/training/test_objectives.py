@@ -100,3 +100,14 @@ def test_score_matching_works_without_gradient_mode():
             affine_model().reverse_step(None), windows(8, 2), 2, ONE
         )
     assert loss == gradient(ImplicitScoreMatching(), 2, 2)[0]
+
+
+def test_resimulation_adds_the_misfit_of_the_estimate_run_forward():
+    model = affine_model()
+    batch, step = windows(8, 3), model.reverse_step(None)
+    first = step(step(batch.states[:, 2], batch.times[:, 2], 1), batch.times[:, 1], 1)
+    misfit = (first * (1 - RATE * DT) ** 2 - batch.states[:, 2]).square().mean()
+    expected = torch.cat([g.flatten() for g in torch.autograd.grad(misfit, model.parameters())])
+    plain, both = gradient(MultiStep(), 3, 3), gradient(MultiStep(resimulation=1e6), 3, 3)
+    torch.testing.assert_close((both[0] - plain[0]) / 1e6, misfit, rtol=1e-2, atol=0)
+    assert ((both[1] - plain[1]) / 1e6 - expected).norm() < 1e-2 * expected.norm()

@@ -83,6 +83,10 @@ class UNet(nn.Module):
         self.head = _Conv(widths[0], out_channels * cells, periodic)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
+        # Weights in the layout of the activations save a copy in every convolution.
+        for weight in self.parameters():
+            if weight.ndim == 4:
+                weight.data = weight.data.contiguous(memory_format=torch.channels_last)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         grid = x.shape[2:]

@@ -6,6 +6,7 @@ from smdp.data.windows import Windows
 from smdp.errors import SmdpError, require_count
 from smdp.inference.description import Description
 from smdp.inference.model import Model
+from smdp.inference.storage import find, read
 from smdp.runs.datasets import Data, is_learned
 from smdp.runs.recipe import Recipe
 from smdp.specs import Spec, accepts, build
@@ -93,6 +94,23 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
     )
     torch.manual_seed(recipe.seed)
     return Model(description)
+
+
+def adopt_weights(model: Model, source: str) -> None:
+    """Give `model` the weights and scales of a stored one. Its noise and its range stay its own."""
+    _, stored = read(find(str(source)))
+    own = model.state_dict()
+    for name in sorted(own.keys() | stored.keys()):
+        if not name.startswith(("score.", "physics.")):
+            continue
+        theirs, ours = (tuple(w[name].shape) if name in w else "absent" for w in (stored, own))
+        if theirs != ours:
+            raise SmdpError(
+                f"model.start_from={source} has another net: {name} is {theirs} there and {ours} "
+                "here. Choose the experiment and the model settings that trained it."
+            )
+        own[name] = stored[name]
+    model.load_state_dict(own)
 
 
 def candidates(recipe: Recipe, method: str) -> list[float]:

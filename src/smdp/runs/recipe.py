@@ -24,6 +24,7 @@ class ModelSettings:
     output_scale: float | None = None
     time_unit: float | None = None
     bfloat16: bool = False
+    start_from: str | None = None
 
 
 @dataclass

@@ -14,7 +14,7 @@ from smdp.inference.storage import MODEL_FILE, save
 from smdp.memory import require_memory
 from smdp.physics import Physics
 from smdp.physics.surrogate import Surrogate
-from smdp.runs.assembly import new_model, plan_stages, stride_of
+from smdp.runs.assembly import adopt_weights, new_model, plan_stages, stride_of
 from smdp.runs.console import say
 from smdp.runs.datasets import Data, open_data, own_arguments
 from smdp.runs.folder import REPORT_FILE, claim, require_same_recipe, source_folder, write_config
@@ -82,6 +82,8 @@ def _train(job: Job, resume: Path | None, writes: bool) -> float:
     _require_batch_memory(stages, windows)
     model = new_model(recipe, data, windows, stages[0].objective.noise)
     fit_ranges(model, windows, recipe.model.normalize)
+    if recipe.model.start_from and not resume:
+        adopt_weights(model, recipe.model.start_from)
     splits.get("validation")
     validator = Validator(model, recipe, splits)
     settings = recipe.as_dict() | {"trainer": job.trainer, "logger": job.logger}
@@ -93,7 +95,7 @@ def _train(job: Job, resume: Path | None, writes: bool) -> float:
             tracker = logs.enter_context(tracking(settings, folder, source_folder(job.resume)))
         first_step = stored.get("first_step", 0)
         for stage in stages[stored.get("stage", 0) :]:
-            if not resume:
+            if not (resume or recipe.model.start_from):
                 _set_output_scales(model, stage, recipe, windows)
             checkpoints = Checkpoints(folder / CHECKPOINT_FILE, recipe.as_dict())
             with handling_stops(checkpoints.stop):

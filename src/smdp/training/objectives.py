@@ -54,6 +54,8 @@ class MultiStep(Objective):
         channel_weights: each channel's weight in the loss.
         root: average each case's root-mean-square error, so that a few hard cases do not drown
             the gradient of the rest.
+        resimulation: the weight of a second error, ‖P(x̂) − x‖², where the forward solver P takes
+            the earliest estimate to the time of the window's last state x.
         gradient_checkpointing: recompute each reverse step in the backward pass, so that memory
             hardly grows with S.
     """
@@ -66,11 +68,13 @@ class MultiStep(Objective):
         channel_weights: Sequence[float] | None = None,
         root: bool = False,
         gradient_checkpointing: bool = False,
+        resimulation: float = 0.0,
     ) -> None:
         self.bidirectional, self.noise = bidirectional, require_number("objective.noise", noise)
         self.drift = require_count("objective.drift", drift, minimum=0)
         self.channel_weights = None if channel_weights is None else torch.tensor(channel_weights)
         self.root, self.gradient_checkpointing = root, gradient_checkpointing
+        self.resimulation = require_number("objective.resimulation", resimulation)
 
     def window(self, S: int) -> int:
         return S
@@ -81,10 +85,18 @@ class MultiStep(Objective):
     def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
         order = range(batch.states.shape[1])
         kick = self.noise * math.sqrt(batch.frames[0] * step.description.dt)
-        errors = self._unroll(step, batch, order[::-1], self.window(S), kick)
+        errors, earliest = self._unroll(step, batch, order[::-1], self.window(S), kick)
         if self.bidirectional:
-            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick)
-        by_case = self._over_channels(torch.stack(errors).mean(0) / std**2)
+            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick)[0]
+        loss = self._reduce(torch.stack(errors).mean(0), std)
+        if self.resimulation:
+            end = step.run_physics(earliest, sum(batch.frames))
+            loss = loss + self.resimulation * self._reduce(_mse(end, batch.states[:, -1]), std)
+        return loss
+
+    def _reduce(self, errors: Tensor, std: Tensor) -> Tensor:
+        """One number for mean squared errors (cases, channels)."""
+        by_case = self._over_channels(errors / std**2)
         return (by_case + _TINY).sqrt().mean() if self.root else by_case.mean()
 
     def _over_channels(self, errors: Tensor) -> Tensor:
@@ -98,8 +110,8 @@ class MultiStep(Objective):
 
     def _unroll(
         self, move: Callable[..., Tensor], batch: Batch, order: range, S: int, kick: float
-    ) -> list[Tensor]:
-        """The mean squared error (cases, channels) after each step through `order`."""
+    ) -> tuple[list[Tensor], Tensor]:
+        """The errors (cases, channels) after each step through `order`, and the last state."""
         if self.gradient_checkpointing:
             move = partial(checkpoint, move, use_reentrant=False)
         x, errors = batch.states[:, order[0]], []
@@ -108,8 +120,8 @@ class MultiStep(Objective):
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
                 x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()
             x = move(x, batch.times[:, here], batch.frames[min(here, there)])
-            errors.append((x - batch.states[:, there]).square().reshape(*x.shape[:2], -1).mean(2))
-        return errors
+            errors.append(_mse(x, batch.states[:, there]))
+        return errors, x
 
 
 class OneStep(MultiStep):
@@ -156,6 +168,11 @@ class Denoising(Objective):
         net = _net(step)
         starts = net.normalize(batch.states[:, 0])
         return denoising_loss(lambda x, t: net.unscaled([x], t, batch.context), starts)
+
+
+def _mse(x: Tensor, target: Tensor) -> Tensor:
+    """(cases, channels), for states (cases, channels, *grid)."""
+    return (x - target).square().reshape(*x.shape[:2], -1).mean(2)
 
 
 def _net(step: ReverseStep) -> ScaledNet:
