@@ -8,11 +8,12 @@ from pathlib import Path
 
 from smdp.inference.storage import MODEL_FILE, PRETRAINED
 
+# Each experiment of a model starts from the weights of the one before it.
 EXPERIMENTS = {
-    "toy": "toy",
-    "heat": "heat",
-    "buoyancy": "pretrained/buoyancy",
-    "turbulence": "turbulence",
+    "toy": ["toy"],
+    "heat": ["heat"],
+    "buoyancy": ["pretrained/buoyancy", "pretrained/buoyancy_tuned"],
+    "turbulence": ["turbulence"],
 }
 
 
@@ -22,10 +23,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("outputs/pretrained"))
     args = parser.parse_args()
 
-    run = args.folder / args.name
-    options = [f"experiment={EXPERIMENTS[args.name]}", f"output_dir='{run}'", f"resume='{run}'"]
-    if status := subprocess.call([sys.executable, "-m", "smdp.train", *options]):
-        sys.exit(status)
+    start: list[str] = []
+    for experiment in EXPERIMENTS[args.name]:
+        run = args.folder / Path(experiment).name
+        options = [f"experiment={experiment}", f"output_dir='{run}'", f"resume='{run}'", *start]
+        if status := subprocess.call([sys.executable, "-m", "smdp.train", *options]):
+            sys.exit(status)
+        start = [f"model.start_from='{run}'"]
     print("Wrote", shutil.copyfile(run / MODEL_FILE, PRETRAINED / f"{args.name}.safetensors"))
 
 

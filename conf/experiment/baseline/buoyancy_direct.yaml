@@ -1,9 +1,12 @@
 # @package _global_
-# One call of the U-Net of `pretrained/buoyancy`, from end state to start state, trained as long.
+# One call of the shipped U-Net, from end state to start state, trained as long as its two stages.
 defaults:
   - /experiment/pretrained/buoyancy
   - _self_
 
+dataset:
+  cases:
+    train: 8000
 model:
   net:
     time: false
@@ -12,7 +15,7 @@ model:
 objective:
   drift: 0
 curriculum:
-  steps: 17000
+  steps: 40000
   S_max: 2
   batch_size: 12
 calibration:
