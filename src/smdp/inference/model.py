@@ -247,11 +247,14 @@ class Model(nn.Module):
     def _mode(self, dropout: bool, generator: torch.Generator) -> Iterator[None]:
         """Evaluation mode; or, for dropout, training mode with the global generator seeded."""
         was_training = self.training
-        self.train(dropout)
+        # Switching every layer twice takes a twentieth of a small inversion.
+        if switch := any(module.training != dropout for module in self.modules()):
+            self.train(dropout)
         try:
             with torch.random.fork_rng(enabled=dropout):
                 if dropout:
                     torch.manual_seed(generator.initial_seed())
                 yield
         finally:
-            self.train(was_training)
+            if switch:
+                self.train(was_training)
