@@ -93,3 +93,19 @@ def test_works_in_every_grad_mode(mode):
 def test_bad_input_is_named(settings, message):
     with pytest.raises(SmdpError, match=message):
         run(torch.ones(2, 2), **settings)
+
+
+def test_bounds_hold_what_the_solver_sees_and_the_sample():
+    seen = []
+
+    def forward(x):
+        seen.append(x.detach())
+        return x
+
+    low, high = torch.tensor([-1.0, 0.0]), torch.tensor([2.0, 0.5])
+    settings = {"steps": 10, "step_size": 0, "generator": torch.manual_seed(0)}
+    assert sample(lambda x, t: 0 * x, forward, torch.ones(8, 2), **settings).abs().max() > 50
+    settings |= {"step_size": 1e-6, "bounds": (low, high)}
+    x = sample(lambda x, t: 0 * x, forward, torch.ones(8, 2), **settings)
+    states = torch.cat([*seen, x])
+    assert len(seen) == 10 and (states > low - 1e-3).all() and (states < high + 1e-3).all()

@@ -32,4 +32,4 @@ evaluation:
   cases: 8
   dps:
     steps: 100
-    step_size: 0.3
+    step_size: 0.03

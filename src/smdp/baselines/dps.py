@@ -54,6 +54,7 @@ def sample(
     *,
     steps: int | None = None,
     step_size: float = 1.0,
+    bounds: tuple[Tensor, Tensor] | None = None,
     generator: torch.Generator | None = None,
     progress: bool = False,
     schedule: Schedule = DEFAULT_SCHEDULE,
@@ -70,6 +71,8 @@ def sample(
         target: end states (cases, ...). The result has the same shape, and the prior's units.
         steps: how many evenly spaced levels to visit. The default is all of them.
         step_size: the strength of the guidance. Zero samples the prior.
+        bounds: the least and greatest value of x̂_0, in the prior's units. At the first levels,
+            1/√ᾱ magnifies the prior's errors 150 times, and without bounds a solver blows up.
     """
     steps = schedule.levels if steps is None else require_count("steps", steps)
     if steps > schedule.levels:
@@ -89,6 +92,7 @@ def sample(
             now, then = alpha_bar[i], alpha_bar[j]
             t = x.new_full((len(x),), i / schedule.levels)
             x0 = (x.requires_grad_() - (1 - now) ** 0.5 * predict_noise(x, t)) / now**0.5
+            x0 = x0 if bounds is None else x0.clamp(*bounds)
             guidance = _guidance(x, forward(x0), target) if step_size > 0 else 0
 
             beta = 1 - now / then

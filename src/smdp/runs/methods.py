@@ -20,6 +20,7 @@ from smdp.errors import SmdpError, unknown_name
 from smdp.inference.langevin import langevin
 from smdp.inference.model import Model
 from smdp.metrics.scorecard import Simulate
+from smdp.nets.scaled import per_channel
 from smdp.physics.heat import Heat
 from smdp.runs.datasets import Data
 from smdp.runs.recipe import Recipe
@@ -135,10 +136,15 @@ def _dps(bench: Bench) -> Method:
 
     def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
         step = prior.reverse_step(context)
+        low, high = (
+            net.normalize(per_channel(prior.middle + sign * prior.half_range, end)[None])
+            for sign in (-1, 1)
+        )
         x = dps.sample(
             lambda x, t: net.unscaled([x], t, context),
             lambda x: step.run_physics(net.denormalize(x), prior.description.span),
             end,
+            bounds=(low, high),
             generator=_generator(end, seed),
             progress=True,
             **own | bench.recipe.evaluation.dps,
