@@ -1,6 +1,6 @@
 """Remake the buoyancy comparison: a table and a figure each for hidden and for fixed sources.
 
-It trains the rivals that the folder lacks, which takes over an hour on one core. The methods that
+It trains the rivals that the folder lacks, which takes 90 minutes or more on one core. The methods that
 optimise are slow, so they get a table of their own, on fewer scenes.
 """
 

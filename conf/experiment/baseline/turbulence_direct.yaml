@@ -18,7 +18,7 @@ objective:
   C:
     ode: 1.0
 curriculum:
-  steps: 4000
+  steps: 6000
   S_max: 2
   batch_size: 8
   lr: 5.0e-3
