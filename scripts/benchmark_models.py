@@ -81,7 +81,8 @@ def added_megabytes(S: int, checkpointing: bool) -> float:
     """How far a training step of paper/buoyancy, with its batch of 16, raises the peak memory."""
     net = {"_target_": "smdp.nets.dil_resnet.DilResNet", "in_channels": 4, "out_channels": 3}
     base = smdp.load("pretrained:buoyancy", device="cpu").description
-    model = smdp.Model(replace(base, net=net, stride=1, sees_before=False, context_channels=1))
+    inputs = {"sees_before": False, "context_channels": 1, "log_channels": []}
+    model = smdp.Model(replace(base, net=net, stride=1, **inputs))
     model.score.scale.fill_(0.01)
     start, context = scenes(16)
     states = start[:, None].repeat(1, S, 1, 1, 1)

@@ -1,7 +1,7 @@
 """Remake the buoyancy comparison: a table and a figure each for hidden and for fixed sources.
 
-It trains the rivals that the folder lacks, which takes 90 minutes or more on one core. The methods that
-optimise are slow, so they get a table of their own, on fewer scenes.
+It trains the rivals that the folder lacks, which takes 90 minutes or more on one core. The methods
+that optimise are slow, so they get a table of their own, on fewer scenes.
 """
 
 import argparse
