@@ -16,6 +16,7 @@ windows:
   shifts: auto
 objective:
   drift: auto
+  balance: true
 curriculum:
   steps: auto
   S_max: auto

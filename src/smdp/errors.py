@@ -1,7 +1,7 @@
 """The errors that a user can fix. The commands print them as one message, without a traceback."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class SmdpError(ValueError):
@@ -11,6 +11,13 @@ class SmdpError(ValueError):
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> SmdpError:
     """The error for a name that is not among the `valid` ones."""
     return SmdpError(f"Unknown {kind} {name!r}. Choose one of: {', '.join(valid)}.")
+
+
+def refuse_unknown(settings: Iterable[str], valid: Collection[str], prefix: str = "") -> None:
+    """Raise for a setting that nothing would read."""
+    for key in settings:
+        if key not in valid:
+            raise unknown_name("setting", f"{prefix}{key}", valid)
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> int:

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from smdp.console import progress_bar
 from smdp.errors import SmdpError, require_count
 
 # ε(x, t): the noise in states x (cases, ...) at diffusion times t (cases,) in [0, 1].
@@ -88,7 +88,7 @@ def sample(
 
     with torch.inference_mode(False), torch.set_grad_enabled(step_size > 0):
         x = noise()
-        for i, j in tqdm(pairwise(levels), "DPS", steps, leave=False, disable=not progress):
+        for i, j in progress_bar("DPS", steps, progress, iterable=pairwise(levels)):
             now, then = alpha_bar[i], alpha_bar[j]
             t = x.new_full((len(x),), i / schedule.levels)
             x0 = (x.requires_grad_() - (1 - now) ** 0.5 * predict_noise(x, t)) / now**0.5

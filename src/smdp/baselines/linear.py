@@ -22,7 +22,7 @@ class LinearMap:
             residual = y - U @ (kept[:, None] * projected)
             return float((residual / (1 - leverage[:, None])).square().mean().nan_to_num(torch.inf))
 
-        unit = max(float(sigma[0]) ** 2, 1e-30)
+        unit = max(float(sigma[0]) ** 2, 1e-200)
         ridge = min((unit * r for r in _RIDGES), key=left_out_error)
         self.weights = (sigma / (sigma**2 + ridge))[:, None] * projected
 

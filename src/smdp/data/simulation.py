@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from smdp.console import progress_bar
 from smdp.data.readers.native import FORMAT, FORMAT_VERSION
 from smdp.data.starts import Starts
 from smdp.errors import SmdpError, require_count
@@ -67,7 +67,7 @@ class Simulation:
 
     def _write(self, path: Path, cases: int, stream: int, label: str) -> None:
         physics = build(self.physics, Physics)
-        bar = tqdm(total=cases, desc=f"generating {label}", unit="case", delay=1)
+        bar = progress_bar(f"generating {label}", cases, leave=True)
         with atomic_path(path) as temporary, h5py.File(temporary, "w") as file, bar:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
             if physics.channel_names:

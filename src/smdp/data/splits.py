@@ -1,17 +1,19 @@
 """A data set: training, validation and test cases that do not overlap."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from smdp.data.cache import cached
 from smdp.data.readers import open_trajectories
 from smdp.data.simulation import Simulation
 from smdp.data.trajectories import ArrayTrajectories, Excerpts, Trajectories
-from smdp.errors import SmdpError, require_count
+from smdp.errors import SmdpError, refuse_unknown, require_count
 
 SPLITS = ("train", "validation", "test")
 
@@ -19,6 +21,8 @@ _IN_MEMORY_BYTES = 64e6
 _FEWEST_CASES_TO_SPLIT = 3
 _HELD_OUT_BY_CASE, _HELD_OUT_BY_TIME = 0.1, 0.15
 _SHORT_SPAN = 5
+_VALUES_PER_BATCH = 2**21
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Splits:
         dt: the time from one frame to the next.
         every: the frames from one stored state to the next.
         timeless: the cases are excerpts, so their absolute time means nothing.
+        shuffled: the cases are independent draws, so their order means nothing.
         summary: how the data was split, for the user.
     """
 
@@ -42,13 +47,42 @@ class Splits:
     every: int = 1
     timeless: bool = False
     channel_names: Sequence[str] | None = None
+    shuffled: bool = False
     summary: str = ""
+
+    def some(self, split: str, most: int | None) -> np.ndarray:
+        """The numbers of at most `most` cases. They, and any first few of them, span the split."""
+        cases = np.arange(len(self.get(split)))
+        # Equal gaps could fall in step with the excerpts of a trajectory. These never do.
+        return (cases if self.shuffled else np.argsort(cases * _GOLDEN_RATIO % 1))[:most]
+
+    def whole_cases(
+        self, split: str, stride: int, most: int | None, like: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Batches of (states `stride` frames apart, context), with the type and device `like`."""
+        source, cases, count = self.get(split), self.some(split, most), self.span // stride + 1
+        size = max(1, _VALUES_PER_BATCH // (count * math.prod(source.shape[2:])))
+        for batch in np.split(cases, range(size, len(cases), size)):
+            states = source.windows(batch, np.zeros_like(batch), count, stride // self.every)
+            context = source.contexts_of(batch.tolist())
+            yield (
+                torch.from_numpy(states).to(like),
+                None if context is None else torch.from_numpy(context).to(like),
+            )
+
+    def end_points(
+        self, split: str, most: int | None, like: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Batches of (start states, end states, context)."""
+        for states, context in self.whole_cases(split, self.span, most, like):
+            yield states[:, 0], states[:, 1], context
 
 
 def generated(
     simulation: Simulation, cases: dict[str, int], dt: float, names: Sequence[str] | None
 ) -> Splits:
     """Each split comes from its own random stream."""
+    refuse_unknown(cases, SPLITS, "dataset.cases.")
     for split in SPLITS:
         require_count(f"dataset.cases.{split}", cases[split])
 
@@ -67,6 +101,7 @@ def generated(
         simulation.start_time,
         simulation.every,
         channel_names=names,
+        shuffled=True,
         summary=summary,
     )
 
@@ -131,7 +166,7 @@ def _excerpts(source: Trajectories, origins: list[tuple[int, int]], frames: int)
     excerpts = Excerpts(source, origins, frames)
     if 4 * math.prod(excerpts.shape) > _IN_MEMORY_BYTES:
         return excerpts
-    states = np.empty(excerpts.shape, np.float32)
+    states = np.empty(excerpts.shape, excerpts.read(0, slice(1)).dtype)
     for case in range(len(excerpts)):
         states[case] = excerpts.read(case)
     return ArrayTrajectories(states, contexts=excerpts.contexts_of(range(len(excerpts))))

@@ -1,7 +1,7 @@
 """Batches of windows: consecutive states of a trajectory, one reverse step apart."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,8 +12,6 @@ from torch import Tensor
 from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
 from smdp.physics import Physics
-
-_VALUES_PER_BATCH = 2**21
 
 
 class Batch(NamedTuple):
@@ -28,6 +26,11 @@ class Batch(NamedTuple):
     times: Tensor
     frames: tuple[float, ...]
     context: Tensor | None
+
+    def to(self, like: Tensor) -> "Batch":
+        """This batch with the type and device `like`."""
+        context = None if self.context is None else self.context.to(like)
+        return Batch(self.states.to(like), self.times.to(like), self.frames, context)
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Windows:
         start = self._read(cases, np.zeros_like(cases), 1, 1)
         physics, states = self.physics.with_context(start.context), [start.states[:, 0]]
         for dt in (self.splits.dt * np.diff(grid)).tolist():
-            white = _tensor(rng.standard_normal(states[0].shape))
+            white = _tensor(rng.standard_normal(states[0].shape)).to(states[0])
             states.append(physics.step(states[-1], dt) + physics.diffusion * math.sqrt(dt) * white)
         times = _tensor(self.splits.start_time + self.splits.dt * grid[first:])
         frames = tuple(np.diff(grid[first:]).tolist())
@@ -119,31 +122,10 @@ class Windows:
         return batch
 
 
-def whole_cases(
-    source: Trajectories, gap: int, most: int | None, device: torch.device
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Batches of (states, context) of at most `most` cases, with every `gap`-th stored state."""
-    count = (source.shape[1] - 1) // gap + 1
-    cases = np.arange(len(source) if most is None else min(most, len(source)))
-    size = max(1, _VALUES_PER_BATCH // (count * math.prod(source.shape[2:])))
-    for batch in np.split(cases, range(size, len(cases), size)):
-        states = _tensor(source.windows(batch, np.zeros_like(batch), count, gap))
-        context = _context(source, batch)
-        yield states.to(device), None if context is None else context.to(device)
-
-
-def end_points(
-    source: Trajectories, most: int | None, device: torch.device
-) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-    """Batches of (start states, end states, context)."""
-    for states, context in whole_cases(source, source.shape[1] - 1, most, device):
-        yield states[:, 0], states[:, 1], context
-
-
 def _context(source: Trajectories, cases: np.ndarray) -> Tensor | None:
     context = source.contexts_of(cases.tolist())
     return None if context is None else _tensor(context)
 
 
 def _tensor(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32))
+    return torch.from_numpy(np.ascontiguousarray(values))

@@ -31,7 +31,7 @@ def fit_noise(model: Model, batches: Batches) -> None:
         _fit_envelope(model, batches)
     noise.power.zero_()
     for index, predicted, residual in _residuals(model, batches):
-        noise.power[index] += mode_power(residual / noise.envelope(predicted)).sum(0)
+        noise.power[index] += mode_power(noise.scaled(residual) / noise.envelope(predicted)).sum(0)
     noise.power /= sum(len(states) for states, _ in batches)
 
 
@@ -46,14 +46,14 @@ def match_spread(model: Model, batches: Batches, rounds: int, samples: int = 4) 
     model = copy.copy(model)
     model.description = replace(model.description, project=False)
     for seed in range(rounds):
-        spread, error = torch.zeros(2, *model.noise.power.shape[1:], device=model.device)
+        spread, error = model.noise.power.new_zeros(2, *model.noise.power.shape[1:])
         for states, context in batches:
             drawn = model.invert(
                 states[:, -1], "sde", samples, seed, context=context, noise="fitted"
             )
-            deviations = (drawn.samples - drawn.mean).flatten(0, 1)
+            deviations = model.noise.scaled((drawn.samples - drawn.mean).flatten(0, 1))
             spread += mode_power(deviations).sum(0) / (samples - 1) * (1 + 1 / samples)
-            error += mode_power(drawn.mean - states[:, 0]).sum(0)
+            error += mode_power(model.noise.scaled(drawn.mean - states[:, 0])).sum(0)
         grid = model.description.state_shape[1:]
         ratio = _ring_sums(error, grid) / _ring_sums(spread, grid)
         model.noise.power *= ratio.nan_to_num(1.0, 1.0).clamp(0.1, 10)
@@ -76,8 +76,8 @@ def _fit_envelope(model: Model, batches: Batches) -> None:
     noise = model.noise
     rough, squared = [], []
     for _, predicted, residual in _residuals(model, batches[:2]):
-        rough.append(roughness(predicted).transpose(0, 1).flatten(1))
-        squared.append(residual.transpose(0, 1).flatten(1) ** 2)
+        rough.append(roughness(noise.scaled(predicted)).transpose(0, 1).flatten(1))
+        squared.append(noise.scaled(residual).transpose(0, 1).flatten(1) ** 2)
     r, residual2 = torch.cat(rough, dim=1), torch.cat(squared, dim=1)
     noise.mean_roughness.copy_(r.mean(1).clamp(min=torch.finfo(r.dtype).tiny))
     candidates = 1 - (1 - _MAX_LOCALITY) ** torch.linspace(0, 1, 13, device=r.device)
@@ -85,7 +85,7 @@ def _fit_envelope(model: Model, batches: Batches) -> None:
     for w in candidates:
         variance = 1 - w + w * r / noise.mean_roughness[:, None]
         costs.append((residual2 / variance).mean(1).log() + variance.log().mean(1))
-    noise.locality.copy_(candidates[torch.stack(costs).argmin(0)])
+    noise.locality.copy_(candidates[torch.stack(costs).nan_to_num().argmin(0)])
 
 
 def _ring_sums(power: Tensor, grid: Sequence[int]) -> Tensor:

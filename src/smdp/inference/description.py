@@ -25,6 +25,7 @@ class Description:
         context_channels: how many channels of the context the score net sees. None is all.
         log_channels: the channels that the score net also sees on a log-like scale.
         project: whether a corrected estimate ends with `Physics.project`.
+        blank_channels: those with nothing to recover. A corrected step sets them to their mean.
         time_unit: the net sees t / time_unit.
         timeless: the nets see no time, so the model goes back any number of frames.
         diffusion: g of the plain sampler, for physics that has none of its own.
@@ -49,6 +50,7 @@ class Description:
     context_channels: int | None = None
     log_channels: list[int] = field(default_factory=list)
     project: bool = False
+    blank_channels: list[int] = field(default_factory=list)
     time_unit: float = 1.0
     timeless: bool = False
     diffusion: float = 0.0

@@ -11,17 +11,21 @@ from smdp.errors import SmdpError
 
 
 def as_tensor(array: ArrayLike | Tensor, name: str) -> Tensor:
-    """A real tensor: float64 if `array` is at least that wide, else float32."""
+    """A real tensor: float64 if `array` is at least that wide, else float32. Masked is NaN."""
     if not isinstance(array, Tensor):
         try:
-            values = np.asarray(array)
+            values = np.ma.asarray(array)
         except (ValueError, TypeError, RuntimeError) as error:
             raise SmdpError(f"The {name} is not an array of numbers: {error}") from error
         if values.dtype.kind not in "fiub":
             raise SmdpError(f"The {name} must hold real numbers, not {values.dtype}.")
         wide = values.dtype.kind == "f" and values.dtype.itemsize >= 8
         # The copy also takes care of byte order, negative strides and read-only memory.
-        return torch.from_numpy(np.array(values, np.float64 if wide else np.float32, order="C"))
+        plain = np.array(values.data, np.float64 if wide else np.float32, order="C")
+        plain[np.ma.getmaskarray(values)] = np.nan
+        return torch.from_numpy(plain)
+    if isinstance(array, torch.masked.MaskedTensor):
+        array = as_tensor(array.get_data(), name).where(array.get_mask(), torch.nan)
     if array.is_complex():
         raise SmdpError(f"The {name} must hold real numbers, not {array.dtype}.")
     return array if array.dtype == torch.float64 else array.float()
@@ -38,5 +42,6 @@ def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:
     if not x.isfinite().all():
         where = tuple((~x.isfinite()).nonzero()[0].tolist())
         raise SmdpError(
-            f"The {name} holds {x[where].item()} at index {where}. Remove NaN and infinity."
+            f"The {name} holds {x[where].item()} at index {where}. Remove NaN, masked entries and "
+            "infinity."
         )

@@ -9,8 +9,8 @@ from functools import partial
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
+from smdp.console import progress_bar
 from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.inference.description import NOISES, Description
 from smdp.inference.inputs import as_tensor, check_batch
@@ -55,10 +55,22 @@ class Model(nn.Module):
         )
         self.register_buffer("middle", torch.zeros(channels))
         self.register_buffer("half_range", torch.full((channels,), math.inf))
+        for scaled in self.modules():
+            if isinstance(scaled, ScaledNet) and description.context_shape:
+                scaled.expect_context(description.context_shape[0])
 
     @property
     def device(self) -> torch.device:
         return self.middle.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        if self.middle.dtype not in (torch.float32, torch.float64):
+            raise SmdpError(
+                f"A model computes in float32 or float64, not {self.middle.dtype}, which has too "
+                "few digits for its scales and its solver. Load it again, without converting it."
+            )
+        return self.middle.dtype
 
     def reverse_step(self, context: Tensor | None, corrected: bool = True) -> ReverseStep:
         """The reverse step for the batch with this context."""
@@ -89,18 +101,24 @@ class Model(nn.Module):
             context: (cases, channels, *grid), for a model that was trained with one.
             C: the factor on the correction. The model stores a default for each method.
             refine: steps of L-BFGS through the forward solver that polish each sample.
-            steps: the frames to go back. The default is the span the model was trained on.
+            steps: the frames to go back, a multiple of the stride. The default is the whole span.
             noise: for "sde": "fitted", "plain" (Euler-Maruyama) or "dropout".
             trajectory: also return the state after every reverse step, as it was before `refine`.
             progress: show a bar, once the work has taken a few seconds.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
         frames = self._frames(steps)
+        if method != "sde" and (samples > 1 or noise):
+            warnings.warn(
+                f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
+                'For posterior samples, pass method="sde" (inference=sde in a command).',
+                stacklevel=3,
+            )
         C, noise = self._settings(method, C, noise)
         if refine:
             self.require_forward("refine")
         given = as_tensor(end_state, "end state")
-        end = given.detach().to(self.device, torch.float32)
+        end = given.detach().to(self.device, self.dtype)
         check_batch(end, self.description.state_shape, "end state")
         contexts = self.checked_context(context, end)
         if self.outside(end, _UNFAMILIAR).any():
@@ -116,7 +134,7 @@ class Model(nn.Module):
         generator = self._generator(seed) if method == "sde" else torch.Generator(self.device)
         batches = torch.arange(len(end), device=self.device).repeat_interleave(draws)
         paths = []
-        bar = tqdm(total=len(batches), desc=method, delay=2, leave=False, disable=not progress)
+        bar = progress_bar(method, len(batches), progress)
         with bar, self._mode(method == "sde" and noise == "dropout", generator):
             for cases in batches.split(max(1, _VALUES_PER_BATCH // end[0].numel())):
                 x, c = end[cases], None if contexts is None else contexts[cases]
@@ -135,6 +153,12 @@ class Model(nn.Module):
             rows = rows.unflatten(0, (len(end), draws)).transpose(0, 1)
             return rows.expand(samples, *rows.shape[1:]).contiguous().to(given.device)
 
+        if draws > 1 and torch.equal(starts[::draws], starts[1::draws]):
+            warnings.warn(
+                f"The {noise} noise is zero for this model, so the samples are copies and their "
+                "std is 0. Train with calibration.noise=fitted.",
+                stacklevel=3,
+            )
         diverged = by_sample(self.diverged(starts))
         if count := int(diverged.sum()):
             warnings.warn(f"{count} of {diverged.numel()} samples diverged.", stacklevel=3)
@@ -157,7 +181,7 @@ class Model(nn.Module):
         self.require_forward("simulate")
         frames = self.description.span if steps is None else require_count("steps", steps)
         given = as_tensor(start_state, "start state")
-        x = given.to(self.device)
+        x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, self.description.state_shape, "start state")
         step = self.reverse_step(self.checked_context(context, x))
         return step.run_physics(x, frames).to(given.device)
@@ -226,8 +250,14 @@ class Model(nn.Module):
     def _frames(self, steps: int | None) -> int:
         span = self.description.span
         frames = span if steps is None else require_count("steps", steps)
-        if frames != span and self.description.update == "direct":
-            raise SmdpError(f"A direct net goes back exactly {span} frames. Leave steps out.")
+        stride = self.description.stride
+        if frames % stride:
+            valid = range(stride, min(span, 8 * stride) + 1, stride)
+            more = ", …" if self.description.timeless or valid[-1] < span else ""
+            raise SmdpError(
+                f"This model goes back {stride} frames at a time, so steps={frames} is out of "
+                f"reach. Choose one of: {', '.join(map(str, valid))}{more}."
+            )
         if frames > span and not self.description.timeless:
             raise SmdpError(f"steps={frames} goes back beyond the {span} frames this model knows.")
         return frames

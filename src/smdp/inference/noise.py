@@ -9,17 +9,19 @@ from smdp.nets.scaled import per_channel
 
 
 class FittedNoise(nn.Module):
-    """z = e(x) · F⁻¹(√power · F(white noise)), for each reverse step and channel.
+    """z = unit · e(x) · F⁻¹(√power · F(white noise)), for each reverse step and channel.
 
     The envelope, e² = 1 − w + w r(x) / r̄, gathers the noise where the state is rough, which is
     where a flow's errors are. A locality w of zero makes the noise the same everywhere.
 
     Attributes:
+        unit: the size of each channel (channels,). Squares are taken in it, or they may overflow.
         power: (steps, channels, *modes), from the end state backward. Vectors have no modes.
         locality: w (channels,).
         mean_roughness: r̄ (channels,).
     """
 
+    unit: Tensor
     power: Tensor
     locality: Tensor
     mean_roughness: Tensor
@@ -28,6 +30,7 @@ class FittedNoise(nn.Module):
         super().__init__()
         channels, *grid = state_shape
         modes = [*grid[:-1], grid[-1] // 2 + 1] if grid else []
+        self.register_buffer("unit", torch.ones(channels))
         self.register_buffer("power", torch.zeros(steps, channels, *modes))
         self.register_buffer("locality", torch.zeros(channels))
         self.register_buffer("mean_roughness", torch.ones(channels))
@@ -35,18 +38,21 @@ class FittedNoise(nn.Module):
 
     def forward(self, white: Tensor, x: Tensor, step: int) -> Tensor:
         """Noise for the states x (cases, channels, *grid) that reverse step `step` has made."""
-        amplitude = self.power[min(step, len(self.power) - 1)].sqrt()
+        amplitude = self.power[min(step, len(self.power) - 1)].sqrt() * per_channel(self.unit, x)
         if x.ndim == 2:
             return amplitude * white
         axes = tuple(range(2, x.ndim))
         modes = torch.fft.rfftn(white, dim=axes) * amplitude
         return self.envelope(x) * torch.fft.irfftn(modes, s=x.shape[2:], dim=axes)
 
+    def scaled(self, x: Tensor) -> Tensor:
+        return x / per_channel(self.unit, x)
+
     def envelope(self, x: Tensor) -> Tensor | float:
         if not self.local:
             return 1.0
         w = per_channel(self.locality, x)
-        return (1 - w + w * roughness(x) / per_channel(self.mean_roughness, x)).sqrt()
+        return (1 - w + w * roughness(self.scaled(x)) / per_channel(self.mean_roughness, x)).sqrt()
 
 
 def roughness(x: Tensor) -> Tensor:

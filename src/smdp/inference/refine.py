@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from smdp.console import progress_bar
 from smdp.errors import SmdpError, require_count
 
 Simulator = Callable[[Tensor], Tensor]
@@ -35,7 +35,7 @@ def refine(
     steps = require_count("The number of L-BFGS steps", steps, minimum=0)
     if len(x) != len(target):
         raise SmdpError(f"Got {len(x)} start states for {len(target)} targets. Pass one for each.")
-    bar = tqdm(total=len(x) * steps, desc="L-BFGS", disable=not progress, leave=False)
+    bar = progress_bar("L-BFGS", len(x) * steps, progress)
     with bar, torch.inference_mode(False), torch.enable_grad():
         # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
         x, target = x.detach().clone(), target.detach().clone()
@@ -59,7 +59,7 @@ class _Search:
     def __init__(self, start: Tensor, target: Tensor, simulate: Simulator) -> None:
         self.start, self.target, self.simulate = start, target, simulate
         with torch.no_grad():
-            self.rho = self._misfit(start).square().mean().sqrt().item()
+            self.rho = self._misfit(start).cpu().double().square().mean().sqrt().item()
         self.best, self.best_loss = start, float(target.numel())
         self.delta = torch.zeros_like(start, requires_grad=True)
         self.optimiser = torch.optim.LBFGS(

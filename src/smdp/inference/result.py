@@ -31,4 +31,7 @@ class Inversion:
     @property
     def std(self) -> Tensor:
         """The unbiased standard deviation of the samples; zero where there is only one."""
-        return self.samples.std(0) if len(self.samples) > 1 else torch.zeros_like(self.samples[0])
+        deviations = self.samples - self.samples[0]
+        deviations = deviations - deviations.mean(0)
+        unit = deviations.abs().amax(0).clamp(min=torch.finfo(deviations.dtype).tiny)
+        return unit * ((deviations / unit).square().sum(0) / max(1, len(deviations) - 1)).sqrt()

@@ -21,21 +21,18 @@ class Sampler:
     def path(self, x: Tensor, frames: int) -> Iterator[Tensor]:
         """The state after each reverse step, going back `frames` frames from the end states x."""
         description = self.step.description
-        for done in range(0, frames, description.stride):
-            t = x.new_full((len(x),), description.end_time - done * description.dt)
-            x = self.advance(x, t, done, left=frames - done)
-            last = frames - done <= description.stride
+        count = frames // description.stride
+        for index in range(count):
+            time = description.end_time - index * description.stride * description.dt
+            x = self.advance(x, x.new_full((len(x),), time), index, last=index == count - 1)
             # Earlier states stay as they are, because the net was trained on such states.
-            if last and description.project and self.step.score is not None:
+            if index == count - 1 and description.project and self.step.score is not None:
                 x = self.step.physics.project(x)
             yield x
 
-    def advance(self, x: Tensor, t: Tensor, done: int, left: int) -> Tensor:
-        """One step, with `done` frames behind it and `left` to go."""
-        return self.step(x, t, self.length(left), self.C)
-
-    def length(self, left: int) -> int:
-        return min(left, self.step.description.stride)
+    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
+        """The reverse step number `index`."""
+        return self.step(x, t, self.step.description.stride, self.C)
 
 
 @dataclass
@@ -44,13 +41,13 @@ class EulerMaruyama(Sampler):
 
     generator: torch.Generator
 
-    def advance(self, x: Tensor, t: Tensor, done: int, left: int) -> Tensor:
-        description, frames = self.step.description, self.length(left)
-        if frames == left:
-            return super().advance(x, t, done, left)
+    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
+        if last:
+            return super().advance(x, t, index, last)
+        description = self.step.description
         g = self.step.physics.diffusion or description.diffusion
-        kick = g * math.sqrt(frames * description.dt) * white_noise(x, self.generator)
-        return self.step(x, t, frames, self.C, kick)
+        kick = g * math.sqrt(description.stride * description.dt) * white_noise(x, self.generator)
+        return self.step(x, t, description.stride, self.C, kick)
 
 
 @dataclass
@@ -60,11 +57,9 @@ class Calibrated(Sampler):
     generator: torch.Generator
     noise: FittedNoise
 
-    def advance(self, x: Tensor, t: Tensor, done: int, left: int) -> Tensor:
-        stride = self.step.description.stride
-        x = super().advance(x, t, done, left)
-        kick = self.noise(white_noise(x, self.generator), x, done // stride)
-        return x + math.sqrt(self.length(left) / stride) * self.step.physics.constrain(kick)
+    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
+        x = super().advance(x, t, index, last)
+        return x + self.step.physics.constrain(self.noise(white_noise(x, self.generator), x, index))
 
 
 def white_noise(like: Tensor, generator: torch.Generator) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from smdp.inference.description import Description
-from smdp.nets.scaled import ScaledNet
+from smdp.nets.scaled import ScaledNet, per_channel
 from smdp.physics import Physics
 
 
@@ -54,7 +54,7 @@ class ReverseStep:
         step = self.physics.step if frames > 0 else self.physics.reverse_step
         count = max(1, round(abs(frames))) * self.description.substeps
         for _ in range(count):
-            x = step(x, abs(frames) * self.description.dt / count)
+            x = step(x, abs(frames) * self.description.dt / count).to(x.dtype)
         return x
 
     def _correct(self, x: Tensor, moved: Tensor, t: Tensor, frames: float, C: float) -> Tensor:
@@ -63,4 +63,7 @@ class ReverseStep:
         seen = [moved if self.description.update == "separate" else x]
         seen += [x] * self.description.sees_before
         duration = abs(frames) * self.description.dt
-        return moved + (C * duration) * self.score(seen, t, self.physics.context)
+        x = moved + (C * duration) * self.score(seen, t, self.physics.context)
+        if self.description.blank_channels:
+            x = x.where(per_channel(self.score.std.isfinite(), x), per_channel(self.score.mean, x))
+        return x

@@ -19,11 +19,13 @@ from smdp.inference.model import Model
 from smdp.memory import require_memory
 from smdp.specs import refuse_foreign_code
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 _UNCHECKED_BYTES = 10**7
+# Version 1 lacks these tensors. A new model's values for them leave its answers as they were.
+_SINCE_VERSION_2 = (".context_mean", ".context_std", "noise.unit")
 
 
 def save(model: Model, path: Path) -> None:
@@ -65,8 +67,19 @@ def assemble(description: Description, tensors: dict[str, Tensor], trust_code: b
     # Building a net draws its initial weights, which must not disturb the caller's generator.
     with torch.random.fork_rng(devices=[]), _SizeGuard():
         model = Model(description, trust_code)
-    model.load_state_dict(tensors)
+    if tensors["middle"].dtype == torch.float64:
+        model.double()
+    model.load_state_dict(migrated(tensors, model))
     return model.eval().requires_grad_(False)
+
+
+def migrated(tensors: dict[str, Tensor], module: torch.nn.Module) -> dict[str, Tensor]:
+    """Stored tensors, completed with those that an earlier format lacks."""
+    added = [name for name in module.state_dict() if name.endswith(_SINCE_VERSION_2)]
+    neutral = {
+        name: torch.full_like(module.get_buffer(name), not name.endswith("mean")) for name in added
+    }
+    return neutral | tensors
 
 
 class _SizeGuard(TorchFunctionMode):

@@ -1,6 +1,7 @@
 """The boundary between physical units and a net."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -14,15 +15,19 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
 class ScaledNet(nn.Module):
     """scale · net((x − mean) / std, context, t / time_unit), with constants for each channel.
 
+    The context is normalised like the state. A channel whose std is infinite is seen as zero.
+
     Attributes:
         context_channels: how many channels of the context the net sees. None is all.
         log_channels: the net also sees these on a log-like scale, which shows faint traces.
-        low_precision: whether the net, and only the net, runs in bfloat16. Training turns it on.
+        low_precision: the type in which the net, and only the net, runs. Training sets it.
     """
 
     mean: Tensor
     std: Tensor
     scale: Tensor
+    context_mean: Tensor
+    context_std: Tensor
 
     def __init__(
         self,
@@ -36,22 +41,30 @@ class ScaledNet(nn.Module):
         self.net = net
         self.time_unit, self.context_channels = time_unit, context_channels
         self.log_channels = list(log_channels)
-        self.low_precision = False
+        self.low_precision: torch.dtype | None = None
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
         self.register_buffer("scale", torch.ones(channels))
+        self.expect_context(1)
+
+    def expect_context(self, channels: int) -> None:
+        self.register_buffer("context_mean", torch.zeros(channels))
+        self.register_buffer("context_std", torch.ones(channels))
 
     def normalize(self, x: Tensor) -> Tensor:
         return (x - per_channel(self.mean, x)) / per_channel(self.std, x)
 
     def denormalize(self, x: Tensor) -> Tensor:
-        return x * per_channel(self.std, x) + per_channel(self.mean, x)
+        return x * per_channel(self.std.nan_to_num(posinf=0), x) + per_channel(self.mean, x)
 
     def unscaled(self, inputs: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
         """The net's own output, for inputs and times that are already normalised."""
-        seen = [] if context is None else [context[:, : self.context_channels]]
-        x = torch.cat([*inputs, *seen], dim=1)
-        with torch.autocast(x.device.type, torch.bfloat16, enabled=self.low_precision):
+        if context is not None:
+            mean, std = (per_channel(v, context) for v in (self.context_mean, self.context_std))
+            inputs = [*inputs, ((context - mean) / std)[:, : self.context_channels]]
+        x = torch.cat(list(inputs), dim=1)
+        low = self.low_precision
+        with torch.autocast(x.device.type, low) if low else nullcontext():
             return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
 
     def forward(self, states: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:

@@ -3,16 +3,43 @@
 import torch
 
 from smdp.data.windows import Windows
-from smdp.errors import SmdpError, require_count
-from smdp.inference.description import Description
+from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.inference.description import UPDATES, Description
 from smdp.inference.model import Model
-from smdp.inference.storage import find, read
+from smdp.inference.storage import find, migrated, read
+from smdp.metrics.scorecard import build_metric
 from smdp.runs.datasets import Data, is_learned
+from smdp.runs.methods import check_names
 from smdp.runs.recipe import Recipe
 from smdp.specs import Spec, accepts, build
 from smdp.training.objectives import Objective
 from smdp.training.schedule import Schedule
 from smdp.training.stage import Stage
+
+
+def check_recipe(recipe: Recipe) -> None:
+    """Raise for the faults that show without the data, which may take long to make."""
+    for spec in recipe.evaluation.metrics.values():
+        build_metric(spec)
+    check_names(recipe.evaluation.methods, {})
+    if recipe.model.update not in UPDATES:
+        raise unknown_name("update", recipe.model.update, UPDATES)
+    if recipe.model.start_from:
+        find(str(recipe.model.start_from))
+    if is_learned(recipe.solver):
+        first = recipe.surrogate.objective if recipe.surrogate else {}
+        needs = {
+            "objective.resimulation": (recipe.objective | first).get("resimulation")
+            or recipe.objective.get("resimulation"),
+            "objective.bidirectional": (recipe.objective | first).get("bidirectional"),
+            "evaluation.refine": recipe.evaluation.refine,
+            "The method lbfgs": "lbfgs" in recipe.evaluation.methods,
+        }
+        for name in filter(needs.get, needs):
+            raise SmdpError(
+                f"{name} needs a forward solver, and this recipe learns its physics, backward "
+                "only. Turn it off, or set solver._target_=your.module.Class."
+            )
 
 
 def stride_of(recipe: Recipe, span: int, every: int) -> int:
@@ -98,8 +125,9 @@ def new_model(recipe: Recipe, data: Data, windows: Windows, training_noise: floa
 
 def adopt_weights(model: Model, source: str) -> None:
     """Give `model` the weights and scales of a stored one. Its noise and its range stay its own."""
-    _, stored = read(find(str(source)))
-    own = model.state_dict()
+    description, stored = read(find(str(source)))
+    model.description.blank_channels = description.blank_channels
+    own, stored = model.state_dict(), migrated(stored, model)
     for name in sorted(own.keys() | stored.keys()):
         if not name.startswith(("score.", "physics.")):
             continue

@@ -2,24 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 
 from smdp.data import splits
 from smdp.data.cache import cached
 from smdp.data.file_starts import FileStarts
 from smdp.data.readers import check_finite, frame_spacing, open_trajectories
 from smdp.data.simulation import Simulation, checked_step
-from smdp.data.trajectories import Trajectories
-from smdp.data.windows import end_points
-from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.errors import SmdpError, refuse_unknown, require_count, unknown_name
 from smdp.physics import Physics
 from smdp.physics.surrogate import Surrogate
 from smdp.runs.console import say
 from smdp.runs.recipe import Recipe, section
 from smdp.specs import Spec, accepts, build, locate
+
+_FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ def own_arguments(solver: Spec) -> Spec:
     if solver["_target_"].startswith("smdp."):
         return solver
     unused = [key for key in solver if key != "_target_" and not accepts(solver, key)]
+    groups = Path(str(files("smdp.conf"))).glob("solver/*.yaml")
+    left_over = {key for file in groups for key in yaml.safe_load(file.read_bytes())}
+    for key in set(unused) - left_over:
+        raise SmdpError(f"{solver['_target_']} has no argument {key}. Remove solver.{key}.")
     if unused:
         say(f"{solver['_target_']} takes no {', '.join(unused)}: left out.")
     return {key: value for key, value in solver.items() if key not in unused}
@@ -80,6 +86,7 @@ def export(dataset: dict[str, Any], solver: Spec, split: str, path: Path, overwr
 
 
 def _from_file(dataset: dict[str, Any], solver: Spec) -> Data:
+    refuse_unknown(dataset, _FILE_KEYS, "dataset.")
     path = Path(dataset["path"])
     physics = None if is_learned(solver) else build(solver, Physics)
     if dataset["simulate"] is None:
@@ -94,16 +101,16 @@ def _from_file(dataset: dict[str, Any], solver: Spec) -> Data:
     parts = splits.divided(source, dt, dataset["span"], str(path))
     check_finite(source, path)
     if physics is not None:
-        _try_solver(physics, parts.get("train"))
+        _try_solver(physics, parts)
     # A solver that states its own dt may need steps that small to be stable.
     states_dt = physics is not None and ("dt" in vars(physics) or type(physics).dt != Physics.dt)
     substeps = math.ceil(dt / physics.dt - 1e-4) if physics and states_dt else 1
     return Data(parts, physics, max(1, substeps))
 
 
-def _try_solver(physics: Physics, train: Trajectories) -> None:
+def _try_solver(physics: Physics, parts: splits.Splits) -> None:
     """One step on one case, so that a solver that does not fit the data fails at once."""
-    starts, _, context = next(end_points(train, 1, torch.device("cpu")))
+    starts, _, context = next(parts.end_points("train", 1, torch.empty(0)))
     moved = checked_step(physics.with_context(context), starts.requires_grad_(), physics.dt)
     if not moved.requires_grad:
         raise SmdpError(

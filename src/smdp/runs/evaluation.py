@@ -10,9 +10,8 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from smdp.data.windows import end_points
+from smdp.console import progress_bar
 from smdp.errors import SmdpError
 from smdp.files import write_text
 from smdp.inference.model import Model
@@ -53,7 +52,7 @@ def evaluate(model: Model, recipe: Recipe, data: Data, rivals: Mapping[str, Mode
     # Diverged samples are counted below, so the model's warning would say it twice.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*samples diverged")
-        for name in tqdm(methods, desc="evaluating", unit="method", delay=2, leave=False):
+        for name in progress_bar("evaluating", len(methods), iterable=methods):
             if (method := methods[name]) is None:
                 values = _score_truth(bench)
             else:
@@ -87,9 +86,7 @@ def _score(
     card = Scorecard(specs, simulator(model), model.device)
     ranks = RankHistogram().to(model.device)
     cases, diverged, seconds = 0, 0, 0.0
-    for start, end, context in end_points(
-        bench.data.splits.get("test"), settings.cases, model.device
-    ):
+    for start, end, context in bench.data.splits.end_points("test", settings.cases, model.middle):
         began = time.perf_counter()
         samples = method(end, context, settings.seed * 1_000_003 + cases)
         diverged += int(model.diverged(samples.flatten(0, 1)).sum())
@@ -109,7 +106,9 @@ def _score_truth(bench: Bench) -> dict[str, float | str]:
     settings, device = bench.recipe.evaluation, bench.model.device
     specs = {key: s for key, s in settings.metrics.items() if not build_metric(s).uses_truth}
     card = Scorecard(specs, None, device)
-    for start, _, context in end_points(bench.data.splits.get("test"), settings.cases, device):
+    for start, _, context in bench.data.splits.end_points(
+        "test", settings.cases, bench.model.middle
+    ):
         card.update(start[None], start, context)
     return card.compute()
 
@@ -121,7 +120,7 @@ def _probe(method: Method, bench: Bench) -> dict[str, float | str]:
     for name, spec in settings.metrics.items():
         if "probe" in spec:
             low, high, count = spec["probe"]
-            end = torch.linspace(low, high, count, device=device)[:, None]
+            end = torch.linspace(low, high, count).to(bench.model.middle)[:, None]
             card = Scorecard({name: spec}, None, device)
             card.update(method(end, None, settings.seed), end, None)
             values |= card.compute()

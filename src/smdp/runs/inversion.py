@@ -7,11 +7,13 @@ import numpy as np
 import torch
 
 from smdp.data.readers import read_end_states
-from smdp.errors import SmdpError
+from smdp.errors import SmdpError, refuse_unknown
 from smdp.files import atomic_path
 from smdp.inference.model import Model
 from smdp.runs.console import say
 from smdp.runs.pictures import animate, draw_inversion
+
+_OPTIONS = ("method", "C", "noise", "samples", "seed", "steps", "refine", "trajectory", "progress")
 
 
 def invert_file(
@@ -28,6 +30,7 @@ def invert_file(
 
     `options` go to `Model.invert`. With `trajectory`, that is stored and animated too.
     """
+    refuse_unknown(options, _OPTIONS)
     picture, animation = output.with_suffix(".png"), output.with_suffix(".gif")
     if output.suffix != ".npz":
         raise SmdpError(f"output={output} must end in .npz.")
@@ -35,7 +38,7 @@ def invert_file(
         raise SmdpError(f"output={output} is the input. Choose another name.")
     given = read_end_states(source, tuple(model.description.state_shape), key, axes)
     say(f"Read {source.name}: {given.layout}")
-    end = torch.from_numpy(given.states).to(model.device, torch.float32)
+    end = torch.from_numpy(given.states).to(model.middle)
     try:
         context = model.checked_context(given.context, end)
     except SmdpError as error:

@@ -15,7 +15,6 @@ from smdp.baselines.lbfgs import lbfgs
 from smdp.baselines.linear import LinearMap
 from smdp.data.gaussian_fields import GaussianField
 from smdp.data.starts import Starts
-from smdp.data.windows import end_points
 from smdp.errors import SmdpError, unknown_name
 from smdp.inference.langevin import langevin
 from smdp.inference.model import Model
@@ -170,7 +169,9 @@ def _exact(bench: Bench, sample: bool) -> Method:
 def _linear(bench: Bench) -> Method:
     train = bench.data.splits.get("train")
     cases = max(32, min(2000, _LINEAR_MAP_VALUES // math.prod(train.shape[2:])))
-    starts, ends, _ = zip(*end_points(train, cases, bench.model.device), strict=True)
+    starts, ends, _ = zip(
+        *bench.data.splits.end_points("train", cases, bench.model.middle), strict=True
+    )
     linear_map = LinearMap(torch.cat(starts), torch.cat(ends))
     return lambda end, *_: linear_map(end)[None]
 

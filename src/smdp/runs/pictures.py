@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.data.windows import end_points, whole_cases
 from smdp.inference.model import Model
 from smdp.inference.result import Inversion
 from smdp.metrics import ring_spectrum
@@ -28,8 +27,9 @@ def draw_evaluation(
     if model.description.state_shape == [1] and model.description.context_shape is None:
         _draw_scalar_system(path, model, recipe, data, ranks)
         return
-    test = data.splits.get("test")
-    truth, end, context = next(end_points(test, recipe.evaluation.cases, model.device))
+    truth, end, context = next(
+        data.splits.end_points("test", recipe.evaluation.cases, model.middle)
+    )
     examples = evaluation.examples
     single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
     ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
@@ -88,8 +88,9 @@ def _draw_scalar_system(
     path: Path, model: Model, recipe: Recipe, data: Data, ranks: np.ndarray | None
 ) -> None:
     description = model.description
-    gap = description.stride // data.splits.every
-    states = next(whole_cases(data.splits.get("test"), gap, _PATHS, model.device))[0][..., 0]
+    states = next(data.splits.whole_cases("test", description.stride, _PATHS, model.middle))[0][
+        ..., 0
+    ]
     reach = 1.25 * float(model.half_range)
     x = model.middle + torch.linspace(-reach, reach, 401, device=model.device)[:, None]
     times = np.linspace(description.start_time, description.end_time, states.shape[1])

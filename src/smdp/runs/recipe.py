@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
-from smdp.errors import SmdpError, require_count, require_number, unknown_name
+from smdp.errors import SmdpError, refuse_unknown, require_count, require_number, unknown_name
 from smdp.inference.description import NOISES
 from smdp.inference.model import METHODS
 from smdp.specs import Spec
@@ -97,6 +97,8 @@ class EvaluationSettings:
         require_count("samples", self.samples)
         require_count("refine", self.refine, minimum=0)
         require_count("seed", self.seed, minimum=0)
+        refuse_unknown(self.dps, ("steps", "step_size"), "evaluation.dps.")
+        refuse_unknown(self.langevin, ("steps", "epsilon"), "evaluation.langevin.")
         if self.cases is not None:
             require_count("cases", self.cases)
 
@@ -122,6 +124,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, minimum=0)
+        refuse_unknown(self.objective["C"], ("ode", "sde"), "objective.C.")
         if self.validation.metric not in self.evaluation.metrics:
             raise unknown_name("validation.metric", self.validation.metric, self.evaluation.metrics)
 
@@ -149,9 +152,7 @@ class Recipe:
 
 def section(kind: Any, values: dict[str, Any], prefix: str) -> Any:
     """The dataclass `kind` with these values."""
-    valid = [f.name for f in fields(kind)]
-    for key in values.keys() - valid:
-        raise unknown_name("setting", prefix + key, valid)
+    refuse_unknown(values, [f.name for f in fields(kind)], prefix)
     try:
         return kind(**values)
     except TypeError as error:

@@ -14,12 +14,11 @@ from smdp.inference.storage import MODEL_FILE, save
 from smdp.memory import require_memory
 from smdp.physics import Physics
 from smdp.physics.surrogate import Surrogate
-from smdp.runs.assembly import adopt_weights, new_model, plan_stages, stride_of
+from smdp.runs.assembly import adopt_weights, check_recipe, new_model, plan_stages, stride_of
 from smdp.runs.console import say
 from smdp.runs.datasets import Data, open_data, own_arguments
 from smdp.runs.folder import REPORT_FILE, claim, require_same_recipe, source_folder, write_config
 from smdp.runs.launcher import launch
-from smdp.runs.methods import check_names
 from smdp.runs.ranks import joined, must_launch, on_first
 from smdp.runs.recipe import Recipe, section
 from smdp.runs.results import write_results
@@ -29,6 +28,7 @@ from smdp.runs.tracking import Tracker, tracking
 from smdp.runs.tuning import Validator
 from smdp.training.checkpoints import CHECKPOINT_FILE, Checkpoints, read_checkpoint
 from smdp.training.fit import fit, make_trainer
+from smdp.training.options import check_options
 from smdp.training.scales import fit_output_scale, fit_ranges
 from smdp.training.stage import Stage
 from smdp.training.validation import RolloutValidation
@@ -54,15 +54,16 @@ class Job:
 def train(job: Job) -> float:
     """Train, tune, save and evaluate a model. Returns its validation metric."""
     trainer = make_trainer(job.trainer, 1, [], [])  # Bad options fail here, before any long work.
-    check_names(job.recipe.evaluation.methods, {})
+    check_options(job.trainer, trainer)
+    check_recipe(job.recipe)
     if must_launch(trainer):
         return launch(partial(train, job), trainer.num_devices, trainer.num_nodes)
     with joined(trainer), orderly_exit(), ExitStack() as held:
         resume = on_first(lambda: held.enter_context(claim(job.output_dir, job.resume)))
-        return _train(job, resume, trainer.is_global_zero)
+        return _train(job, resume, trainer.is_global_zero, trainer.precision == "64-true")
 
 
-def _train(job: Job, resume: Path | None, writes: bool) -> float:
+def _train(job: Job, resume: Path | None, writes: bool, double: bool) -> float:
     """One rank's share of `job`. Only one rank `writes`."""
     folder = job.output_dir
     stored = read_checkpoint(resume)["smdp"] if resume else {}
@@ -81,7 +82,8 @@ def _train(job: Job, resume: Path | None, writes: bool) -> float:
     windows = section(Windows, recipe.windows | source, "windows.")
     _require_batch_memory(stages, windows)
     model = new_model(recipe, data, windows, stages[0].objective.noise)
-    fit_ranges(model, windows, recipe.model.normalize)
+    for line in fit_ranges(model.double() if double else model, splits, recipe.model.normalize):
+        say(line)
     if recipe.model.start_from and not resume:
         adopt_weights(model, recipe.model.start_from)
     splits.get("validation")
@@ -153,4 +155,4 @@ def _set_output_scales(model: Model, stage: Stage, recipe: Recipe, windows: Wind
     if recipe.model.output_scale is None and recipe.model.update != "diffusion_prior":
         cases = min(_SCALE_CASES, recipe.validation.cases)
         for net in nets:
-            fit_output_scale(net, model, windows, cases)
+            fit_output_scale(net, model, windows.splits, cases)

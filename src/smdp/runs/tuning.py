@@ -2,10 +2,10 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 from smdp.data.splits import Splits
-from smdp.data.windows import end_points, whole_cases
 from smdp.errors import SmdpError
 from smdp.inference.calibration import fit_noise, match_spread
 from smdp.inference.model import Model
@@ -36,9 +36,9 @@ class Validator:
         method = method or self.recipe.inference.method
         samples = _SAMPLES if method == "sde" and build_metric(spec).min_samples > 1 else 1
         card = Scorecard({"value": spec}, simulator(model), model.device)
-        source, cases = self.splits.get("validation"), self.recipe.validation.cases
+        cases = self.recipe.validation.cases
         with warnings.catch_warnings(action="ignore"):
-            for start, end, context in end_points(source, cases, model.device):
+            for start, end, context in self.splits.end_points("validation", cases, model.middle):
                 result = model.invert(end, method, samples, 0, context=context, **options)
                 card.update(result.samples, start, context)
         value = card.compute().get("value")
@@ -67,11 +67,11 @@ class Validator:
         model, settings = self.model, self.recipe.calibration
         if settings.noise in ("plain", "dropout"):
             return settings.noise
-        source, gap = self.splits.get("validation"), model.description.stride // self.splits.every
-        fit_noise(model, list(whole_cases(source, gap, settings.cases, model.device)))
+        read = partial(self.splits.whole_cases, "validation", model.description.stride)
+        fit_noise(model, list(read(settings.cases, model.middle)))
         with warnings.catch_warnings(action="ignore"):
             if settings.rounds and model.noise.power.any():
-                batches = list(whole_cases(source, gap, settings.rollout_cases, model.device))
+                batches = list(read(settings.rollout_cases, model.middle))
                 match_spread(model, batches, settings.rounds)
         if not (model.noise.power.isfinite().all() and model.noise.power.any()):
             model.noise.power.zero_()

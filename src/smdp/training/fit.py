@@ -19,7 +19,6 @@ from smdp.training.checkpoints import Checkpoints, SafeCheckpointIO
 from smdp.training.curriculum import Curriculum
 from smdp.training.datamodule import WindowDataModule
 from smdp.training.module import ReverseModule
-from smdp.training.precision import net_precision
 from smdp.training.progress import Progress
 from smdp.training.stage import Stage
 from smdp.training.validation import RolloutValidation
@@ -97,8 +96,7 @@ def fit(
     trainer = make_trainer(options, stage.schedule.steps, callbacks, loggers)
     device = trainer.strategy.root_device
     module = ReverseModule(model.to(device), stage)
-    with net_precision(model, stage.bfloat16):
-        trainer.fit(module, datamodule=WindowDataModule(windows, stage), ckpt_path=resume)
+    trainer.fit(module, datamodule=WindowDataModule(windows, stage), ckpt_path=resume)
     validation.finish(module.to(device))
     model.eval().requires_grad_(False)
     return trainer

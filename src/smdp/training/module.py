@@ -1,11 +1,15 @@
 """The LightningModule."""
 
+from typing import Any
+
 import lightning as L
 import torch
 from torch import Tensor
 
 from smdp.data.windows import Batch
 from smdp.inference.model import Model
+from smdp.inference.storage import migrated
+from smdp.training.precision import net_precision, net_type
 from smdp.training.stage import Stage
 
 
@@ -31,7 +35,15 @@ class ReverseModule(L.LightningModule):
         seed = self.stage.rng(self.global_step, part, self.global_rank).integers(2**62)
         _seed_device(self.device, int(seed))
         step = self.model.reverse_step(batch.context, corrected=self.stage.trains != "physics")
-        return self.stage.objective.loss(step, batch, self.S, self.model.score.std)
+        low = net_type(self.trainer.precision, self.stage.bfloat16, self.device)
+        with torch.autocast(self.device.type, enabled=False), net_precision(self.model, low):
+            return self.stage.objective.loss(step, batch, self.S, self.model.score.std)
+
+    def transfer_batch_to_device(self, batch: Batch, *_: Any) -> Batch:
+        return batch.to(self.model.middle)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = migrated(checkpoint["state_dict"], self)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.stage.optimizer.create(self.model)

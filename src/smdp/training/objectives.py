@@ -14,9 +14,10 @@ from smdp.baselines.dps import denoising_loss
 from smdp.data.windows import Batch
 from smdp.errors import SmdpError, require_count, require_number
 from smdp.inference.step import ReverseStep
-from smdp.nets.scaled import ScaledNet
+from smdp.nets.scaled import ScaledNet, per_channel
 
 _TINY = 1e-20  # keeps the gradient of a square root finite
+_SMALLEST_SHARE = 1e-3  # of the largest channel's error
 
 
 class Objective(ABC):
@@ -54,6 +55,8 @@ class MultiStep(Objective):
         channel_weights: each channel's weight in the loss.
         root: average each case's root-mean-square error, so that a few hard cases do not drown
             the gradient of the rest.
+        balance: weigh each channel by the inverse of its present root-mean-square error, so that
+            all pull on the net equally hard, and one that nothing can predict drowns no other.
         resimulation: the weight of a second error, ‖P(x̂) − x‖², where the forward solver P takes
             the earliest estimate to the time of the window's last state x.
         gradient_checkpointing: recompute each reverse step in the backward pass, so that memory
@@ -69,12 +72,14 @@ class MultiStep(Objective):
         root: bool = False,
         gradient_checkpointing: bool = False,
         resimulation: float = 0.0,
+        balance: bool = False,
     ) -> None:
         self.bidirectional, self.noise = bidirectional, require_number("objective.noise", noise)
         self.drift = require_count("objective.drift", drift, minimum=0)
         self.channel_weights = None if channel_weights is None else torch.tensor(channel_weights)
         self.root, self.gradient_checkpointing = root, gradient_checkpointing
         self.resimulation = require_number("objective.resimulation", resimulation)
+        self.balance = balance
 
     def window(self, S: int) -> int:
         return S
@@ -85,18 +90,22 @@ class MultiStep(Objective):
     def loss(self, step: ReverseStep, batch: Batch, S: int, std: Tensor) -> Tensor:
         order = range(batch.states.shape[1])
         kick = self.noise * math.sqrt(batch.frames[0] * step.description.dt)
-        errors, earliest = self._unroll(step, batch, order[::-1], self.window(S), kick)
+        errors, earliest = self._unroll(step, batch, order[::-1], self.window(S), kick, std)
         if self.bidirectional:
-            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick)[0]
-        loss = self._reduce(torch.stack(errors).mean(0), std)
+            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick, std)[0]
+        loss = self._reduce(torch.stack(errors).mean(0))
         if self.resimulation:
             end = step.run_physics(earliest, sum(batch.frames))
-            loss = loss + self.resimulation * self._reduce(_mse(end, batch.states[:, -1]), std)
+            loss = loss + self.resimulation * self._reduce(_mse(end, batch.states[:, -1], std))
         return loss
 
-    def _reduce(self, errors: Tensor, std: Tensor) -> Tensor:
+    def _reduce(self, errors: Tensor) -> Tensor:
         """One number for mean squared errors (cases, channels)."""
-        by_case = self._over_channels(errors / std**2)
+        if self.balance and errors.shape[1] > 1:
+            size = errors.detach().mean(0).sqrt()
+            weights = size.sign() / (size + _SMALLEST_SHARE * size.max() + _TINY)
+            errors = errors * (weights * size.sign().sum() / weights.sum().clamp(min=_TINY))
+        by_case = self._over_channels(errors)
         return (by_case + _TINY).sqrt().mean() if self.root else by_case.mean()
 
     def _over_channels(self, errors: Tensor) -> Tensor:
@@ -109,7 +118,13 @@ class MultiStep(Objective):
         return errors @ self.channel_weights / self.channel_weights.sum()
 
     def _unroll(
-        self, move: Callable[..., Tensor], batch: Batch, order: range, S: int, kick: float
+        self,
+        move: Callable[..., Tensor],
+        batch: Batch,
+        order: range,
+        S: int,
+        kick: float,
+        std: Tensor,
     ) -> tuple[list[Tensor], Tensor]:
         """The errors (cases, channels) after each step through `order`, and the last state."""
         if self.gradient_checkpointing:
@@ -120,7 +135,7 @@ class MultiStep(Objective):
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
                 x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()
             x = move(x, batch.times[:, here], batch.frames[min(here, there)])
-            errors.append(_mse(x, batch.states[:, there]))
+            errors.append(_mse(x, batch.states[:, there], std))
         return errors, x
 
 
@@ -149,7 +164,7 @@ class ImplicitScoreMatching(Objective):
 
     def directions(self, x: Tensor) -> list[Tensor]:
         """Vectors v for which Σ vᵀJv is the trace of J, or has it as its mean."""
-        return [v.view(x.shape[1:]).expand_as(x) for v in torch.eye(x[0].numel(), device=x.device)]
+        return [v.view(x.shape[1:]).expand_as(x) for v in torch.eye(x[0].numel()).to(x)]
 
 
 class SlicedScoreMatching(ImplicitScoreMatching):
@@ -170,9 +185,9 @@ class Denoising(Objective):
         return denoising_loss(lambda x, t: net.unscaled([x], t, batch.context), starts)
 
 
-def _mse(x: Tensor, target: Tensor) -> Tensor:
-    """(cases, channels), for states (cases, channels, *grid)."""
-    return (x - target).square().reshape(*x.shape[:2], -1).mean(2)
+def _mse(x: Tensor, target: Tensor, std: Tensor) -> Tensor:
+    """(cases, channels), in units of std². Dividing first keeps any size of data in range."""
+    return ((x - target) / per_channel(std, x)).square().reshape(*x.shape[:2], -1).mean(2)
 
 
 def _net(step: ReverseStep) -> ScaledNet:

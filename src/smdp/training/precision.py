@@ -1,4 +1,4 @@
-"""Running the nets in bfloat16 where the hardware has it. Physics always stays in float32."""
+"""Running the nets in a short type. The states and the physics always keep the model's own."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +7,10 @@ from functools import cache
 import torch
 from torch import nn
 
+from smdp.errors import SmdpError
 from smdp.nets.scaled import ScaledNet
+
+_MIXED = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
 
 @cache
@@ -18,14 +21,25 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
+def net_type(precision: str, bfloat16: bool, device: torch.device) -> torch.dtype | None:
+    """The type in which the nets train under a Trainer's `precision`. None is the model's own."""
+    if precision in ("32-true", "64-true"):
+        return torch.bfloat16 if bfloat16 and has_bfloat16(device) else None
+    if precision not in _MIXED:
+        raise SmdpError(
+            f"precision={precision} would round the states and the solver too. Choose 32-true, "
+            "64-true, or bf16-mixed, which runs the nets alone in bfloat16."
+        )
+    return _MIXED[precision]
+
+
 @contextmanager
-def net_precision(model: nn.Module, bfloat16: bool) -> Iterator[None]:
+def net_precision(model: nn.Module, dtype: torch.dtype | None) -> Iterator[None]:
     nets = [module for module in model.modules() if isinstance(module, ScaledNet)]
-    before = [net.low_precision for net in nets]
     for net in nets:
-        net.low_precision = bfloat16 and has_bfloat16(net.mean.device)
+        net.low_precision = dtype
     try:
         yield
     finally:
-        for net, setting in zip(nets, before, strict=True):
-            net.low_precision = setting
+        for net in nets:
+            net.low_precision = None

@@ -5,8 +5,8 @@ from typing import Any, cast
 
 import lightning as L
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from smdp.console import progress_bar
 from smdp.errors import SmdpError
 from smdp.training.module import ReverseModule
 
@@ -31,14 +31,14 @@ class Progress(L.Callback):
         self.shown: dict[str, str] = {}
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.bar = tqdm(
-            desc=f"training {cast(ReverseModule, pl_module).stage.trains}",
-            total=trainer.max_steps,
+        self.bar = progress_bar(
+            f"training {cast(ReverseModule, pl_module).stage.trains}",
+            trainer.max_steps,
+            self.show_bar and trainer.is_global_zero,
             initial=trainer.global_step,
-            unit="step",
             mininterval=1.0,
             smoothing=0.05,
-            disable=not (self.show_bar and trainer.is_global_zero),
+            leave=True,
         )
 
     def on_train_batch_end(

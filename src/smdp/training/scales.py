@@ -3,56 +3,112 @@
 import torch
 from torch import Tensor
 
-from smdp.data.windows import Windows, whole_cases
+from smdp.data.noise_channels import noise_channels
+from smdp.data.splits import Splits
+from smdp.errors import SmdpError
 from smdp.inference.model import Model
 from smdp.nets.scaled import ScaledNet
 from smdp.nets.transport_fno import TransportFNO
 
-_CASES = 64
+_CASES, _CONTEXTS = 64, 1024
 _STEPS = 8
+_VALUES_TO_COMPARE = 2**21
+
+
+class _Moments:
+    """The range, mean and standard deviation of each channel, gathered in float64."""
+
+    def __init__(self) -> None:
+        self.rows: list[Tensor] = []
+
+    def add(self, x: Tensor) -> None:
+        values = _by_channel(x).double()
+        variance, mean = torch.var_mean(values, dim=1, correction=0)
+        count = torch.full_like(mean, values.shape[1])
+        self.rows.append(torch.stack([values.amin(1), values.amax(1), mean, variance, count]))
+
+    def result(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        low, high, means, variances, counts = torch.stack(self.rows, dim=1)
+        shares = counts / counts.sum(0)
+        mean = (shares * means).sum(0)
+        variance = (shares * (variances + (means - mean) ** 2)).sum(0)
+        return low.amin(0), high.amax(0), mean, variance.sqrt()
 
 
 @torch.no_grad()
-def fit_ranges(model: Model, windows: Windows, normalize: bool) -> None:
-    """Measure each channel's range and, with `normalize`, give the nets its mean and std."""
-    low, high, sums = [], [], []
-    for states, _ in whole_cases(windows.source, 1, _CASES, model.device):
-        values = _by_channel(states.flatten(0, 1)).double()
-        low.append(values.amin(1))
-        high.append(values.amax(1))
-        sums.append(torch.stack([(values**power).sum(1) for power in range(3)]))
-    lowest, highest = torch.stack(low).amin(0), torch.stack(high).amax(0)
-    count, total, squares = torch.stack(sums).sum(0)
-    mean = total / count
-    varies = highest > lowest
-    model.middle.copy_((highest + lowest) / 2)
-    model.half_range.copy_(torch.where(varies, (highest - lowest) / 2, mean.abs() + 1))
-    if normalize:
-        for net in model.modules():
-            if isinstance(net, ScaledNet):
-                net.mean.copy_(mean)
-                net.std.copy_(torch.where(varies, (squares / count - mean**2).sqrt(), 1.0))
+def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
+    """Measure each channel's range and, with `normalize`, give the nets its mean and std.
+
+    Returns a line for each channel that is left out, because it holds nothing to recover.
+    """
+    moments, pairs = _Moments(), []
+    host = torch.empty(0, dtype=model.dtype)
+    for states, _ in splits.whole_cases("train", splits.every, _CASES, host):
+        moments.add(states.flatten(0, 1))
+        successive = states.unfold(1, 2, max(1, states.shape[1] // _STEPS)).movedim(-1, 2)
+        if sum(map(torch.numel, pairs)) < _VALUES_TO_COMPARE:
+            pairs.append(successive.flatten(0, 1).double())
+    low, high, mean, std = moments.result()
+    found = noise_channels(torch.cat(pairs), low == high, torch.finfo(model.dtype).eps)
+    if len(found) == len(mean):
+        raise SmdpError(
+            f"The data does not vary by more than the rounding of {model.dtype}. Subtract its mean "
+            "and rescale it, or train with the Trainer's precision=64-true."
+        )
+    blank = torch.tensor([channel in found for channel in range(len(mean))])
+    model.middle.copy_((high + low) / 2)
+    model.half_range.copy_((high - low) / 2 + blank * (mean.abs() + std[~blank].max()))
+    model.noise.unit.copy_(torch.where(blank, model.half_range.cpu(), std))
+    if not normalize:
+        return []
+    model.description.blank_channels = sorted(found)
+    for net in scaled_nets(model):
+        net.mean.copy_(mean)
+        net.std.copy_(torch.where(blank, torch.inf, std))
+    if model.description.context_shape:
+        _fit_context(model, splits)
+    names = model.description.channel_names or range(len(mean))
+    return [
+        f"Channel {names[c]} holds {kind}, so training leaves it out, and it comes back as its "
+        f"mean, {mean[c]:.3g}."
+        for c, kind in found.items()
+    ]
+
+
+def _fit_context(model: Model, splits: Splits) -> None:
+    moments, source = _Moments(), splits.get("train")
+    for case in splits.some("train", _CONTEXTS).tolist():
+        moments.add(torch.from_numpy(source.contexts_of([case])))
+    low, high, mean, std = moments.result()
+    mask = (low == 0) & (high == 1)  # It has unit size already, and its zero means a wall.
+    std = torch.where(low < high, std, mean.abs() + (mean == 0))
+    for net in scaled_nets(model):
+        net.context_mean.copy_(torch.where(mask, 0, mean))
+        net.context_std.copy_(torch.where(mask, 1, std))
+
+
+def scaled_nets(model: Model) -> list[ScaledNet]:
+    return [module for module in model.modules() if isinstance(module, ScaledNet)]
 
 
 @torch.no_grad()
-def fit_output_scale(net: ScaledNet, model: Model, windows: Windows, cases: int) -> None:
+def fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) -> None:
     """Size the output of `net`, as yet untrained, like the error that it has to correct."""
     description = model.description
     if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
-        net.scale.copy_(net.std / description.dt)
+        net.scale.copy_(net.std.nan_to_num(posinf=0) / description.dt)
         return
     net.scale.zero_()
-    gap = description.stride // windows.splits.every
     squares = []
-    for states, context in whole_cases(windows.source, gap, cases, model.device):
+    for states, context in splits.whole_cases("train", description.stride, cases, model.middle):
         step = model.reverse_step(context, corrected=net is model.score)
         for later in range(1, states.shape[1], max(1, states.shape[1] // _STEPS)):
             t = states.new_full((len(states),), description.end_time)
             error = step(states[:, later], t, description.stride) - states[:, later - 1]
-            squares.append(_by_channel(error).double().square().mean(1))
-    size = torch.stack(squares).mean(0).sqrt().float()
+            squares.append(_by_channel(error).cpu().double().square().mean(1))
+    size = torch.stack(squares).mean(0).sqrt().to(net.std)
     # Unstable reverse physics must not inflate the scale, nor exact physics shrink it to nothing.
-    size = size.nan_to_num(torch.inf).clamp(1e-4 * net.std, 10 * net.std)
+    size = size.nan_to_num(torch.inf).clamp(1e-4 * net.std, 10 * net.std).nan_to_num(posinf=0)
     net.scale.copy_(size / (description.stride * description.dt))
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from smdp.training.module import ReverseModule
-from smdp.training.precision import net_precision
 
 Weights = dict[str, Tensor]
 
@@ -70,8 +69,7 @@ class RolloutValidation(L.Callback):
 
     def _try(self, module: ReverseModule, weights: Weights) -> float:
         _assign(module, weights)
-        with net_precision(module.model, bfloat16=False):
-            value = self.score()
+        value = self.score()
         if self.sign * value < self.best_cost:
             self.best_cost, self.best = self.sign * value, _copy(weights)
         return value

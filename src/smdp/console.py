@@ -1,0 +1,35 @@
+"""Messages and progress for the user, on a terminal or in a batch job's log."""
+
+import math
+import os
+import sys
+from typing import Any
+
+from tqdm import tqdm
+from tqdm.auto import tqdm as adaptive_tqdm
+
+_SECONDS_BETWEEN_LINES = 30.0
+
+
+class _Lines(tqdm):
+    """A bar for a log file: whole lines, and no carriage returns."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None:
+            print(self, file=self.fp, flush=True)
+        return False
+
+    def close(self) -> None:
+        self.last_print_t = -math.inf  # tqdm then takes the bar as never shown, and clears nothing.
+        super().close()
+
+
+def progress_bar(description: str, total: int, shown: bool = True, **options: Any) -> tqdm:
+    """A bar on a terminal or in a notebook, and elsewhere a plain line twice a minute."""
+    silenced = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    options |= {"desc": description, "total": total, "disable": silenced or not shown}
+    if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        return adaptive_tqdm(**{"delay": 1, "leave": False} | options)
+    pauses = dict.fromkeys(("delay", "mininterval", "maxinterval"), _SECONDS_BETWEEN_LINES)
+    line = "{desc}: {n}/{total} [{elapsed}<{remaining}{postfix}]"
+    return _Lines(**options | pauses, bar_format=line, miniters=1, position=0)
