@@ -8,6 +8,8 @@ import sys
 
 from hydra import compose, initialize_config_module
 
+from smdp.arguments import as_typed
+
 
 def cases(train, validation, test):
     counts = {"train": train, "validation": validation, "test": test}
@@ -28,7 +30,7 @@ TINY_HEAT = [
 
 def config(command, *overrides):
     with initialize_config_module("smdp.conf", version_base="1.3"):
-        return compose(command, [str(override) for override in overrides])
+        return compose(command, as_typed([str(override) for override in overrides]))
 
 
 def call(command, *overrides):

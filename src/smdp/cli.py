@@ -22,6 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from smdp.arguments import as_typed, help_as_text
 from smdp.errors import Interrupted, SmdpError, unknown_name
 
 if TYPE_CHECKING:
@@ -41,8 +42,10 @@ def run(main: Callable[[], Any]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     cast(Any, JobReturn).return_value = _RETURN_VALUE.getter(_quiet_return_value)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    sys.argv[1:] = as_typed(sys.argv[1:])
     try:
-        main()
+        with help_as_text():
+            main()
     except Exception as error:
         if (message := _explain(error)) is None:
             raise
@@ -64,8 +67,9 @@ def settings(config: DictConfig) -> dict[str, Any]:
 
 
 def path(value: object) -> Path:
-    """A path from the command line, where YAML may have read a name such as 2024 as a number."""
-    return Path(str(value)).expanduser().absolute()
+    """A path from the config, where an interpolation such as ${seed} may have left a number."""
+    # Path.expanduser raises on a name such as ~old.npy, which is no user's home.
+    return Path(os.path.expanduser(str(value))).absolute()  # noqa: PTH111
 
 
 @contextmanager
