@@ -1,11 +1,10 @@
-"""The real client, without a login. Its server is the test's socket, which nothing may call."""
+"""The real client. Without a login, its server is a socket of the test's that nothing may call."""
 
 import json
 import os
 import select
 import socket
 import struct
-from functools import partial
 
 import pytest
 from operations.rig import QUICK, Command
@@ -91,20 +90,18 @@ def test_each_job_of_a_sweep_is_a_run_and_a_failed_one_is_closed(tmp_path):
     assert len({run.run_id for run in (runs[1], *branches)}) == 3
 
 
-def pretend_that_the_server_is_down():
-    import wandb
-
-    def init(start, mode, **options):
-        if mode != "offline":
-            raise wandb.errors.CommError("timed out")
-        return start(mode=mode, **options)
-
-    wandb.login, wandb.init = lambda **_: True, partial(init, wandb.init)
-
-
-def test_without_a_connection_the_run_goes_offline(tmp_path):
-    command = Command(*LOGGED, "output_dir=run", prepare=pretend_that_the_server_is_down)
-    assert "(timed out), so this run is offline" in command.succeeds()
+def test_with_a_key_and_no_connection_the_run_goes_offline(tmp_path):
+    with socket.socket() as closed:  # Bound, so that the port is ours, but not listening.
+        closed.bind(("127.0.0.1", 0))
+        variables = {
+            "WANDB_BASE_URL": f"http://127.0.0.1:{closed.getsockname()[1]}",
+            "WANDB_API_KEY": "0" * 40,
+            "WANDB_INIT_TIMEOUT": 1,
+        }
+        output = Command(*LOGGED, "output_dir=run", env=variables).succeeds()
+    assert "W&B failed" in output and "so this run is offline" in output
+    identity = json.loads((tmp_path / "run/wandb.json").read_text())
+    assert records(tmp_path / "run", "run")[0].run_id == identity["id"]
     assert records(tmp_path / "run", "history")
 
 

@@ -88,7 +88,8 @@ def _start_run(config: dict[str, Any], folder: Path, resume: Path | None) -> Any
             mode = _go_offline("There is no W&B login", folder)
         try:
             run = wandb.init(mode=mode, **options)
-        except wandb.errors.CommError as error:
+        except (wandb.errors.CommError, TimeoutError) as error:
+            wandb.teardown()  # Until then, the failed attempt holds the run's id.
             run = wandb.init(mode=_go_offline(f"W&B failed ({error})", folder), **options)
     except (wandb.Error, ValueError) as error:
         raise SmdpError(f"W&B cannot start: {error} Check logger.*, or use logger=csv.") from error
