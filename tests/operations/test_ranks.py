@@ -5,6 +5,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 from operations.rig import (
     QUICK,
@@ -19,18 +20,19 @@ from running import call, logged, metrics, train
 
 from smdp.data.simulation import Simulation
 from smdp.errors import SmdpError
+from smdp.runs.ranks import must_launch
+from smdp.training.fit import make_trainer
 from smdp.training.objectives import MultiStep
 
 # What each way of starting ranks puts in the environment of one of them.
 STARTERS = {
     "nodes": lambda rank, count: {"NODE_RANK": rank},
     "torchrun": lambda rank, count: {"LOCAL_RANK": rank, "RANK": rank, "WORLD_SIZE": count},
-    "srun": lambda rank, count: {
+    "srun": lambda rank, count: {  # srun -n COUNT, which sets no SLURM_NTASKS_PER_NODE
         "SLURM_PROCID": rank,
         "SLURM_LOCALID": rank,
         "SLURM_NODEID": 0,
         "SLURM_NTASKS": count,
-        "SLURM_NTASKS_PER_NODE": count,
         "SLURM_STEP_NUM_TASKS": count,
     },
 }
@@ -121,6 +123,44 @@ def test_ranks_that_cannot_meet_are_refused(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     with pytest.raises(SmdpError, match=r"2 processes were started for trainer\.devices=1"):
         train("run", *QUICK)
+
+
+@pytest.fixture
+def under_slurm(monkeypatch):
+    """Whether the first of two tasks has to launch ranks, given more variables and options."""
+
+    def launches(variables, **options):
+        for name, value in (STARTERS["srun"](0, 2) | variables).items():
+            monkeypatch.setenv(name, str(value))
+        return must_launch(make_trainer({"accelerator": "cpu", **options}, 1, [], []))
+
+    return launches
+
+
+@pytest.mark.parametrize("name", ["bash", "interactive"])
+def test_an_interactive_shell_is_no_rank_but_an_srun_within_it_is(monkeypatch, under_slurm, name):
+    assert not under_slurm({"SLURM_JOB_NAME": name}, devices=1)
+    assert under_slurm({"SLURM_JOB_NAME": name}, devices=2)
+    monkeypatch.setattr(psutil.Process, "name", lambda _: "slurmstepd")
+    assert not under_slurm({"SLURM_JOB_NAME": name}, devices=2)
+
+
+@pytest.mark.parametrize(
+    ("variables", "options", "message"),
+    [
+        ({}, {"devices": 1}, "2 processes were started"),
+        ({"SLURM_STEP_NUM_NODES": 2}, {"devices": 2}, "2 tasks over 2 node"),
+        ({"SLURM_NNODES": 1}, {"num_nodes": 2}, "2 tasks over 1 node"),
+        (
+            STARTERS["srun"](0, 4) | {"SLURM_STEP_TASKS_PER_NODE": "3,1"},
+            {"devices": 2, "num_nodes": 2},
+            "unevenly",
+        ),
+    ],
+)
+def test_tasks_that_do_not_match_the_trainer_are_refused(under_slurm, variables, options, message):
+    with pytest.raises(SmdpError, match=message):
+        under_slurm(variables, **options)
 
 
 def test_two_devices_train_two_stages(tmp_path, two_stages):

@@ -18,21 +18,29 @@ from operations.rig import (
 from running import logged, metrics, shell, train
 
 from smdp.report.jobs import read_jobs
+from smdp.runs.launcher import launch
 
 SOLVER = """
-import pathlib, signal
 from smdp.physics.heat import Heat
 
 class Mine(Heat):
     pass
+"""
 
-class TimesOut(Heat):
-    def reverse_step(self, x, dt):
-        marker = pathlib.Path("timed-out")
-        if pathlib.Path("out/0/last.ckpt").exists() and not marker.exists():
-            marker.touch()
-            signal.raise_signal(signal.SIGUSR2)
-        return super().reverse_step(x, dt)
+# SIGTERM comes in step 6 and SIGUSR2 in step 7, between the regular checkpoints at 4 and 8.
+PREEMPTED = """
+import pathlib, signal
+from mine import Mine
+from smdp.training.module import ReverseModule
+
+FIRST_ATTEMPT = not pathlib.Path("out/0/last.ckpt").exists()
+
+def training_step(module, *batch, original=ReverseModule.training_step):
+    if FIRST_ATTEMPT and module.global_step in (5, 6):
+        signal.raise_signal(signal.SIGTERM if module.global_step == 5 else signal.SIGUSR2)
+    return original(module, *batch)
+
+ReverseModule.training_step = training_step
 """
 
 
@@ -92,12 +100,18 @@ def test_joblib_jobs_share_the_cache_and_one_error_stops_no_other(tmp_path):
     assert len(list((tmp_path / "cache").glob("*.h5"))) == 3
 
 
-def test_a_submitit_job_that_times_out_continues(tmp_path):
+def test_a_preempted_submitit_job_saves_is_requeued_and_continues(tmp_path):
+    (tmp_path / "preempted.py").write_text(PREEMPTED)
     launcher = ["hydra/launcher=submitit_local", "output_dir=out"]
-    done = shell("train", "-m", *STATEFUL, *launcher, "solver._target_=mine.TimesOut")
+    done = shell("train", "-m", *STATEFUL, *launcher, "solver._target_=preempted.Mine")
     assert done.returncode == 0, done.stderr
     assert len(list(tmp_path.glob("out/0/logs/*"))) == 2
     assert logged(tmp_path / "out/0", "step") == list(range(1, 21))
+
+
+def test_the_ranks_of_a_submitit_job_outlive_sigterm(monkeypatch):
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    assert launch(partial(signal.raise_signal, signal.SIGTERM), 1) is None
 
 
 def test_a_job_that_slurm_restarts_continues(tmp_path, monkeypatch, unbroken):

@@ -103,6 +103,9 @@ def _death(status: int) -> BaseException:
 def _serve(channel: Connection) -> None:
     """A rank's life: take the task, and send back its result or its error."""
     outcome: Any
+    if "SUBMITIT_EXECUTOR" in os.environ:
+        # Like its parent, a rank outlives the SIGTERM that comes before a requeue.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
         task = channel.recv()
         threading.Thread(target=_die_with_parent, args=[channel], daemon=True).start()

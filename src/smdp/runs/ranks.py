@@ -25,6 +25,7 @@ def must_launch(trainer: L.Trainer) -> bool:
         started = int(os.environ.get("WORLD_SIZE", trainer.world_size))
     elif started_by_srun():
         started = int(os.environ["SLURM_STEP_NUM_TASKS"])
+        _require_even_spread(started, trainer.num_nodes)
     else:
         missing = [n for n in ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK") if n not in os.environ]
         if trainer.num_nodes > 1 and missing:
@@ -39,6 +40,18 @@ def must_launch(trainer: L.Trainer) -> bool:
             f"trainer.num_nodes={trainer.num_nodes}. Start one for each device of each node."
         )
     return False
+
+
+def _require_even_spread(tasks: int, nodes: int) -> None:
+    """Without --nodes and --ntasks-per-node, Slurm puts the tasks wherever there is room."""
+    used = int(os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES", nodes))
+    uneven = "," in os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")  # 3,1 rather than 2(x2)
+    if used != nodes or uneven:
+        raise SmdpError(
+            f"srun spread {tasks} tasks {'unevenly ' * uneven}over {used} node(s), and "
+            f"trainer.num_nodes={nodes}. Make srun's --nodes equal trainer.num_nodes, and its "
+            "--ntasks-per-node equal trainer.devices."
+        )
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """Writing and reading last.ckpt, which holds tensors and plain containers only."""
 
 import io
+import math
+import os
 import pickle
 import time
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any, cast
 
 import lightning as L
@@ -21,6 +24,11 @@ CHECKPOINT_FILE = "last.ckpt"
 _SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5
 # Ranks must agree on when to save, and agreeing costs a round trip to the host.
 _STEPS_BETWEEN_VOTES = 10
+
+
+def under_submitit() -> bool:
+    """There SIGTERM is only a warning: a job must live until SIGUSR2, on which it is requeued."""
+    return "SUBMITIT_EXECUTOR" in os.environ
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -69,8 +77,11 @@ class Checkpoints(L.Callback):
         self.step: int | None = None
 
     def stop(self, signal: int) -> None:
-        """Save after the present step, and raise Interrupted."""
-        self.signal = signal
+        """Save after the present step, and raise Interrupted unless a requeue is to come."""
+        if signal == SIGTERM and under_submitit():
+            self.saved_at = -math.inf
+        else:
+            self.signal = signal
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self.saved_at, self.step = time.monotonic(), trainer.global_step

@@ -5,12 +5,16 @@ import logging
 import os
 import re
 import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import lightning as L
+import psutil
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
 from smdp.data.windows import Windows
 from smdp.errors import SmdpError, require_count
@@ -36,8 +40,48 @@ class _StartedRanks(LightningEnvironment):
         return True
 
 
+class _SrunRanks(SLURMEnvironment):
+    """Without Lightning's checks, which demand --ntasks-per-node. `must_launch` has its own."""
+
+    @staticmethod
+    def _validate_srun_variables() -> None:
+        pass
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        pass
+
+
 def started_by_srun() -> bool:
-    return "LOCAL_RANK" not in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    """Whether this process is one of several tasks that srun has started."""
+    if "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) == 1:
+        return False
+    # A command typed into `srun --pty bash` inherits the variables of the shell's tasks.
+    named = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if not (named or ("SLURM_PTY_PORT" in os.environ and os.isatty(0))):
+        return True
+    # An srun within an interactive job has the same variables, but Slurm's daemon is its parent.
+    parent = psutil.Process().parent()
+    return parent is not None and parent.name().startswith("slurmstepd")
+
+
+def _accelerator(name: object) -> object:
+    """Apple's GPU has no float64, which validation needs."""
+    if name not in ("auto", "gpu", "mps") or not MPSAccelerator.is_available():
+        return name
+    if name != "auto":
+        raise SmdpError(
+            f"trainer.accelerator={name} is Apple's GPU (MPS), which has no float64. "
+            "Use trainer.accelerator=cpu."
+        )
+    warnings.filterwarnings("ignore", "GPU available but not used")
+    _mention_cpu()
+    return "cpu"
+
+
+@cache
+@rank_zero_only
+def _mention_cpu() -> None:
+    print("Training on the CPU, because Apple's GPU (MPS) has no float64.", flush=True)
 
 
 def make_trainer(
@@ -56,8 +100,9 @@ def make_trainer(
     limit = options.get("max_steps")
     if limit not in (None, -1):
         steps = min(steps, require_count("trainer.max_steps", limit))
-    cluster = SLURMEnvironment(auto_requeue=False) if started_by_srun() else _StartedRanks()
+    cluster = _SrunRanks(auto_requeue=False) if started_by_srun() else _StartedRanks()
     ours = {
+        "accelerator": _accelerator(options.get("accelerator", "auto")),
         "max_steps": steps,
         "callbacks": callbacks,
         "logger": loggers or False,
