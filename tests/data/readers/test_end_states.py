@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import torch
@@ -107,7 +108,7 @@ def test_one_dimensional_text(text, tmp_path):
         ("1,234\t2,500\t3\n", "line 1: '1,234' could have a decimal comma"),
         ("1,5;1.234;3\n", "'1,5' has a comma, but '1.234'"),
         ("0,5\n1,7\n2,3\n", "row number and a value"),
-        ("0,1,2\n0.5,0.6,0.7\n", "2 rows.*axes=nx"),
+        ("0,0.1,0.2\n0.5,0.6,0.7\n", "2 rows.*axes=nx"),
         ("1,2,3,4\n", r"\(4,\) does not fit"),
         ("u\nn/a\n2\n3\n", r"titles up to line 2 \('n/a'\)"),
         ("only words\n", "no table of numbers"),
@@ -116,3 +117,68 @@ def test_one_dimensional_text(text, tmp_path):
 def test_text_that_is_refused(text, message, tmp_path, refused):
     (path := tmp_path / "end.csv").write_text(text)
     refused(message, read_end_states, path, (1, 3))
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": "\t"}, {"sep": " "}, {"sep": ";", "decimal": ","}])
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("index", [True, False])
+def test_what_pandas_saves(index, header, style, tmp_path):
+    path, rng = tmp_path / "end.csv", np.random.default_rng(0)
+    grid, line = rng.normal(size=(4, 5)), rng.normal(size=5)
+    tables = [
+        pd.DataFrame(grid),
+        pd.DataFrame(grid[:2, :2]),
+        pd.DataFrame(grid[:, :4]).rename_axis("x"),
+        pd.DataFrame(grid, columns=list("abcde"), index=list("pqrs")),
+        pd.DataFrame(rng.integers(9, size=(4, 5))),
+        pd.DataFrame(line[None]),
+        pd.Series(line),
+        pd.Series(line, name="u"),
+        pd.Series(line).rename_axis("x"),
+    ]
+    if header:  # The empty corner marks labels of any kind.
+        tables.append(pd.DataFrame(grid, index=np.arange(4) / 4, columns=list("abcde")))
+        tables += [pd.Series(line, index=list("abcde"), name="u"), pd.Series([3, 1, 4, 1, 5])]
+    for table in tables:
+        if style == {"sep": " "} and index and table.index.dtype == float:
+            continue  # Spaces show no empty corner.
+        table.to_csv(path, index=index, header=header, **style)
+        expected = table.to_numpy().squeeze()[None]
+        np.testing.assert_array_equal(read_end_states(path, expected.shape).states[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"","V1","V2","V3"\n"1",0.5,-1.25,3\n"2",2,0.001,-4.5\n', FIELD),
+        ('"";"V1";"V2";"V3"\n"1";0,5;-1,25;3\n"2";2;0,001;-4,5\n', FIELD),
+        ('"V1" "V2" "V3"\n"1" 0.5 -1.25 3\n"2" 2 0.001 -4.5\n', FIELD),
+        ('"1" "2" "3"\n"1" 0.5 -1.25 3\n"2" 2 0.001 -4.5\n', FIELD),
+        ("V1 V2 V3\n1 0.5 -1.25 3\n2 2 0.001 -4.5\n", FIELD),
+        ('"7",0.5,-1.25,3\n"9",2,0.001,-4.5\n', FIELD),
+        (",0.0,0.5,1.0\n0.1,0.5,-1.25,3\n0.2,2,0.001,-4.5\n", FIELD),
+        ('"","x"\n"1",0.5\n"2",-1.25\n"3",3\n', FIELD[0]),
+        ('"x"\n"1" 0.5\n"2" -1.25\n"3" 3\n', FIELD[0]),
+        ('"1",5\n"2",7\n"3",3\n', np.array([5, 7, 3])),
+        ("0,1,2\n3,4,5\n", np.arange(6).reshape(2, 3)),
+        ("0\n0.5\n0.25\n", np.array([0, 0.5, 0.25])),
+    ],
+)
+def test_row_names_and_values_that_resemble_them(text, expected, tmp_path):
+    (path := tmp_path / "end.csv").write_text(text)
+    np.testing.assert_array_equal(
+        read_end_states(path, (1, *expected.shape)).states[0, 0], expected
+    )
+
+
+@pytest.mark.parametrize(("index", "header"), [(True, True), (True, False), (False, True)])
+def test_labels_never_fill_up_a_grid_that_is_too_small(index, header, tmp_path, refused):
+    grid = np.random.default_rng(0).normal(size=(5 - header, 5 - index))
+    pd.DataFrame(grid).to_csv(path := tmp_path / "end.csv", index=index, header=header)
+    refused("skipped.* does not fit", read_end_states, path, (1, 5, 5))
+
+
+def test_a_numbered_header_is_no_case(tmp_path):
+    pd.DataFrame(FIELD).to_csv(path := tmp_path / "end.csv", index=False)
+    np.testing.assert_array_equal(read_end_states(path, (1, 3), axes="nx").states[:, 0], FIELD)
+    np.testing.assert_array_equal(read_end_states(path, (3,)).states, FIELD)

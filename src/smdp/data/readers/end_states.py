@@ -71,14 +71,24 @@ def _last_frames(source: Trajectories, path: Path) -> EndStates:
 
 
 def _from_text(path: Path, shape: Shape, key: str | None, axes: str | None) -> Trajectories:
-    if (parsed := read_table(path, pairs=axes is not None or 2 in shape)) is None:
+    def fits(stored: Shape) -> bool:
+        if 1 in stored and len(axes or "x") == 1:
+            stored = (math.prod(stored),)
+        if axes is None:
+            found = _state_axes(stored, shape)
+            return found is not None and (len(shape) == 1 or "n" not in found)
+        sizes = dict(zip("cxy", shape, strict=False))
+        pairs = zip(axes, stored, strict=False)
+        return len(axes) == len(stored) and all(sizes.get(axis, n) == n for axis, n in pairs)
+
+    if (parsed := read_table(path, axes is not None or 2 in shape, fits)) is None:
         raise unknown_format(path)
     table, how = parsed
     if 1 in table.shape and len(axes or "x") == 1:
         table = table.ravel()
     array = Loaded(path, table.shape, "", lambda: table, Cache())
     archive = Archive(path, how, {"": array}, prefix="")
-    # An extra row is more often a numbered header or the coordinates than another case.
+    # An extra row is more often the coordinates than another case.
     if axes is None and len(shape) > 1 and "n" in (_state_axes(table.shape, shape) or ""):
         raise archive.error(
             f"it has {len(table)} rows, but a state {shape} is one row or one column",

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from smdp.data.readers.archive import reading
+from smdp.data.readers.text_labels import Fits, find_labels, is_number
 from smdp.errors import SmdpError
 from smdp.memory import require_memory
 
@@ -20,17 +21,18 @@ _MARKS = {
 }
 _SPELLINGS = str.maketrans({"\ufeff": "", "\x1a": "", "−": "-", "\xa0": " ", "\u202f": " "})
 _COMMENT = re.compile(r"""^[\s"]*(#(?![A-Z/0]+[!?]|N/A)|%|//|!).*|\s[#%](\s.*)?$""")
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_NO_CORNER = re.compile(r'("")?[,;\t]|"" | \S+$')  # A header above row labels starts so.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NAMES = {";": "semicolons", "\t": "tabs", ",": "commas", " ": "spaces"}
 
 Rows = dict[int, list[str]]  # The cells of each line, by line number.
 
 
-def read_table(path: Path, pairs: bool) -> tuple[np.ndarray, str] | None:
+def read_table(path: Path, pairs: bool, fits: Fits) -> tuple[np.ndarray, str] | None:
     """The table (rows, columns) and how it was read, or None if the file is not text.
 
     `pairs` says whether the caller can use two columns. If not, a line `1,5` is one number.
+    `fits` says which shapes it can use, which tells numbered rows and columns from values.
     """
     if (text := _decode(path)) is None:
         return None
@@ -39,27 +41,36 @@ def read_table(path: Path, pairs: bool) -> tuple[np.ndarray, str] | None:
         for number, line in enumerate(re.split(r"\r*\n|\r", text.translate(_SPELLINGS)), 1)
         if _words(content := _COMMENT.sub("", line))
     }
-    titles = []
+    titles, title = [], ""
     for number, line in list(lines.items()):
         words = _words(line)
-        if 2 * sum(map(_is_number, words)) > len(words):
+        labelled = _NO_CORNER.match(title) and len(words) == 2 and is_number(words[1])
+        if labelled or 2 * sum(map(is_number, words)) > len(words):
             break
-        titles.append(f"line {number} ({lines.pop(number)[:40]!r})")
+        title = lines.pop(number)
+        titles.append(f"line {number} ({title[:40]!r})")
     if not lines:
         found = f": even {titles[-1]} has words" if titles else ""
         raise SmdpError(
             f"{path} holds no table of numbers{found}. Save the field alone, one row a line."
         )
-    separator = _separator(path, lines, pairs)
+    separator = _separator(path, lines, pairs or bool(_NO_CORNER.match(title)))
     with reading(path):
-        rows = _rectangle(path, {n: _cells(line, separator) for n, line in lines.items()})
+        rows = {n: _cells(line, separator) for n, line in lines.items()}
+        above = _cells(title, separator)
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows.values())
+    rows = {number: _trimmed(cells[margin:]) for number, cells in rows.items()}
+    quoted = all(re.fullmatch(r'"[^"]*"[^"]+', line) for line in lines.values())
+    quoted = quoted and not any("," in cells[0] for cells in rows.values())  # Decimal commas.
+    header, labels, note = find_labels(list(rows.values()), _trimmed(above[margin:]), quoted, fits)
+    rows = {number: cells[labels:] for number, cells in list(rows.items())[header:]}
+    _require_rectangle(path, rows, margin + labels)
     decimal_commas = _has_decimal_commas(path, rows, separator)
     table = [[_value(path, number, cell) for cell in cells] for number, cells in rows.items()]
     notes = [f"text separated by {_NAMES[separator]}" if len(table[0]) > 1 else "text"]
     notes += ["decimal commas"] * decimal_commas
     notes += [f"skipped as titles up to {title}" for title in titles[-1:]]
-    if any(line.lstrip(" ").startswith(separator) for line in lines.values()):
-        notes.append("empty first column skipped")
+    notes += ["empty first column skipped"] * bool(margin) + [note] * bool(note)
     return np.array(table), ", ".join(notes)
 
 
@@ -80,20 +91,18 @@ def _words(line: str) -> list[str]:
     return re.findall(r"""[^\s,;"]+""", line)
 
 
-def _is_number(word: str) -> bool:
-    return bool(_NUMBER.fullmatch(word))
-
-
 def _separator(path: Path, lines: dict[int, str], pairs: bool) -> str:
     bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines.values()]
     if any(";" in line for line in bare):
         return ";"
     if any(re.search(r",\s|\s,|^,|,$", line) for line in bare):
         return ","
+    if all(re.match(r'"[^"]*",', line) for line in lines.values()):
+        return ","
     for separator in "\t ":
         if any(separator in line for line in bare):
             return separator
-    if pairs or not any("," in line for line in bare) or not all(map(_is_number, bare)):
+    if pairs or not any("," in line for line in bare) or not all(map(is_number, bare)):
         return ","
     wholes = [line.partition(",")[0] for line in bare]
     if len(bare) > 2 and wholes in ([str(i + k) for i in range(len(bare))] for k in (0, 1)):
@@ -105,35 +114,34 @@ def _separator(path: Path, lines: dict[int, str], pairs: bool) -> str:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    if separator in " \t" and not re.search(r"\S\t\t+\S", line):
+    if separator == " " or (separator == "\t" and not re.search(r"^\t|\S\t\t+\S", line)):
         return [cell.strip('"').strip() for cell in re.findall(r'"[^"]*"|\S+', line)]
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
-def _rectangle(path: Path, rows: Rows) -> Rows:
-    """`rows` without the empty columns that a spreadsheet leaves on either side."""
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows.values())
-    for cells in rows.values():
-        del cells[:margin]
-        while not cells[-1]:
-            cells.pop()
+def _trimmed(cells: list[str]) -> list[str]:
+    """`cells` without the empty ones that a spreadsheet leaves at the end."""
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+
+
+def _require_rectangle(path: Path, rows: Rows, margin: int) -> None:
+    """Raise unless `rows`, which start after `margin` columns, are equally many numbers each."""
     first, width = next((number, len(cells)) for number, cells in rows.items())
     for number, cells in rows.items():
         for column, cell in enumerate(cells, margin + 1):
-            if not _is_number(cell):
+            if not is_number(cell):
                 raise SmdpError(
                     f"{path}, line {number}, column {column}: "
                     + (f"{cell[:40]!r} is not a number. " if cell else "the cell is empty. ")
                     + "Write plain numbers, without units or thousands separators, "
                     "and start other lines with #."
                 )
-        if len(cells) != width:
+        if len(cells) != width or not cells:
             raise SmdpError(
                 f"{path}: line {number} has {len(cells)} values, but line {first} has {width}. "
                 "Give every row the same length, and start other lines with #."
             )
-    return rows
 
 
 def _has_decimal_commas(path: Path, rows: Rows, separator: str) -> bool:
