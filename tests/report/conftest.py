@@ -1,16 +1,15 @@
 import pytest
-
-from smdp.report.page import Page
+from matplotlib.figure import Figure
 
 
 @pytest.fixture
 def figures(monkeypatch):
     """The figures that get saved, in order. They are rendered coarsely, to save time."""
-    saved = []
+    saved, savefig = [], Figure.savefig
 
-    def save(page, path):
-        saved.append(page.figure)
-        page.figure.savefig(path, dpi=20, format="raw")
+    def save(figure, path):
+        saved.append(figure)
+        savefig(figure, path, dpi=20, format="raw")
 
-    monkeypatch.setattr(Page, "save", save)
+    monkeypatch.setattr(Figure, "savefig", save)
     return saved

@@ -21,13 +21,13 @@ def test_every_path_is_accounted_for_and_the_score_is_clipped(tmp_path, figures)
     reverse[:3, :5], reverse[3:5, 0] = np.nan, 50.0
     draw(tmp_path, paths={"sde": reverse}, rank_histogram=np.ones(5))
 
-    _, data, landing, sde, _, ranks = figures[0].axes
+    data, sde, ranks = figures[0].axes
     titles = [axes.get_title() for axes in (data, sde, ranks)]
     assert titles == ["training data", "sde, backward", "rank histogram"]
     low, high = data.collections[0].get_clim()
     assert -low == high < 20
     assert {line[0, 1] for line in data.collections[1].get_segments()} == {-1, 1}
-    assert landing.patches[0].get_data().values.sum() == 95
+    assert sde.child_axes[0].patches[0].get_data().values.sum() == 95
     assert sde.texts[0].get_text() == "3 of 100 diverged, 2 of 100 land outside"
 
 

@@ -8,6 +8,7 @@ from PIL import Image
 from smdp.errors import SmdpError
 from smdp.report import draw_report
 from smdp.report.fields import OBSTACLE, Scale
+from smdp.report.page import DIVERGED
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -24,6 +25,22 @@ def draw(folder, end, **given):
 
 def panel(figure, title):
     return next(axes for axes in figure.axes if axes.get_title() == title)
+
+
+def fields(figure):
+    """For each title over an image: its pixels (x, y, RGBA), and the range of its colour bar."""
+    return {
+        title.get_text(): (image.get_array().swapaxes(0, 1), axes.child_axes[0].get_ylim())
+        for axes in figure.axes
+        for title, image in zip(
+            [t for t in axes.texts if t.get_size() == 9], axes.images, strict=False
+        )
+    }
+
+
+def shows(field, values, colours):
+    pixels, limits = field
+    return np.allclose(pixels, Scale(*limits, colours).mappable().to_rgba(values), atol=0.02)
 
 
 def words(figure):
@@ -45,7 +62,7 @@ def test_x_runs_rightward_and_y_upward_in_the_file(tmp_path):
     def centre(colour):
         return np.median(np.argwhere(np.abs(pixels - to_rgb(colour)).max(axis=2) < 0.01), axis=0)
 
-    down, right = centre(OBSTACLE) - centre(Scale(0, 1, "magma").cmap.get_bad())
+    down, right = centre(OBSTACLE) - centre(DIVERGED)
     assert right > 0
     assert -down / right == pytest.approx(2 / 6, abs=0.05)
 
@@ -57,14 +74,17 @@ def test_the_truth_sets_the_scale_and_divergence_is_marked(tmp_path, figures):
     draw(tmp_path, truth / 2, truth=truth, estimates=estimates, samples=samples)
 
     (figure,) = figures
-    images = {axes.get_title(): axes.images[0] for axes in figure.axes if axes.images}
+    images = fields(figure)
     shared = ["end state", "true start", "ode", "rival", "sample 1", "sample 2"]
     assert list(images) == [*shared, "std of samples", "ode − truth"]
-    ((low, high),) = {images[title].get_clim() for title in shared}
+    ((low, high),) = {images[title][1] for title in shared}
     assert -low == high == pytest.approx(np.abs(truth).max(), rel=0.1)
-    assert np.allclose(images["ode − truth"].get_array(), 0.5)
-    assert np.allclose(images["std of samples"].get_array().T, samples[::2].std(axis=0, ddof=1))
-    assert [axes.get_title() for axes in figure.axes if axes.texts] == ["sample 2"]
+    assert shows(images["ode − truth"], np.full((9, 6), 0.5), "RdBu_r")
+    assert shows(images["std of samples"], samples[::2, 0, 0].std(axis=0, ddof=1), "viridis")
+    assert [t for t in images if np.allclose(images[t][0][..., :3], to_rgb(DIVERGED))] == [
+        "sample 2"
+    ]
+    assert words(figure).splitlines().count("diverged") == 1
     assert "1 of 3 samples diverged" in words(figure)
 
 
@@ -72,7 +92,7 @@ def test_the_truth_sets_the_scale_and_divergence_is_marked(tmp_path, figures):
 def test_an_end_state_that_outgrew_the_start_has_its_own_scale(tmp_path, figures, has_truth):
     start = noise(1, 1, 8, 8)
     draw(tmp_path, 10 * start, truth=start if has_truth else None, estimates={"ode": start})
-    end, ode = (panel(figures[0], title).images[0].get_clim() for title in ("end state", "ode"))
+    end, ode = (fields(figures[0])[title][1] for title in ("end state", "ode"))
     assert end[1] == pytest.approx(10 * ode[1])
 
 
@@ -87,7 +107,7 @@ def test_the_colour_map_follows_the_sign():
 
 def test_what_is_left_out_is_said(tmp_path, figures):
     draw(tmp_path, noise(5, 6, 4, 3, 2), channel_names="abcdef")
-    rows = [axes.get_ylabel().split("\ncase ") for axes in figures[0].axes if axes.images]
+    rows = [axes.texts[0].get_text().split("\ncase ") for axes in figures[0].axes]
     assert ["".join(row) for row in rows] == ["a0", "a1", "a2", "b0", "c0", "d0"]
     for note in ("3 of 5 cases", "4 of 6 channels", "middle slice of a 4×3×2 grid"):
         assert note in words(figures[0])
@@ -105,7 +125,7 @@ def test_odd_names_and_total_divergence_still_draw(tmp_path, figures, grid):
         solid=end[:, 0] > 0,
         channel_names=[name],
     )
-    assert r"\$\oops\$\x1b" in words(figures[0])
+    assert r"$\oops$\x1b" in words(figures[0])
     assert "2 of 2 samples diverged" in words(figures[0])
 
 

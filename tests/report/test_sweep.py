@@ -106,3 +106,12 @@ def test_a_sweep_with_nothing_to_gather_is_an_error(tmp_path):
     (job / ".hydra/overrides.yaml").write_text("[oops")
     with pytest.raises(SmdpError, match="not a list of key=value"):
         gather([tmp_path], tmp_path)
+
+
+def test_an_override_may_be_named_as_a_column_of_the_summary(tmp_path, figures):
+    for n in (1, 2):
+        add_job(tmp_path, f"n={n} method=m{n}", {"_ode": {"mse": n}})
+    gather([tmp_path], tmp_path)
+    assert read_csv(tmp_path)[2] == ["2", "m2", "_ode", "mse", "2.0", "", "1", "0", "0"]
+    (legend,) = figures[0].subfigs[0].legends
+    assert [t.get_text().strip() for t in legend.texts] == ["_ode, method=m1", "_ode, method=m2"]

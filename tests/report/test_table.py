@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -46,3 +49,12 @@ def test_markdown_makes_no_link_or_emphasis():
 )
 def test_csv_cells_are_never_formulas(text, cell):
     assert for_csv(text) == cell
+
+
+def test_text_and_constants_come_without_matplotlib_or_pandas():
+    code = (
+        "import sys, smdp.report.jobs; from smdp.report import format_table, plain;"
+        "assert not {'matplotlib', 'pandas'} & set(sys.modules);"
+        "from smdp.report import draw_report; assert 'pandas' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,27 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.animation import PillowWriter
-from matplotlib.axes import Axes
 
 from smdp.errors import SmdpError
 from smdp.files import atomic_path
-from smdp.report.arrays import (
-    MAX_CHANNELS,
-    channel_labels,
-    drawable,
-    finite_values,
-    middle_slice,
-    omissions,
-    require_shape,
-)
-from smdp.report.fields import BAR_ROOM, Scale, draw_colour_bar, draw_field, field_size, set_range
-from smdp.report.layouts import draw_line, shade_obstacles
-from smdp.report.page import MARGIN, Page, colour
+from smdp.report import fields
+from smdp.report.page import LAYOUT, drawable, finite, new_page, styled
 
-MAX_FRAMES = 60
-SECONDS = 3.0
+MAX_FRAMES, SECONDS = 60, 3.0
 
 
+@styled
 def draw_animation(
     path: str | Path,
     trajectory: np.ndarray,
@@ -40,60 +29,46 @@ def draw_animation(
     path = Path(path)
     if path.suffix.lower() != ".gif":
         raise SmdpError(f"Cannot write an animation to {path.name!r}. End the name with .gif.")
-    require_shape("the trajectory", trajectory, ("frames", "channels", *trajectory.shape[2:]))
-    frames, channels, *grid = trajectory.shape
-    require_shape("the times", times, (frames,))
-    require_shape("the obstacles", solid, grid)
-    labels = channel_labels(channel_names, channels)
-
-    notes = omissions(channels, grid)
-    if frames > MAX_FRAMES:
-        notes.append(f"{MAX_FRAMES} of {frames} frames")
+    trajectory = drawable("the trajectory", trajectory, "frames", "channels", *trajectory.shape[2:])
+    frames, _, *grid = trajectory.shape
+    times = drawable("the times", times, frames)
+    solid = drawable("the obstacles", np.zeros(grid) if solid is None else solid, *grid) != 0
+    labels, notes = fields.describe(channel_names, trajectory.shape[1:])
+    notes += [f"{MAX_FRAMES} of {frames} frames"] * (frames > MAX_FRAMES)
     kept = np.linspace(0, frames - 1, min(frames, MAX_FRAMES)).round().astype(int)
-    movies = drawable(middle_slice(trajectory, leading=2)[kept, :MAX_CHANNELS]).swapaxes(0, 1)
-    solid = None if solid is None else middle_slice(solid, leading=0)
+    cut = fields.middle_slice(grid)
+    movies = [trajectory[kept][:, c, *cut] for c in range(len(labels))]
+    scales = [fields.Scale.fit(_tame_frames(movie)) for movie in movies]
 
-    is_image = len(grid) >= 2
-    width, height = field_size(movies.shape[2:], 2.4) if is_image else (2.8, 1.9)
-    left, top = MARGIN if is_image else MARGIN + 0.3, Page.TOP if notes else Page.TOP - 0.25
-    across = width + BAR_ROOM
-    page = Page(MARGIN + len(labels) * across + 0.1, top + height + MARGIN, "", notes)
-    panels = []
-    for c, (label, movie) in enumerate(zip(labels, movies, strict=True)):
-        place = page.panel if is_image else page.chart
-        axes = place(left + c * across, top, width, height, label)
-        tame = _tame_frames(movie)
-        scale = Scale.fit(tame)
-        if is_image:
-            draw_colour_bar(page, scale, left + c * across + width + 0.07, top, height)
+    width, height = size = fields.field_size(grid, 2.4) if len(grid) > 1 else (2.8, 2.1)
+    page = new_page(len(labels) * (width + 0.75), height + 0.3, "t", notes)
+    panels = page.subplots(1, len(labels), squeeze=False)[0]
+    for axes, label, movie, scale in zip(panels, labels, movies, scales, strict=True):
+        if len(grid) > 1:
+            fields.frame_fields(axes, [label], scale, size)
         else:
-            set_range(axes, tame)
-            axes.set_xlim(-0.5, (grid[0] if grid else len(kept)) - 0.5)
-            shade_obstacles(axes, solid if grid else None)
-        panels.append((axes, movie, scale))
+            axes.set_title(label)
+            fields.set_range(axes, _tame_frames(movie))
+            fields.frame_line(axes, solid if grid else np.zeros(len(kept)))
+    LAYOUT.execute(page.figure)
+    backdrop = page.findobj()
 
     writer = PillowWriter(fps=max(2, round(len(kept) / SECONDS)))
     with atomic_path(path) as temporary, writer.saving(page.figure, temporary, dpi=90):
         for frame, time in enumerate(times[kept]):
-            page.heading.set_text(f"t = {time:.4g}")
-            for axes, movie, scale in panels:
-                _show_frame(axes, movie, frame, scale, solid)
+            page.figure.texts[0].set_text(f"t = {time:.4g}")
+            for axes, movie, scale in zip(panels, movies, scales, strict=True):
+                for artist in {*axes.images, *axes.lines, *axes.texts}.difference(backdrop):
+                    artist.remove()
+                if len(grid) > 1:
+                    fields.draw_fields(axes, [movie[frame]], scale, solid[cut])
+                else:  # A state without a grid is one number, so show its history.
+                    fields.draw_line(axes, movie[frame] if grid else movie[: frame + 1], "C0")
             writer.grab_frame()
 
 
 def _tame_frames(movie: np.ndarray) -> np.ndarray:
     """The frames that set the scale: not those in which a rollout blows up."""
-    peaks = np.array([np.abs(finite_values(np.atleast_1d(frame))).max() for frame in movie])
+    peaks = np.array([np.abs(finite(np.atleast_1d(frame))).max() for frame in movie])
     # A blow-up can fill most of the frames, so compare with the quieter ones.
     return movie[peaks <= 20 * np.percentile(peaks[peaks > 0], 25)] if peaks.any() else movie
-
-
-def _show_frame(
-    axes: Axes, movie: np.ndarray, frame: int, scale: Scale, solid: np.ndarray | None
-) -> None:
-    for artist in (*axes.images, *axes.lines, *axes.texts):
-        artist.remove()
-    if movie.ndim == 3:
-        draw_field(axes, movie[frame], scale, solid)
-    else:  # A state without a grid is one number, so show its history by frame.
-        draw_line(axes, movie[frame] if movie.ndim == 2 else movie[: frame + 1], colour(0))

@@ -10,8 +10,6 @@ import yaml
 
 from smdp.errors import SmdpError
 
-Metrics = dict[str, dict[str, object]]
-
 OVERRIDES = ".hydra/overrides.yaml"
 # Names the folder to which `output_dir` sent a job's results.
 OUTPUT_POINTER = ".hydra/output_dir.txt"
@@ -23,7 +21,7 @@ class Job:
 
     folder: Path
     overrides: dict[str, str]
-    metrics: Metrics = field(default_factory=dict)
+    metrics: dict[str, dict[str, object]] = field(default_factory=dict)
     problem: str = ""
 
 
@@ -57,11 +55,8 @@ def _read_overrides(folder: Path) -> dict[str, str]:
     items = _read_yaml(file)
     if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
         raise SmdpError(f"{str(file)!r} is not a list of key=value. Repair or remove that job.")
-    overrides = {}
-    for item in items:
-        key, _, value = item.partition("=")
-        overrides[key.lstrip("+~")] = "deleted" if key.startswith("~") else value
-    return overrides
+    pairs = (item.partition("=") for item in items)
+    return {key.lstrip("+~"): "deleted" if key[:1] == "~" else value for key, _, value in pairs}
 
 
 def _read_yaml(file: Path) -> object:

@@ -8,16 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from smdp.errors import SmdpError
-from smdp.report.arrays import drawable, finite_values, require_shape
 from smdp.report.diagnostics import draw_ranks
-from smdp.report.fields import BAR_ROOM, Scale, draw_colour_bar
-from smdp.report.page import INK, MARGIN, MUTED, Page, mark_diverged
-from smdp.report.text import for_figure
+from smdp.report.fields import Scale, peak
+from smdp.report.page import INK, MUTED, drawable, mark_diverged, new_page, save, styled
+from smdp.report.text import shorten
 
 MAX_PATHS = 40
-WIDTH, HEIGHT, HISTOGRAM = 2.9, 2.5, 0.45
 
 
+@styled
 def draw_score_field(
     path: str | Path,
     *,
@@ -38,52 +37,30 @@ def draw_score_field(
         rank_histogram: how often the truth has each rank among M samples, (M + 1,).
     """
     for name, axis in (("times", times), ("positions", positions)):
-        require_shape(f"the {name}", axis, (name,))
-        if len(axis) < 2 or not (np.diff(drawable(axis)) > 0).all():
+        if not (np.diff(drawable(f"the {name}", axis, name)) > 0).all() or len(axis) < 2:
             raise SmdpError(f"Cannot draw these {name}. Pass two or more, finite and increasing.")
-    require_shape("the score", score, (len(times), len(positions)))
+    score = drawable("the score", score, len(times), len(positions))
     panels = [("training data", data_paths)]
-    panels += [(f"{for_figure(name)}, backward", lines) for name, lines in paths.items()]
-    for name, lines in panels:
-        require_shape(f"the paths of {name!r}", lines, ("paths", len(times)))
-
-    score = drawable(score)
+    panels += [(f"{shorten(name, 24)}, backward", lines) for name, lines in paths.items()]
     # The score is unbounded near t = 0 and far from the data, so most of its range says nothing.
-    limit = float(np.percentile(np.abs(finite_values(score)), 90)) or 1.0
-    scale = Scale(-limit, limit, "coolwarm")  # Its ends are light enough for dark paths to show.
+    colours = Scale(-peak(score, 90), peak(score, 90), "coolwarm").mappable()
+
     count = len(panels) + (rank_histogram is not None)
     columns = 2 if count in (1, 2, 4) else 3
-    across, down = HISTOGRAM + WIDTH + 0.3, HEIGHT + 0.8
-    corners = [
-        (MARGIN + 0.5 + i % columns * across, Page.TOP + i // columns * down) for i in range(count)
-    ]
-    right = MARGIN + 0.5 + columns * across - 0.2
-    page = Page(
-        right + BAR_ROOM,
-        corners[-1][1] + HEIGHT + 0.55,
-        title,
-        ["colour: the learned score, clipped", f"bars: where the paths are at t = {times[0]:.3g}"],
-    )
-
+    rows = -(-count // columns)
+    notes = ["colour: the learned score, clipped", f"bars: the paths at t = {times[0]:.3g}"]
+    page = new_page(3.8 * columns + 0.7, 3.2 * rows, title, notes)
+    places = page.add_gridspec(rows, columns)
     for i, (name, lines) in enumerate(panels):
-        left, top = corners[i]
-        landing = page.chart(left, top, HISTOGRAM - 0.04, HEIGHT)
-        field = page.panel(left + HISTOGRAM, top, WIDTH, HEIGHT, name)
-        field.pcolormesh(times, positions, score.T, cmap=scale.cmap, norm=scale.norm)
-        field.set(xlim=times[[0, -1]], ylim=positions[[0, -1]], xlabel="t", yticks=[])
-        _draw_paths(field, times, drawable(lines))
-        _draw_landing(landing, drawable(lines[:, 0]), positions[0], positions[-1])
-        if i % columns == 0:
-            landing.set_ylabel("x")
-        else:
-            landing.set_yticks([])
-    draw_colour_bar(page, scale, right, Page.TOP, HEIGHT)
+        axes = page.add_subplot(places[i], title=name, xlabel="t")
+        axes.pcolormesh(times, positions, score.T, cmap=colours.cmap, norm=colours.norm)
+        axes.set(xlim=times[[0, -1]], ylim=positions[[0, -1]], yticks=[])
+        _draw_paths(axes, times, drawable(f"the paths of {name!r}", lines, "paths", len(times)))
+        if i == min(len(panels), columns) - 1:
+            page.colorbar(colours, axes.inset_axes((1.03, 0, 0.025, 1)), format="{x:.4g}")
     if rank_histogram is not None:
-        left, top = corners[-1]
-        draw_ranks(
-            page.chart(left + HISTOGRAM, top, WIDTH, HEIGHT, "rank histogram"), rank_histogram
-        )
-    page.save(path)
+        draw_ranks(page.add_subplot(places[count - 1]), rank_histogram)
+    save(page, path)
 
 
 def _draw_paths(axes: Axes, times: np.ndarray, lines: np.ndarray) -> None:
@@ -91,16 +68,15 @@ def _draw_paths(axes: Axes, times: np.ndarray, lines: np.ndarray) -> None:
     chosen = np.random.default_rng(0).permutation(len(lines))[:MAX_PATHS]
     segments = [np.column_stack([times, line]) for line in lines[chosen]]
     axes.add_collection(LineCollection(segments, colors=INK, lw=0.5, alpha=0.55), autolim=False)
-    low, high = axes.get_ylim()
-    diverged = np.isnan(lines).any(axis=1)
-    outside = ~diverged & ((lines[:, 0] < low) | (lines[:, 0] > high))
-    counts = {"diverged": diverged.sum(), "land outside": outside.sum()}
-    if lost := [f"{count} of {len(lines)} {what}" for what, count in counts.items() if count]:
-        mark_diverged(axes, ", ".join(lost))
 
-
-def _draw_landing(axes: Axes, starts: np.ndarray, low: float, high: float) -> None:
+    (low, high), starts = axes.get_ylim(), lines[:, 0]
+    landing = axes.inset_axes((-0.16, 0, 0.15, 1), ylabel="x", frameon=False)
     counts, edges = np.histogram(starts[np.isfinite(starts)], bins=45, range=(low, high))
-    axes.stairs(counts, edges, orientation="horizontal", fill=True, color=MUTED)
-    axes.set(xlim=(1.05 * max(counts.max(), 1), 0), ylim=(low, high), xticks=[])
-    axes.spines[:].set_visible(False)
+    landing.stairs(counts, edges, orientation="horizontal", fill=True, color=MUTED)
+    landing.set(xlim=(1.05 * max(counts.max(), 1), 0), ylim=(low, high), xticks=[])
+    landing.locator_params(axis="y", nbins=4)
+
+    diverged = np.isnan(lines).any(axis=1)
+    lost = {"diverged": diverged, "land outside": ~diverged & ((starts < low) | (starts > high))}
+    if notes := [f"{mask.sum()} of {len(lines)} {how}" for how, mask in lost.items() if mask.any()]:
+        mark_diverged(axes, ", ".join(notes))

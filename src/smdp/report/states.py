@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import SubFigure
 
-from smdp.report.arrays import channel_labels, middle_slice, omissions, require_shape
-from smdp.report.comparison import Comparison
-from smdp.report.diagnostics import STRIP_HEIGHT, draw_diagnostics
-from smdp.report.layouts import Row, draw_images, draw_lines, draw_points
-from smdp.report.page import Page
+from smdp.report.diagnostics import draw_ranks, draw_spectra
+from smdp.report.fields import describe, middle_slice
+from smdp.report.page import drawable, new_page, save, styled
+from smdp.report.rows import Row, draw_images, draw_lines, draw_points
 
-MAX_CASES = 3
-MAX_VECTOR_CASES = 32
+MAX_CASES, MAX_VECTOR_CASES = 3, 32
 
 
+@styled
 def draw_report(
     path: str | Path,
     *,
@@ -38,41 +38,46 @@ def draw_report(
         rank_histogram: how often the truth has each rank among the samples, (M + 1,).
         spectra: power by wavenumber, (rings,). The one named "truth" is drawn in black.
     """
-    states = Comparison(end, truth, estimates, samples)
-    states.check()
-    cases, channels, *grid = end.shape
-    require_shape("the obstacles", solid, (cases, *grid))
-    labels = channel_labels(channel_names, channels)
-
-    shown = min(cases, MAX_CASES if grid else MAX_VECTOR_CASES)
-    notes = [f"first {shown} of {cases} cases"] if shown < cases else []
-    notes += omissions(channels, grid)
-    if samples is not None and (diverged := states.diverged_samples()):
+    end = drawable("the end state", end, "cases", "channels", *end.shape[2:])
+    cases, _, *grid = shape = end.shape
+    truth = None if truth is None else drawable("the truth", truth, *shape)
+    estimates = {n: drawable(f"the estimate {n!r}", x, *shape) for n, x in estimates.items()}
+    samples = (
+        end[None][:0] if samples is None else drawable("the samples", samples, "samples", *shape)
+    )
+    solid = np.zeros((cases, *grid)) if solid is None else solid
+    solid = drawable("the obstacles", solid, cases, *grid) != 0
+    labels, notes = describe(channel_names, shape[1:])
+    if (shown := min(cases, MAX_CASES if grid else MAX_VECTOR_CASES)) < cases:
+        notes.insert(0, f"first {shown} of {cases} cases")
+    if diverged := np.isnan(samples).any(axis=tuple(range(2, samples.ndim))).sum():
         notes.append(f"{diverged} of {len(samples) * cases} samples diverged")
-    strip = STRIP_HEIGHT if rank_histogram is not None or spectra else 0.0
 
-    def new_page(width: float, height: float) -> Page:
-        return Page(
-            max(width, 8.5 if strip else 6), Page.TOP + height + (strip or 0.2), title, notes
+    def row(case: int | slice, channel: int) -> Row:
+        at = (case, channel, *middle_slice(grid))
+        return Row(
+            f"{labels[channel]}\ncase {case}".lstrip() if grid else labels[channel],
+            end[at].astype(float),
+            None if truth is None else truth[at].astype(float),
+            {name: estimate[at].astype(float) for name, estimate in estimates.items()},
+            samples[:, *at].astype(float),
+            solid[case, *at[2:]],
         )
 
-    if grid:
-        draw = draw_lines if len(grid) == 1 else draw_images
-        page = draw(_rows(states, solid, labels, shown), new_page)
-    else:
-        rows = [Row(label, states.select(slice(shown), c)) for c, label in enumerate(labels)]
-        page = draw_points(rows, new_page)
-    draw_diagnostics(page, page.height - strip, rank_histogram, spectra, list(estimates))
-    page.save(path)
+    rows = [row(case, 0) for case in range(shown)] if grid else [row(slice(shown), 0)]
+    rows += [row(0 if grid else slice(shown), channel) for channel in range(1, len(labels))]
 
+    def room(width: float, height: float) -> SubFigure:
+        """The page's part for the rows, above that for the diagnostics."""
+        if rank_histogram is None and not spectra:
+            return new_page(width, height, title, notes)
+        page = new_page(max(width, 8.5), height + 2.4, title, notes)
+        above, below = page.subfigures(2, height_ratios=[height, 2.4], squeeze=False)[:, 0]
+        places = iter(below.add_gridspec(1, max(2, int(width / 4.5))))
+        if rank_histogram is not None:
+            draw_ranks(below.add_subplot(next(places)), rank_histogram)
+        if spectra:
+            draw_spectra(below.add_subplot(next(places)), spectra, list(estimates))
+        return above
 
-def _rows(states: Comparison, solid: np.ndarray | None, labels: list[str], cases: int) -> list[Row]:
-    picks = [(case, 0) for case in range(cases)] + [(0, c) for c in range(1, len(labels))]
-    return [
-        Row(
-            f"{labels[channel]}\ncase {case}".lstrip(),
-            states.select(case, channel),
-            None if solid is None else middle_slice(solid, leading=1)[case],
-        )
-        for case, channel in picks
-    ]
+    save((draw_points, draw_lines, draw_images)[min(len(grid), 2)](rows, room), path)
