@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import cycler, style
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -19,7 +19,7 @@ PALETTE = ("#1f6fb5", "#e07b1a", "#2a9d6f", "#c8402f", "#7d5bb5", "#8c6244", "#3
 STYLE = {
     "text.parse_math": False,  # Users' names stay text.
     "font.size": 8,
-    "axes.prop_cycle": cycler(color=PALETTE),
+    "axes.prop_cycle": f"cycler(color={PALETTE})",
     "axes.titley": 1,  # Searching for a title's place takes longer than drawing its panel.
     "axes.formatter.limits": (-3, 4),
     "lines.linewidth": 1.4,

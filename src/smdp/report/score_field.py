@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 
 from smdp.errors import SmdpError
 from smdp.report.diagnostics import draw_ranks
-from smdp.report.fields import Scale, peak
-from smdp.report.page import INK, MUTED, drawable, mark_diverged, new_page, save, styled
+from smdp.report.fields import peak
+from smdp.report.page import DIVERGED, INK, MUTED, drawable, mark_diverged, new_page, save, styled
 from smdp.report.text import shorten
 
 MAX_PATHS = 40
@@ -43,7 +43,7 @@ def draw_score_field(
     panels = [("training data", data_paths)]
     panels += [(f"{shorten(name, 24)}, backward", lines) for name, lines in paths.items()]
     # The score is unbounded near t = 0 and far from the data, so most of its range says nothing.
-    colours = Scale(-peak(score, 90), peak(score, 90), "coolwarm").mappable()
+    limit = peak(score, 90)
 
     count = len(panels) + (rank_histogram is not None)
     columns = 2 if count in (1, 2, 4) else 3
@@ -53,11 +53,12 @@ def draw_score_field(
     places = page.add_gridspec(rows, columns)
     for i, (name, lines) in enumerate(panels):
         axes = page.add_subplot(places[i], title=name, xlabel="t")
-        axes.pcolormesh(times, positions, score.T, cmap=colours.cmap, norm=colours.norm)
+        mesh = axes.pcolormesh(times, positions, score.T, cmap="coolwarm", vmin=-limit, vmax=limit)
+        mesh.set_cmap(mesh.cmap.with_extremes(bad=DIVERGED))
         axes.set(xlim=times[[0, -1]], ylim=positions[[0, -1]], yticks=[])
         _draw_paths(axes, times, drawable(f"the paths of {name!r}", lines, "paths", len(times)))
         if i == min(len(panels), columns) - 1:
-            page.colorbar(colours, axes.inset_axes((1.03, 0, 0.025, 1)), format="{x:.4g}")
+            page.colorbar(mesh, axes.inset_axes((1.03, 0, 0.025, 1)), format="{x:.4g}")
     if rank_histogram is not None:
         draw_ranks(page.add_subplot(places[count - 1]), rank_histogram)
     save(page, path)

@@ -156,15 +156,15 @@ def _draw(path: Path, summary: pd.DataFrame, keys: list[str], x: str | None, not
     width = 3.6 * columns + bool(x) * (0.8 + 0.07 * min(48, max(map(len, names))))
     height = max(2.7 * rows, 0.2 * len(names) + 0.3)
     sheet = page.new_page(width, height, "Sweep", ["mean ± standard deviation", note])
-    handles = {}
-    for place, (metric, cells) in zip(sheet.add_gridspec(rows, columns), metrics, strict=False):
-        axes = sheet.add_subplot(
-            place, title=text.shorten(metric, 40), xlabel=text.shorten(x or "method", 40)
-        )
+    places = sheet.add_gridspec(rows, columns)
+    handles: dict[object, Any] = {}
+    for i, (metric, cells) in enumerate(metrics):
+        axes = sheet.add_subplot(places[i], title=text.shorten(metric, 40))
+        axes.set_xlabel(text.shorten(x or "method", 40))
         _draw_panel(axes, cells, names, ticks)
         handles |= {bars.get_label(): bars for bars in axes.containers}
     if x:
-        labels = [page.legend_label(name, 48) for name in handles]
+        labels = [page.legend_label(str(name), 48) for name in handles]
         sheet.legend(handles.values(), labels, loc="outside right center")
     page.save(sheet, path)
 
