@@ -15,11 +15,11 @@ import numpy as np
 import torch
 
 import smdp
-from smdp.baselines.lbfgs import lbfgs
-from smdp.data.smoke_scenes import SmokeScenes
-from smdp.data.windows import Batch
-from smdp.physics.buoyancy import compiled
-from smdp.training.objectives import MultiStep
+from smdp.evaluation.rivals.lbfgs import lbfgs
+from smdp.method.losses import MultiStep
+from smdp.method.window import Window
+from smdp.systems.buoyancy import compiled
+from smdp.systems.buoyancy.scenes import SmokeScenes
 
 
 def best_seconds(work: Callable[[], object], repeat: int) -> float:
@@ -65,7 +65,7 @@ def inversion() -> None:
 
 def simulate() -> None:
     model = smdp.load("pretrained:buoyancy", device="cpu")
-    physics = {"_target_": "smdp.physics.buoyancy.phiflow.PhiFlowBuoyancy"}
+    physics = {"_target_": "smdp.systems.buoyancy.phiflow.PhiFlowBuoyancy"}
     phiflow = smdp.Model(replace(model.description, physics=physics))
     start, context = scenes(1)
 
@@ -86,7 +86,7 @@ def added_megabytes(S: int, checkpointing: bool) -> float:
     model.score.scale.fill_(0.01)
     start, context = scenes(16)
     states = start[:, None].repeat(1, S, 1, 1, 1)
-    batch = Batch(states, torch.ones(16, S), (1,) * (S - 1), context)
+    batch = Window(states, torch.ones(16, S), (1,) * (S - 1), context)
     objective = MultiStep(noise=0.1, gradient_checkpointing=checkpointing)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     objective.loss(model.reverse_step(context), batch, S, model.score.std).backward()

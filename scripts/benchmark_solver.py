@@ -28,8 +28,8 @@ import numpy as np
 import psutil
 import torch
 
-from smdp.data.smoke_scenes import Box, Disc, Scene, SmokeScenes
-from smdp.physics.buoyancy import BOX_SIZE, Buoyancy
+from smdp.systems.buoyancy import BOX_SIZE, Buoyancy
+from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 
 BOX, DISC = Box(x=(25, 55), y=(60, 68)), Disc(x=70, y=50, radius=7)
 
@@ -51,7 +51,7 @@ class Measurement(NamedTuple):
 
 
 def smdp_rollout(task: Task, compiled: bool) -> Rollout:
-    from smdp.physics.buoyancy import compiled as kernels
+    from smdp.systems.buoyancy import compiled as kernels
 
     def rollout(steps: int) -> float:
         kernels.CACHE = kernels.FactorCache(0)  # Every run pays for the factorisation.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from smdp.errors import SmdpError
-from smdp.report import gather, plain
+from smdp.evaluation.figures import gather, plain
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -28,7 +28,7 @@ AIMS = {"data": ("cache/.*.partial.h5", 3), "checkpoint": ("run/.last.*.partial.
 
 # Each run is forked from one process that has done the slow imports.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["smdp.runs.training", "torch._dynamo", "hydra"])
+FORKS.set_forkserver_preload(["smdp.cli.job", "torch._dynamo", "hydra"])
 
 
 def train(place: Path) -> None:

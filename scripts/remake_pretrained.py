@@ -6,7 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from smdp.inference.storage import MODEL_FILE, PRETRAINED
+from smdp.method.file import MODEL_FILE
+from smdp.method.storage import PRETRAINED
 
 # Each experiment of a model starts from the weights of the one before it.
 EXPERIMENTS = {

@@ -8,7 +8,7 @@ import sys
 
 from hydra import compose, initialize_config_module
 
-from smdp.arguments import as_typed
+from smdp.cli.arguments import as_typed
 
 
 def cases(train, validation, test):

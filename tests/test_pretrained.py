@@ -3,7 +3,7 @@
 import pytest
 from running import call, metrics
 
-from smdp.inference.storage import PRETRAINED
+from smdp.method.storage import PRETRAINED
 
 
 @pytest.fixture

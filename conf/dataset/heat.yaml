@@ -1,5 +1,5 @@
 starts:
-  _target_: smdp.data.gaussian_fields.PowerLawField
+  _target_: smdp.systems.shared.gaussian_fields.PowerLawField
   resolution: 32
   exponent: 4
 frames: 32

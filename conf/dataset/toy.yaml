@@ -1,5 +1,5 @@
 starts:
-  _target_: smdp.data.point_starts.TwoPoints
+  _target_: smdp.systems.toy.starts.TwoPoints
   alternate: true
 frames: 500
 substeps: 2

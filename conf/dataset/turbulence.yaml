@@ -1,8 +1,8 @@
 starts:
-  _target_: smdp.data.gaussian_fields.MaternField
+  _target_: smdp.systems.shared.gaussian_fields.MaternField
   resolution: 128
 physics:
-  _target_: smdp.physics.turbulence.Turbulence
+  _target_: smdp.systems.turbulence.Turbulence
   viscosity: 1.0e-5
 coarsen: 2 # keep every second point
 frames: 10

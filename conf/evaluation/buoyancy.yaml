@@ -10,5 +10,5 @@ metrics: # channel 0 is the smoke
   crps: { _target_: smdp.metrics.CRPS, channel: 0 }
   spread_over_skill: { _target_: smdp.metrics.SpreadOverSkill, channel: 0 }
   coverage_75: { _target_: smdp.metrics.Coverage, channel: 0, level: 0.75 }
-  divergence: { _target_: smdp.metrics.Divergence }
-  smoke_in_obstacles: { _target_: smdp.metrics.SmokeInObstacles }
+  divergence: { _target_: smdp.systems.buoyancy.metrics.Divergence }
+  smoke_in_obstacles: { _target_: smdp.systems.buoyancy.metrics.SmokeInObstacles }

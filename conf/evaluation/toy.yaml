@@ -3,5 +3,5 @@ defaults:
   - _self_
 
 metrics:
-  Q: { _target_: smdp.metrics.PosteriorQ, probe: [-0.1, 0.1, 20000] }
-  Q_1000_paths: { _target_: smdp.metrics.PosteriorQ, probe: [-0.1, 0.1, 1000] }
+  Q: { _target_: smdp.systems.toy.metrics.PosteriorQ, probe: [-0.1, 0.1, 20000] }
+  Q_1000_paths: { _target_: smdp.systems.toy.metrics.PosteriorQ, probe: [-0.1, 0.1, 1000] }

@@ -1,5 +1,6 @@
 # @package _global_
 # Your own trajectories: dataset.path=FILE. Settings on auto are chosen from the data.
+# ${default:NAME} is what smdp.fit uses too; --cfg job --resolve shows the values.
 defaults:
   - override /dataset: file
   - override /solver: learned
@@ -10,25 +11,27 @@ defaults:
   - _self_
 
 model:
-  update: separate
-  sees_before: true
+  update: ${default:UPDATE}
+  sees_before: ${default:SEES_BEFORE}
 windows:
   shifts: auto
 objective:
   drift: auto
-  balance: true
+  balance: ${default:BALANCE}
+  C:
+    ode: ${default:C_FOR_ODE}
 curriculum:
   steps: auto
   S_max: auto
   batch_size: auto
-  lr: 1.0e-3
-  grow: [0.1, 0.4]
+  lr: ${default:LR}
+  grow: ${default:GROW}
 trainer:
-  gradient_clip_val: 1.0
+  gradient_clip_val: ${default:GRADIENT_CLIP}
 validation:
-  cases: 100
+  cases: ${default:VALIDATION_CASES}
 calibration:
   noise: fitted
-  cases: 100
-  rounds: 3
-  rollout_cases: 100
+  cases: ${default:VALIDATION_CASES}
+  rounds: ${default:CALIBRATION_ROUNDS}
+  rollout_cases: ${default:VALIDATION_CASES}

@@ -1,4 +1,4 @@
-_target_: smdp.training.objectives.ImplicitScoreMatching
+_target_: smdp.method.losses.ImplicitScoreMatching
 C:
   ode: 0.5
   sde: 1.0

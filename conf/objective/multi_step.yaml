@@ -1,4 +1,4 @@
-_target_: smdp.training.objectives.MultiStep
+_target_: smdp.method.losses.MultiStep
 bidirectional: false
 noise: 0.0 # g of the training noise, for a deterministic system
 drift: 0 # reverse steps unrolled as a chain of windows, each from the model's own state

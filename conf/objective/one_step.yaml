@@ -2,4 +2,4 @@ defaults:
   - multi_step
   - _self_
 
-_target_: smdp.training.objectives.OneStep
+_target_: smdp.method.losses.OneStep

@@ -2,4 +2,4 @@ defaults:
   - ism
   - _self_
 
-_target_: smdp.training.objectives.SlicedScoreMatching
+_target_: smdp.method.losses.SlicedScoreMatching

@@ -1,4 +1,4 @@
-_target_: smdp.physics.toy.AffineDrift
+_target_: smdp.systems.toy.AffineDrift
 dt: 0.02
 diffusion: 0.04
 rate: 0.5

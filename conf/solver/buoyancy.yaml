@@ -1,1 +1,1 @@
-_target_: smdp.physics.buoyancy.Buoyancy
+_target_: smdp.systems.buoyancy.Buoyancy

@@ -1,4 +1,4 @@
-_target_: smdp.physics.heat.Heat
+_target_: smdp.systems.heat.Heat
 dt: 0.00625
 diffusion: 0.1
 diffusivity: 1.0

@@ -1,2 +1,2 @@
 # Learned from the trajectories, with the net and the curriculum under `surrogate`.
-_target_: smdp.physics.surrogate.Surrogate
+_target_: smdp.method.surrogate.Surrogate

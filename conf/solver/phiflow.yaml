@@ -1,1 +1,1 @@
-_target_: smdp.physics.buoyancy.phiflow.PhiFlowBuoyancy
+_target_: smdp.systems.buoyancy.phiflow.PhiFlowBuoyancy

@@ -10,5 +10,5 @@ curriculum:
   steps: auto
   S_max: auto
   batch_size: auto
-  lr: 5.0e-3
-  grow: [0.25, 0.8]
+  lr: ${default:SURROGATE_LR}
+  grow: ${default:SURROGATE_GROW}

@@ -3,30 +3,39 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from smdp.data.starts import Starts
-    from smdp.errors import SmdpError
-    from smdp.inference.model import Model
-    from smdp.inference.result import Inversion
-    from smdp.inference.storage import load
-    from smdp.physics import Physics
+from smdp.moved import moved_attribute
 
-__all__ = ["Inversion", "Model", "Physics", "SmdpError", "Starts", "load"]
+if TYPE_CHECKING:
+    from smdp.data.starts import Starts as Starts
+    from smdp.errors import SmdpError as SmdpError
+    from smdp.method.model import Model as Model
+    from smdp.method.physics import Physics as Physics
+    from smdp.method.result import Inversion as Inversion
+    from smdp.method.storage import load as load
+    from smdp.training.curriculum import GrowWindow as GrowWindow
+    from smdp.training.datamodule import WindowData as WindowData
+    from smdp.training.fit import fit as fit
+    from smdp.training.module import ReverseModule as ReverseModule
 
 # Imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
-    "Inversion": "smdp.inference.result",
-    "Model": "smdp.inference.model",
-    "Physics": "smdp.physics",
+    "GrowWindow": "smdp.training.curriculum",
+    "Inversion": "smdp.method.result",
+    "Model": "smdp.method.model",
+    "Physics": "smdp.method.physics",
+    "ReverseModule": "smdp.training.module",
     "SmdpError": "smdp.errors",
     "Starts": "smdp.data.starts",
-    "load": "smdp.inference.storage",
+    "WindowData": "smdp.training.datamodule",
+    "fit": "smdp.training.fit",
+    "load": "smdp.method.storage",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'smdp' has no attribute {name!r}")
+        return moved_attribute(__name__, name)
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

@@ -11,6 +11,18 @@ from tqdm.auto import tqdm as adaptive_tqdm
 _SECONDS_BETWEEN_LINES = 30.0
 
 
+def plain(text: object) -> str:
+    """`text` on one line, with control characters spelled out so that no terminal obeys them."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def say(message: str) -> None:
+    """Print one line, from the first process only. Names from users' files stay text."""
+    dist = sys.modules.get("torch.distributed")
+    if not (dist and dist.is_available() and dist.is_initialized() and dist.get_rank()):
+        print(plain(message), flush=True)
+
+
 class _Lines(tqdm):
     """A bar for a log file: whole lines, and no carriage returns."""
 

@@ -10,7 +10,7 @@ from smdp import cli
 def main(config: DictConfig) -> None:
     settings = cli.settings(config)
 
-    from smdp.runs.rescoring import rescore
+    from smdp.cli.rescoring import rescore
 
     checkpoint, output_dir = str(settings.pop("checkpoint")), cli.path(settings.pop("output_dir"))
     trust_code, rivals = settings.pop("trust_code") is True, settings.pop("rivals")

@@ -32,6 +32,11 @@ def atomic_path(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def user_path(path: object) -> Path:
+    """With ~ expanded. Path.expanduser raises on a name such as ~old.npy, which is no home."""
+    return Path(os.path.expanduser(str(path)))  # noqa: PTH111
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -10,7 +10,7 @@ from smdp import cli
 def main(config: DictConfig) -> None:
     settings = cli.settings(config)
 
-    from smdp.runs.datasets import export
+    from smdp.cli.datasets import export
 
     output = cli.path(settings["output"])
     export(

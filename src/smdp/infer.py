@@ -10,8 +10,8 @@ from smdp import cli
 def main(config: DictConfig) -> None:
     settings = cli.settings(config)
 
-    from smdp.inference.storage import load
-    from smdp.runs.inversion import invert_file
+    from smdp.cli.inversion import invert_file
+    from smdp.method.storage import load
 
     model = load(str(settings.pop("checkpoint")), trust_code=settings.pop("trust_code") is True)
     source, output = cli.path(settings.pop("input")), cli.path(settings.pop("output"))

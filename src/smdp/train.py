@@ -11,9 +11,9 @@ def main(config: DictConfig) -> float:
     """Returns the validation metric, for Hydra's sweepers."""
     settings = cli.settings(config)
 
-    from smdp.runs.placement import continued_if_requeued
-    from smdp.runs.recipe import Recipe
-    from smdp.runs.training import Job, train
+    from smdp.cli.job import Job, start
+    from smdp.cli.placement import continued_if_requeued
+    from smdp.cli.recipe import Recipe
 
     output_dir, resume = cli.path(settings.pop("output_dir")), settings.pop("resume")
     trainer, logger = settings.pop("trainer"), settings.pop("logger")
@@ -21,9 +21,9 @@ def main(config: DictConfig) -> float:
         settings["dataset"]["path"] = str(cli.path(settings["dataset"]["path"]))
     resume = None if resume is None else cli.path(resume)
     with cli.sweep_job(config) as sweep:
-        job = Job(Recipe.from_dict(settings), output_dir, resume, trainer, logger)
+        job = Job(Recipe(settings), output_dir, resume, trainer, logger)
         job = continued_if_requeued(sweep.place(job) if sweep else job)
-        score = train(job)
+        score = start(job)
         if sweep:
             sweep.link(job.output_dir)
         return score

@@ -5,7 +5,7 @@ import torch
 from smdp.data.splits import divided
 from smdp.data.trajectories import ArrayTrajectories
 from smdp.data.windows import Windows
-from smdp.physics.heat import Heat
+from smdp.systems.heat import Heat
 
 HEAT = Heat(dt=0.01, diffusion=0.0)
 

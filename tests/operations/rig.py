@@ -44,7 +44,7 @@ STATEFUL = [
 ]
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["smdp.runs.placement", "torch._dynamo", "hydra", "wandb"])
+_FORKS.set_forkserver_preload(["smdp.cli.placement", "torch._dynamo", "hydra", "wandb"])
 
 
 class Command:
@@ -99,7 +99,7 @@ def skip_pictures(patch):
     """Drawing the report takes longer than all the rest of a tiny run."""
     from PIL import Image
 
-    from smdp.runs import results
+    from smdp.evaluation import results
 
     patch(results, "draw_evaluation", lambda path, *_: Image.new("L", (4, 4)).save(path))
 

@@ -6,7 +6,7 @@ import threading
 from pathlib import Path
 
 from smdp.errors import Interrupted, SmdpError
-from smdp.runs.signals import handling_stops
+from smdp.training.signals import handling_stops
 
 
 def rank():

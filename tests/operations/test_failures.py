@@ -20,7 +20,7 @@ from running import logged, train
 
 from smdp import cli
 from smdp.errors import SmdpError
-from smdp.training.objectives import MultiStep
+from smdp.method.losses import MultiStep
 
 
 def fill_disk(size):

@@ -29,7 +29,7 @@ def test_the_wheel_is_complete_and_composes_every_experiment(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in ("src/smdp", "conf"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("*.pyc"))
-    for file in ("pyproject.toml", "README.md", "LICENSE"):
+    for file in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / file, source)
     offline = ["--no-deps", "--no-build-isolation", "--no-index", "--disable-pip-version-check"]
     subprocess.run([sys.executable, "-m", "pip", "wheel", *offline, source], check=True)

@@ -18,11 +18,11 @@ from operations.rig import (
 )
 from running import call, logged, metrics, train
 
+from smdp.cli.ranks import must_launch
 from smdp.data.simulation import Simulation
 from smdp.errors import SmdpError
-from smdp.runs.ranks import must_launch
+from smdp.method.losses import MultiStep
 from smdp.training.fit import make_trainer
-from smdp.training.objectives import MultiStep
 
 # What each way of starting ranks puts in the environment of one of them.
 STARTERS = {

@@ -11,8 +11,8 @@ from running import logged, train
 from safetensors.torch import load_file
 
 from smdp.errors import SmdpError
-from smdp.runs.tuning import Validator
-from smdp.training.validation import RolloutValidation
+from smdp.training.tuning import Validation
+from smdp.training.weights import KeptWeights
 
 RESULTS = ("model.safetensors", "last.ckpt", "config.yaml", "metrics.json", "report.png")
 
@@ -45,7 +45,7 @@ def test_a_signal_saves_first(tmp_path, unbroken, number):
 
 
 def signal_after_training():
-    RolloutValidation.finish = lambda *_: signal.raise_signal(signal.SIGTERM)
+    KeptWeights.teardown = lambda *_, **__: signal.raise_signal(signal.SIGTERM)
 
 
 def test_a_signal_after_the_last_step_is_not_lost(tmp_path):
@@ -87,9 +87,9 @@ def test_sigterm_outside_training_leaves_no_temporary_file(tmp_path, monkeypatch
 
 
 def test_a_new_folder_keeps_the_best_weights(tmp_path, monkeypatch):
-    monkeypatch.setattr(Validator, "score", lambda *_, **__: 1.0)
+    monkeypatch.setattr(Validation, "read", lambda self, _: {self.metric: 1.0})
     first = train(tmp_path / "first", *STATEFUL, "trainer.max_steps=4")
-    monkeypatch.setattr(Validator, "score", lambda *_, **__: 2.0)
+    monkeypatch.setattr(Validation, "read", lambda self, _: {self.metric: 2.0})
     second = train(tmp_path / "second", *STATEFUL, f"resume={first}", "trainer.max_steps=8")
     assert checkpoint(second)["callbacks"]["RolloutValidation"]["best_cost"] == 1.0
     models = [load_file(run / "model.safetensors") for run in (first, second)]

@@ -17,11 +17,11 @@ from operations.rig import (
 )
 from running import logged, metrics, shell, train
 
-from smdp.report.jobs import read_jobs
-from smdp.runs.launcher import launch
+from smdp.cli.launcher import launch
+from smdp.evaluation.figures.jobs import read_jobs
 
 SOLVER = """
-from smdp.physics.heat import Heat
+from smdp.systems.heat import Heat
 
 class Mine(Heat):
     pass

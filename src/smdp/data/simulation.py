@@ -20,8 +20,7 @@ from smdp.data.starts import Starts
 from smdp.errors import SmdpError, require_count
 from smdp.files import atomic_path
 from smdp.memory import format_bytes, require_memory
-from smdp.physics import Physics
-from smdp.specs import Spec, build
+from smdp.method.physics import Physics
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,6 @@ class Simulation:
     """All that determines a sequence of trajectories.
 
     Attributes:
-        starts, physics: the specs of a `Starts` and of a `Physics`.
         frames: the frames, each physics.dt long, from the start state to the end state.
         every: only every so-manieth frame is kept.
         substeps: the Euler-Maruyama steps in a frame.
@@ -38,8 +36,8 @@ class Simulation:
             small data set is the beginning of a larger one.
     """
 
-    starts: Spec
-    physics: Spec
+    starts: Starts
+    physics: Physics
     frames: int
     every: int = 1
     substeps: int = 1
@@ -66,7 +64,7 @@ class Simulation:
             raise
 
     def _write(self, path: Path, cases: int, stream: int, label: str) -> None:
-        physics = build(self.physics, Physics)
+        physics = self.physics
         bar = progress_bar(f"generating {label}", cases, leave=True)
         with atomic_path(path) as temporary, h5py.File(temporary, "w") as file, bar:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
@@ -85,13 +83,12 @@ class Simulation:
     def _batches(
         self, physics: Physics, cases: int, stream: int
     ) -> Iterator[tuple[int, dict[str, Tensor]]]:
-        starts = build(self.starts, Starts)
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         physics.to(device)
         for first in range(0, cases, self.batch):
             rng = np.random.default_rng([self.seed, stream, first])
             with torch.no_grad():
-                x, context = starts.draw(range(first, first + self.batch), rng)
+                x, context = self.starts.draw(range(first, first + self.batch), rng)
                 context = None if context is None else context.to(device)
                 states = self._run(physics.with_context(context), x.to(device), rng)
             if not states.isfinite().all():

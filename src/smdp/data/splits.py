@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.data.cache import cached
 from smdp.data.readers import open_trajectories
 from smdp.data.simulation import Simulation
 from smdp.data.trajectories import ArrayTrajectories, Excerpts, Trajectories
@@ -35,7 +35,8 @@ class Splits:
         dt: the time from one frame to the next.
         every: the frames from one stored state to the next.
         timeless: the cases are excerpts, so their absolute time means nothing.
-        shuffled: the cases are independent draws, so their order means nothing.
+        simulation: what generated the cases. They are then independent, in no particular order.
+        dt_assumed: the data has no times, so `dt` is yet to be settled.
         summary: how the data was split, for the user.
     """
 
@@ -47,14 +48,15 @@ class Splits:
     every: int = 1
     timeless: bool = False
     channel_names: Sequence[str] | None = None
-    shuffled: bool = False
+    simulation: Simulation | None = None
+    dt_assumed: bool = False
     summary: str = ""
 
     def some(self, split: str, most: int | None) -> np.ndarray:
         """The numbers of at most `most` cases. They, and any first few of them, span the split."""
         cases = np.arange(len(self.get(split)))
         # Equal gaps could fall in step with the excerpts of a trajectory. These never do.
-        return (cases if self.shuffled else np.argsort(cases * _GOLDEN_RATIO % 1))[:most]
+        return (cases if self.simulation else np.argsort(cases * _GOLDEN_RATIO % 1))[:most]
 
     def whole_cases(
         self, split: str, stride: int, most: int | None, like: Tensor
@@ -78,31 +80,27 @@ class Splits:
             yield states[:, 0], states[:, 1], context
 
 
-def generated(
-    simulation: Simulation, cases: dict[str, int], dt: float, names: Sequence[str] | None
-) -> Splits:
-    """Each split comes from its own random stream."""
+def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str], Path]) -> Splits:
+    """`file` gives, for a split's name, a file that begins with that split's trajectories."""
     refuse_unknown(cases, SPLITS, "dataset.cases.")
     for split in SPLITS:
         require_count(f"dataset.cases.{split}", cases[split])
 
     @cache
     def get(split: str) -> Trajectories:
-        path = cached(simulation, cases[split], SPLITS.index(split), f"{split} data")
-        source = open_trajectories(path)
+        source = open_trajectories(file(split))
         return _excerpts(source, [(case, 0) for case in range(cases[split])], source.shape[1])
 
-    summary = ", ".join(f"{cases[split]} {split}" for split in SPLITS) + " cases"
     return Splits(
         get,
         cases["train"],
         simulation.frames,
-        dt,
+        simulation.physics.dt,
         simulation.start_time,
         simulation.every,
-        channel_names=names,
-        shuffled=True,
-        summary=summary,
+        channel_names=simulation.physics.channel_names,
+        simulation=simulation,
+        summary=", ".join(f"{cases[split]} {split}" for split in SPLITS) + " cases",
     )
 
 

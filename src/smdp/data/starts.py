@@ -7,7 +7,18 @@ from torch import Tensor
 
 
 class Starts(ABC):
-    """Draws the first frames of generated trajectories."""
+    """Draws the first frames of generated trajectories.
+
+    Example:
+        >>> import numpy as np, smdp, torch
+        >>> class Normal(smdp.Starts):
+        ...     def draw(self, cases, rng):
+        ...         return torch.tensor(rng.normal(size=(len(cases), 3))).float(), None
+        >>> Normal().draw(range(2), np.random.default_rng(0))[0].shape
+        torch.Size([2, 3])
+
+    Draw from `rng` alone, or cached data will differ from data that is made anew.
+    """
 
     @abstractmethod
     def draw(self, cases: range, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:

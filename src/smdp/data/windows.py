@@ -1,9 +1,8 @@
-"""Batches of windows: consecutive states of a trajectory, one reverse step apart."""
+"""Windowes of windows: consecutive states of a trajectory, one reverse step apart."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,26 +10,8 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
-from smdp.physics import Physics
-
-
-class Batch(NamedTuple):
-    """
-    Attributes:
-        states: (cases, S, channels, *grid), in the order of time.
-        times: (cases, S).
-        frames: the frames from each state to the next, which all the cases share.
-    """
-
-    states: Tensor
-    times: Tensor
-    frames: tuple[float, ...]
-    context: Tensor | None
-
-    def to(self, like: Tensor) -> "Batch":
-        """This batch with the type and device `like`."""
-        context = None if self.context is None else self.context.to(like)
-        return Batch(self.states.to(like), self.times.to(like), self.frames, context)
+from smdp.method.physics import Physics
+from smdp.method.window import Window
 
 
 @dataclass(frozen=True)
@@ -64,7 +45,9 @@ class Windows:
         """The states of a whole trajectory."""
         return (self.source.shape[1] - 1) * self.splits.every // self.stride + 1
 
-    def draw(self, cases: np.ndarray, S: int, rng: np.random.Generator, thinning: int = 1) -> Batch:
+    def draw(
+        self, cases: np.ndarray, S: int, rng: np.random.Generator, thinning: int = 1
+    ) -> Window:
         """A window of S states, `thinning` reverse steps apart, from each of these cases."""
         positions = (self.states - 1) // thinning + 2 - S
         uniform = rng.random(len(cases))
@@ -74,20 +57,22 @@ class Windows:
             return self._augment(self._resimulate(cases, firsts[0], S, rng), rng)
         return self._augment(self._read(cases, firsts, S, thinning), rng)
 
-    def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Batch:
+    def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Window:
         """The start state of each of these cases, as a window of one."""
         return self._augment(self._read(cases, np.zeros_like(cases), 1, 1), rng)
 
-    def _read(self, cases: np.ndarray, firsts: np.ndarray, S: int, thinning: int) -> Batch:
+    def _read(self, cases: np.ndarray, firsts: np.ndarray, S: int, thinning: int) -> Window:
         frames = self.stride * thinning
         gap = frames // self.splits.every
         states = self.source.windows(cases, firsts * gap, S, gap)
         times = self.splits.start_time + self.splits.dt * frames * (firsts[:, None] + np.arange(S))
-        return Batch(
+        return Window(
             _tensor(states), _tensor(times), (frames,) * (S - 1), _context(self.source, cases)
         )
 
-    def _resimulate(self, cases: np.ndarray, first: int, S: int, rng: np.random.Generator) -> Batch:
+    def _resimulate(
+        self, cases: np.ndarray, first: int, S: int, rng: np.random.Generator
+    ) -> Window:
         grid = np.arange(self.states, dtype=float)
         grid[1:-1] += rng.uniform(-self.time_jitter, self.time_jitter, self.states - 2)
         grid = self.stride * grid[: first + S]
@@ -98,11 +83,11 @@ class Windows:
             states.append(physics.step(states[-1], dt) + physics.diffusion * math.sqrt(dt) * white)
         times = _tensor(self.splits.start_time + self.splits.dt * grid[first:])
         frames = tuple(np.diff(grid[first:]).tolist())
-        return Batch(
+        return Window(
             torch.stack(states[first:], 1), times.repeat(len(cases), 1), frames, start.context
         )
 
-    def _augment(self, batch: Batch, rng: np.random.Generator) -> Batch:
+    def _augment(self, batch: Window, rng: np.random.Generator) -> Window:
         if not (self.mirror or self.shifts):
             return batch
         states, context = batch.states, batch.context

@@ -1,27 +1,27 @@
 """Scores of an ensemble of reconstructions. All are torchmetrics Metrics with one signature."""
 
+from functools import partial
+
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable
 from smdp.metrics.calibration import CRPS, SpreadOverSkill
-from smdp.metrics.constraints import Divergence, SmokeInObstacles
 from smdp.metrics.distances import MSE, MeanMSE, RelativeL2
 from smdp.metrics.perceptual import LPIPS
-from smdp.metrics.posterior import PosteriorQ
 from smdp.metrics.ranks import Coverage, RankHistogram
 from smdp.metrics.spectral import SpectralError, ring_spectrum
+from smdp.moved import moved_attribute
+
+__getattr__ = partial(moved_attribute, __name__)
 
 __all__ = [
     "CRPS",
     "LPIPS",
     "MSE",
     "Coverage",
-    "Divergence",
     "EnsembleMetric",
     "MeanMSE",
     "MetricUnavailable",
-    "PosteriorQ",
     "RankHistogram",
     "RelativeL2",
-    "SmokeInObstacles",
     "SpectralError",
     "SpreadOverSkill",
     "ring_spectrum",

@@ -1,1 +1,1 @@
-"""Training with Lightning: objectives, schedules, callbacks and the DataModule."""
+"""Training with Lightning. `fit` shows the whole of it."""

@@ -15,10 +15,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from smdp.errors import Interrupted, SmdpError
 from smdp.files import atomic_path
-from smdp.training.module import ReverseModule
+from smdp.method.file import require_known_version
 from smdp.training.progress import diverged_error
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT_FILE = "last.ckpt"
 
 _SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5
@@ -39,11 +39,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise SmdpError(
             f"{path} is cut off or is not an smdp checkpoint. Start a new run without resume=."
         ) from e
-    if version > FORMAT_VERSION:
-        raise SmdpError(
-            f"{path} has format version {version}, and this smdp reads up to version "
-            f"{FORMAT_VERSION}. Upgrade smdp."
-        )
+    require_known_version(path, version, FORMAT_VERSION)
     return cast(dict[str, Any], checkpoint)
 
 
@@ -68,11 +64,12 @@ class Checkpoints(L.Callback):
     """Saves twice a minute, several times a stage, at its end, and when asked to `stop`.
 
     Args:
-        recipe: the settings that a run must share to resume from this one.
+        interval: the steps between validations, or 0. A step is saved after its validation, so
+            that a resumed run neither skips nor repeats that.
     """
 
-    def __init__(self, path: Path, recipe: dict[str, Any]) -> None:
-        self.path, self.recipe = path, recipe
+    def __init__(self, path: Path, interval: int) -> None:
+        self.path, self.interval = path, interval
         self.signal = 0
         self.step: int | None = None
 
@@ -87,6 +84,10 @@ class Checkpoints(L.Callback):
         self.saved_at, self.step = time.monotonic(), trainer.global_step
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
+        if not self.interval or trainer.global_step % self.interval:
+            self.on_validation_end(trainer, pl_module)
+
+    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if trainer.global_step == self.step:
             return
         self.step = trainer.global_step
@@ -111,18 +112,15 @@ class Checkpoints(L.Callback):
         if self.step is None:
             self._save(trainer, pl_module)
 
-    def on_save_checkpoint(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        stage = cast(ReverseModule, pl_module).stage
-        checkpoint["smdp"] = {
-            "format_version": FORMAT_VERSION,
-            "stage": stage.index,
-            "first_step": stage.first_step,
-            "recipe": self.recipe,
-        }
+    def on_load_checkpoint(self, trainer: L.Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
+        """Resume at the start of an epoch: batches and validations follow from the step alone."""
+        del checkpoint["loops"]
+        loop, step = trainer.fit_loop.epoch_loop, checkpoint["global_step"]
+        loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+        loop.batch_progress.total.ready = step * trainer.accumulate_grad_batches
 
-    def _save(self, trainer: L.Trainer, module: L.LightningModule) -> None:
+    def _save(self, trainer: L.Trainer, module: Any) -> None:
+        module.record.flush()
         if not torch.stack([p.isfinite().all() for p in module.parameters()]).all():
             raise diverged_error(trainer.global_step)
         trainer.save_checkpoint(self.path, weights_only=False)

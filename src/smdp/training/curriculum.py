@@ -1,22 +1,32 @@
 """The callback that grows the window."""
 
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import lightning as L
 
-from smdp.training.module import ReverseModule
+from smdp.training import defaults
 
 
-class Curriculum(L.Callback):
-    """Sets S and the learning rate from the stage's schedule, and logs each change of S."""
+@dataclass(eq=False)
+class GrowWindow(L.Callback):
+    """Raises a `ReverseModule`'s window size S evenly from 2, the 1-step loss, to `S_max`.
 
-    def on_train_batch_start(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any
-    ) -> None:
-        module = cast(ReverseModule, pl_module)
-        setting = module.stage.schedule.at(trainer.global_step)
-        for group in trainer.optimizers[0].param_groups:
-            group["lr"] = setting.lr
-        S = module.stage.objective.window(setting.S)
-        if S != module.S:
-            module.S = module.record["S"] = S
+    Args:
+        grow: the fractions of the run at which S first grows, and at which it reaches `S_max`.
+
+    Example:
+        >>> import lightning as L, smdp
+        >>> trainer = L.Trainer(max_steps=300, callbacks=[smdp.GrowWindow(S_max=4)])
+
+    Gradients pass through S − 1 reverse steps. Where the physics is chaotic they explode in long
+    windows: lower `S_max`, or set the Trainer's `gradient_clip_val`.
+    """
+
+    S_max: int = 4
+    grow: Sequence[float] = defaults.GROW
+
+    def on_fit_start(self, trainer: L.Trainer, pl_module: Any) -> None:
+        schedule = replace(pl_module.stage.schedule, S_max=self.S_max, grow=self.grow)
+        pl_module.stage = replace(pl_module.stage, schedule=schedule)

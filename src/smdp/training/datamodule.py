@@ -1,67 +1,174 @@
 """Feeding windows to Lightning."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import lightning as L
 import numpy as np
+import torch
 
-from smdp.data.windows import Batch, Windows
+from smdp.console import say
+from smdp.data.sources import open_splits
+from smdp.data.splits import Splits
+from smdp.data.symmetry import Symmetry, detect_symmetry
+from smdp.data.windows import Windows
+from smdp.errors import SmdpError
+from smdp.method.physics import Physics
+from smdp.method.window import Window
 from smdp.training.stage import Stage
 
+AUTO = "auto"
+_FEWEST_EPOCHS = 10
 
-class WindowDataModule(L.LightningDataModule):
-    """Batches that are a function of the step and the rank alone.
 
-    The training cases come in shuffled rounds, and the ranks take turns along that order. An epoch
-    is as many windows as the trajectories have reverse steps.
+class WindowData(L.LightningDataModule):
+    """Trajectories, split into training, validation and test cases, and served as windows.
+
+    A batch is a function of the step and the rank alone, so a resumed run repeats an unbroken one.
+    The training cases come in shuffled rounds, and the ranks take turns along that order.
+
+    Args:
+        data: an array or tensor (cases, time, channels, *grid), or a path.
+        context: (cases, channels, *grid), or one case for all.
+        dt: the time between frames. The default is the file's, or else the physics' own.
+        span: the frames to go back. The default is all, or a few where there is one trajectory.
+        periodic: whether each grid axis wraps around.
+        shifts: generators of the grid shifts that are a symmetry, such as [[1, -1]].
+        augmentation: `mirror`, `early_share` and `time_jitter`, as in `Windows`.
+
+    Example:
+        >>> import smdp, torch
+        >>> data = smdp.WindowData(torch.randn(20, 5, 3), dt=0.1)  # doctest: +ELLIPSIS
+        Shape ...
+        >>> data.splits.summary
+        'by case: train 0–15, validation 16–17, test 18–19; it goes back 4 frames'
+
+    Cases are split in their given order, and a missed dependence on position can make `shifts`
+    wrong: read what it prints.
     """
 
-    def __init__(self, windows: Windows, stage: Stage) -> None:
+    def __init__(
+        self,
+        data: Any,
+        context: Any = None,
+        dt: float | None = None,
+        span: int | None = None,
+        periodic: str | bool | Sequence[bool] = AUTO,
+        shifts: str | Sequence[Sequence[int]] = AUTO,
+        **augmentation: Any,
+    ) -> None:
         super().__init__()
-        self.windows, self.stage = windows, stage
-        self._order = (-1, np.empty(0, dtype=int))
+        self.splits = data if isinstance(data, Splits) else open_splits(data, context, dt, span)
+        self.asked = {"periodic": periodic, "shifts": shifts}
+        self.augmentation = augmentation
+        self._order: tuple[Any, np.ndarray] = (None, np.empty(0, dtype=int))
 
-    def train_dataloader(self) -> "_Epoch":
-        assert self.trainer is not None
-        return _Epoch(self, self.trainer)
+    def adopt_dt(self, physics: Physics | None) -> None:
+        """Data without times is one step of the physics apart."""
+        if self.splits.dt_assumed:
+            dt = 1.0 if physics is None else physics.dt
+            say(f"dt = {dt:.6g}, assumed: the data has no times")
+            self.splits = replace(self.splits, dt=dt, dt_assumed=False)
 
-    def batch(self, turn: int, step: int) -> Batch:
+    @property
+    def grid(self) -> list[int]:
+        return list(self.splits.get("train").shape[3:])
+
+    @cached_property
+    def periodic(self) -> list[bool]:
+        asked, rank = self.asked["periodic"], len(self.grid)
+        axes = [asked] * rank if isinstance(asked, bool) else asked
+        axes = self._found.periodic if asked == AUTO else axes
+        if isinstance(axes, str) or not isinstance(axes, Sequence) or len(axes) != rank:
+            raise SmdpError(f"periodic must be auto, true, false or a list of {rank} of them.")
+        return [bool(wraps) for wraps in axes]
+
+    @cached_property
+    def shifts(self) -> list[list[int]]:
+        shifts: Any = self.asked["shifts"]
+        if shifts == AUTO:
+            # Excerpts of one trajectory are not independent, so they prove no symmetry.
+            found = () if self.splits.timeless else self._found.shifts
+            shifts = [s for s in found if not np.any(np.logical_not(self.periodic) * np.array(s))]
+        rank, rows = len(self.grid), list | tuple
+        if not isinstance(shifts, rows) or any(np.shape(s) != (rank,) for s in shifts):
+            raise SmdpError(f"shifts must be auto, or lists of {rank} numbers, as in [[1]].")
+        return [list(shift) for shift in shifts]
+
+    @cached_property
+    def _found(self) -> Symmetry:
+        train = self.splits.get("train")
+        found = detect_symmetry(train, range(len(train)))
+        if self.grid:
+            say(f"Symmetry: periodic {list(found.periodic)}, shifts {list(found.shifts) or 'none'}")
+            say(f"  Evidence: {found.reason}")
+            say("  Override with dataset.periodic=true|false and 'windows.shifts=[]'.")
+        return found
+
+    def train_dataloader(self) -> "_Batches":
+        """An epoch is as many windows as the trajectories have reverse steps."""
+        trainer: Any = self.trainer
+        model, stage = trainer.lightning_module.model, trainer.lightning_module.stage
+        stride, parts = model.description.stride, trainer.accumulate_grad_batches
+        physics = self.splits.simulation.physics if self.splits.simulation else model.physics
+        windows = Windows(self.splits, stride, physics, shifts=self.shifts, **self.augmentation)
+
+        def batches() -> Iterator[Window]:
+            # Lightning does not fetch ahead from what has a length, so the step is the right one.
+            while True:
+                step = trainer.global_step
+                for part in range(parts):
+                    turn = (step * parts + part) * trainer.world_size + trainer.global_rank
+                    yield self._batch(windows, stage, turn, step)
+
+        steps = self.epoch(trainer, stage, stride)
+        if trainer.max_steps > 0 and trainer.max_epochs in (None, -1):
+            # Lightning validates between epochs, so a short run needs short ones.
+            steps = min(steps, math.ceil(trainer.max_steps / _FEWEST_EPOCHS))
+        return _Batches(batches, steps * parts)
+
+    def epoch(self, trainer: L.Trainer, stage: Stage, stride: int) -> int:
+        """The steps in which training draws as many windows as the data has reverse steps."""
+        draws = trainer.world_size * trainer.accumulate_grad_batches
+        windows = self.splits.train_cases * (self.splits.span // stride)
+        return math.ceil(windows / (stage.schedule.at(0).batch_size * draws))
+
+    def val_dataloader(self) -> "_Batches":
+        """(start states, end states, context). Every rank gets all of them."""
+        module: Any = self.trainer and self.trainer.lightning_module
+        host = torch.empty(0, dtype=module.model.dtype)
+        batches = list(self.splits.end_points("validation", module.validation.cases, host))
+        return _Batches(lambda: iter(batches), len(batches))
+
+    def _batch(self, windows: Windows, stage: Stage, turn: int, step: int) -> Window:
         """The batch number `turn` of the stage, which belongs to the optimiser's step `step`."""
-        setting, objective = self.stage.schedule.at(step), self.stage.objective
-        cases, rng = self._cases(turn, setting.batch_size), self.stage.rng(0, turn)
+        setting, objective = stage.schedule.at(step), stage.objective
+        cases, rng = self._cases(stage, turn, setting.batch_size), stage.rng(0, turn)
         if objective.starts_only:
-            return self.windows.draw_starts(cases, rng)
-        states = min(objective.states_needed(setting.S), self.windows.states)
-        return self.windows.draw(cases, states, rng, setting.thinning)
+            return windows.draw_starts(cases, rng)
+        states = min(objective.states_needed(setting.S), windows.states)
+        return windows.draw(cases, states, rng, setting.thinning)
 
-    def _cases(self, turn: int, size: int) -> np.ndarray:
-        count = len(self.windows.source)
+    def _cases(self, stage: Stage, turn: int, size: int) -> np.ndarray:
+        count = self.splits.train_cases
         if size >= count:
-            return np.resize(self.stage.rng(1, turn).permutation(count), size)
+            return np.resize(stage.rng(1, turn).permutation(count), size)
         round_, position = divmod(turn, count // size)
-        if self._order[0] != round_:
-            self._order = (round_, self.stage.rng(1, round_).permutation(count))
+        if self._order[0] != (key := (stage.seed, stage.index, round_)):
+            self._order = (key, stage.rng(1, round_).permutation(count))
         return self._order[1][position * size : (position + 1) * size]
 
 
-class _Epoch:
-    """Reads the step from the trainer at every draw. Lightning does not fetch ahead from an
-    iterable that has a length, so where it thinks an epoch resumes makes no difference."""
-
-    def __init__(self, data: WindowDataModule, trainer: L.Trainer) -> None:
-        self.data, self.trainer = data, trainer
+@dataclass
+class _Batches:
+    start: Callable[[], Iterator[Any]]
+    count: int
 
     def __len__(self) -> int:
-        windows, trainer = self.data.windows, self.trainer
-        accumulated = trainer.accumulate_grad_batches
-        per_step = self.data.stage.schedule.at(0).batch_size * trainer.world_size * accumulated
-        return math.ceil(len(windows.source) * (windows.states - 1) / per_step) * accumulated
+        return self.count
 
-    def __iter__(self) -> Iterator[Batch]:
-        trainer = self.trainer
-        while True:
-            step, accumulated = trainer.global_step, trainer.accumulate_grad_batches
-            for part in range(accumulated):
-                turn = (step * accumulated + part) * trainer.world_size + trainer.global_rank
-                yield self.data.batch(turn, step)
+    def __iter__(self) -> Iterator[Any]:
+        return self.start()

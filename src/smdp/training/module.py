@@ -1,55 +1,200 @@
 """The LightningModule."""
 
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import lightning as L
 import torch
 from torch import Tensor
 
-from smdp.data.windows import Batch
-from smdp.inference.model import Model
-from smdp.inference.storage import migrated
-from smdp.training.precision import net_precision, net_type
+from smdp.errors import SmdpError
+from smdp.method.description import Description
+from smdp.method.file import migrated, require_known_version
+from smdp.method.model import Model
+from smdp.method.physics import Physics
+from smdp.method.storage import NetMaker, assemble
+from smdp.method.window import Window
+from smdp.training.checkpoints import FORMAT_VERSION
+from smdp.training.datamodule import WindowData
+from smdp.training.design import new_model
+from smdp.training.precision import model_type, net_precision, net_type
+from smdp.training.progress import Record
+from smdp.training.scales import fit_output_scales
+from smdp.training.sizing import Sizes
 from smdp.training.stage import Stage
+from smdp.training.tuning import Calibration, Validation, calibrate
 
 
 class ReverseModule(L.LightningModule):
-    """Wraps a model's physics step and score net for one stage of training.
+    """Trains a model's reverse step on windows of S states: mean ‖x̂ − x‖², with x̂ unrolled.
+
+    It takes sizes and scales from its `WindowData`, fits the learning rate's schedule to the
+    Trainer's length, and calibrates the sampler when training ends. It logs `loss`, `S`, `lr` and
+    `val/mse`, the error of whole inversions.
+
+    Args:
+        physics: the system. None learns the reverse physics too.
+        net: makes the score net, a module of (x, t), from (in_channels, out_channels).
+        lr: the highest learning rate.
+        trust_code: as in `smdp.load`, for `load_from_checkpoint`.
+
+    Example:
+        >>> import lightning as L, smdp, torch
+        >>> data = torch.randn(30, 1, 2) * 0.8 ** torch.arange(4.0)[:, None]
+        >>> module = smdp.ReverseModule()
+        >>> trainer = L.Trainer(max_steps=20, callbacks=[smdp.GrowWindow(S_max=3)], logger=False)
+        >>> trainer.fit(module, datamodule=smdp.WindowData(data))  # doctest: +ELLIPSIS
+        Shape ...
+        >>> module.S, module.model.invert(data[:, -1]).mean.shape
+        (3, torch.Size([30, 2]))
+
+    Without a `GrowWindow`, S stays 2. Without physics, both nets train at once, which is less
+    accurate than the two stages of `smdp.fit`.
 
     Attributes:
-        S: the window size, which the curriculum sets.
-        record: the values that the callbacks want in the next line of the log.
+        model: the `Model`, once training has begun or a checkpoint is loaded.
+        S: the present window size.
+        scores: those of the latest validation.
     """
 
-    def __init__(self, model: Model, stage: Stage) -> None:
+    model: Model
+    stage: Stage
+
+    def __init__(
+        self,
+        physics: Physics | None = None,
+        *,
+        net: NetMaker | None = None,
+        lr: float | None = None,
+        seed: int = 0,
+        trust_code: bool = False,
+    ) -> None:
         super().__init__()
-        self.model, self.stage = model.train(), stage
-        self.S = 2
-        self.record: dict[str, float] = {}
-        model.requires_grad_(False)
-        model.physics.requires_grad_(stage.trains != "score")
-        model.score.requires_grad_(stage.trains != "physics")
+        # In a tuple, or torch would register the physics a second time, beside the model's.
+        self.objects = (physics, net)
+        self.lr, self.seed, self.trust_code = lr, seed, trust_code
+        self.validation, self.plans_itself = Validation(), True
+        self.S, self.record = 2, Record(self)
+        self.scores: dict[str, float] = {}
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        part = batch_index % self.trainer.accumulate_grad_batches
-        seed = self.stage.rng(self.global_step, part, self.global_rank).integers(2**62)
-        _seed_device(self.device, int(seed))
-        step = self.model.reverse_step(batch.context, corrected=self.stage.trains != "physics")
-        low = net_type(self.trainer.precision, self.stage.bfloat16, self.device)
-        with torch.autocast(self.device.type, enabled=False), net_precision(self.model, low):
-            return self.stage.objective.loss(step, batch, self.S, self.model.score.std)
+    @classmethod
+    def for_stage(cls, model: Model, stage: Stage, validation: Validation) -> Self:
+        """A module that trains `model` as it is told, and leaves the calibration to its caller."""
+        module = cls()
+        module.model, module.stage, module.validation = model, stage, validation
+        module.plans_itself = False
+        return module
 
-    def transfer_batch_to_device(self, batch: Batch, *_: Any) -> Batch:
-        return batch.to(self.model.middle)
+    @property
+    def data(self) -> WindowData:
+        if not isinstance(data := getattr(self.trainer, "datamodule", None), WindowData):
+            raise SmdpError("A ReverseModule needs datamodule=smdp.WindowData(data).")
+        return data
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"] = migrated(checkpoint["state_dict"], self)
+    def setup(self, stage: str) -> None:
+        if self.plans_itself:
+            self._plan()
+        if stage == "fit":
+            trains = self.stage.trains
+            self.model.train().requires_grad_(False)
+            self.model.physics.requires_grad_(trains != "score")
+            self.model.score.requires_grad_(trains != "physics")
+            fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
+
+    def _plan(self) -> None:
+        (physics, net), data, trainer = self.objects, self.data, self.trainer
+        learned = not self.model.physics.has_forward if hasattr(self, "model") else physics is None
+        sizes = Sizes(data, learned)
+        if not hasattr(self, "model"):
+            dtype = model_type(trainer.precision)
+            self.model = new_model(data, physics, sizes.design(net), self.seed, dtype)
+        data.adopt_dt(None if learned else self.model.physics)
+        stride, trains = self.model.description.stride, "both" if learned else "score"
+        epoch = data.epoch(trainer, sizes.stage(trains, self.seed), stride)
+        limits = [n for n in (trainer.max_steps, (trainer.max_epochs or 0) * epoch) if n > 0]
+        length = {"steps": min(limits)} if limits else {"decay": 0}  # There is no end to aim at.
+        self.stage = sizes.stage(trains, self.seed, lr=self.lr, S_max=2, **length)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.stage.optimizer.create(self.model)
 
+    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
+        if isinstance(batch, Window):
+            return batch.to(self.model.middle)
+        return [None if x is None else x.to(self.model.middle) for x in batch]
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        """S and the learning rate are functions of the step, so resuming needs no state of them."""
+        if line := self.record.flush():
+            self.log_dict(line, logger=False, prog_bar=True)
+        setting = self.stage.schedule.at(self.global_step)
+        self.S = self.stage.objective.window(setting.S)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = setting.lr
+
+    def training_step(self, batch: Window, batch_index: int) -> Tensor:
+        part = batch_index % self.trainer.accumulate_grad_batches
+        seed = self.stage.rng(self.global_step, part, self.global_rank).integers(2**62)
+        _seed_device(self.device, int(seed))
+        low = net_type(self.trainer.precision, self.stage.bfloat16, self.device)
+        with torch.autocast(self.device.type, enabled=False), net_precision(self.model, low):
+            step = self.model.reverse_step(batch.context, corrected=self.stage.trains != "physics")
+            loss = self.stage.objective.loss(step, batch, self.S, self.model.score.std)
+        self.record.add(loss.detach())
+        return loss
+
+    @property
+    def judge(self) -> Validation:
+        """The validation of this stage: learned physics is judged without the score."""
+        alone = self.stage.trains == "physics"
+        return replace(self.validation, method="physics_only") if alone else self.validation
+
+    def on_validation_epoch_start(self) -> None:
+        self.card = self.judge.new_card(self.model)
+
+    def validation_step(self, batch: Any, batch_index: int) -> None:
+        with torch.autocast(self.device.type, enabled=False):
+            self.judge.update(self.card, batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self.scores, name = self.judge.read(self.card), self.validation.metric
+        values = {f"val/{key}": value for key, value in self.scores.items()}
+        if not self.trainer.sanity_checking:
+            line = self.record.flush(values | {f"validation/{name}": self.scores[name]})
+            self.log_dict(line, logger=False, prog_bar=True, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        self.record.flush(last=True)
+        if self.plans_itself:
+            calibrate(self.model, self.data.splits, self.validation, Calibration())
+
     def trained_weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["smdp"] = {
+            "format_version": FORMAT_VERSION,
+            "stage": self.stage.index,
+            "first_step": self.stage.first_step,
+            "S": self.S,
+            "description": asdict(self.model.description),
+            "loose": self.model.physics.loose_tensors(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint["smdp"]
+        require_known_version("The checkpoint", stored["format_version"], FORMAT_VERSION)
+        if "description" in stored:
+            description = Description(**stored["description"])
+            if not hasattr(self, "model"):
+                self.model = assemble(description, self.trust_code, *self.objects)
+                if checkpoint["state_dict"]["model.middle"].dtype == torch.float64:
+                    self.model.double()
+            vars(self.model.physics).update(stored["loose"])
+            self.model.description.blanks, self.S = description.blanks, stored["S"]
+        elif not hasattr(self, "model"):
+            raise SmdpError("A checkpoint of version 1 holds no description. Use resume= on it.")
+        checkpoint["state_dict"] = migrated(checkpoint["state_dict"], self)
 
 
 def _seed_device(device: torch.device, seed: int) -> None:

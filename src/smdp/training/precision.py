@@ -21,6 +21,11 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
+def model_type(precision: str) -> torch.dtype:
+    net_type(precision, False, torch.device("cpu"))
+    return torch.float64 if precision == "64-true" else torch.get_default_dtype()
+
+
 def net_type(precision: str, bfloat16: bool, device: torch.device) -> torch.dtype | None:
     """The type in which the nets train under a Trainer's `precision`. None is the model's own."""
     if precision in ("32-true", "64-true"):

@@ -1,14 +1,13 @@
 """The training log and the progress bar."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import lightning as L
 from torch import Tensor
 
 from smdp.console import progress_bar
 from smdp.errors import SmdpError
-from smdp.training.module import ReverseModule
 
 
 def diverged_error(step: int) -> SmdpError:
@@ -18,56 +17,62 @@ def diverged_error(step: int) -> SmdpError:
     )
 
 
-class Progress(L.Callback):
-    """Logs the mean loss, S and the learning rate, and stops the run on a non-finite loss.
+class Record:
+    """A module's lines of the log: at the first step, at each change of S, and at intervals.
 
-    Losses are summed on their device and read only when a line is written.
+    Losses are summed on their device, and read only when a line is written. A line goes to the
+    loggers directly, because Lightning's own would round it to float32, know only the intervals,
+    and count each stage's steps from zero.
     """
 
-    def __init__(self, show_bar: bool, every: int) -> None:
-        self.show_bar, self.every = show_bar, every
+    def __init__(self, module: Any) -> None:
+        self.module = module
         self.total: Tensor | float = 0.0
-        self.count = 0
-        self.shown: dict[str, str] = {}
+        self.count = self.step = 0
+        self.shown: dict[str, float] = {}
 
-    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+    def add(self, loss: Tensor) -> None:
+        self.total, self.count = self.total + loss, self.count + 1
+
+    def flush(self, scores: dict[str, float] | None = None, last: bool = False) -> dict[str, float]:
+        """The latest step's line, written if one is due. A non-finite loss stops the run."""
+        module, trainer = self.module, self.module.trainer
+        step, values = trainer.global_step, dict(scores or {})
+        due = self.shown.get("S", 2) != module.S or step % max(1, trainer.log_every_n_steps) == 0
+        if self.count and step != self.step and (due or step == 1 or scores or last):
+            loss = float(trainer.strategy.reduce(self.total / self.count))
+            if not math.isfinite(loss):
+                raise diverged_error(step)
+            lr = trainer.optimizers[0].param_groups[0]["lr"]
+            values |= {"loss": loss, "S": module.S, "lr": lr, "stage": module.stage.index}
+            self.total, self.count = 0.0, 0
+        self.step = step
+        self.shown |= values
+        for logger in trainer.loggers if values else ():
+            logger.log_metrics(values, module.stage.first_step + step)
+        return {name: float(value) for name, value in values.items()}
+
+
+class Progress(L.Callback):
+    def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
         self.bar = progress_bar(
-            f"training {cast(ReverseModule, pl_module).stage.trains}",
+            f"training {pl_module.stage.trains}",
             trainer.max_steps,
-            self.show_bar and trainer.is_global_zero,
+            trainer.is_global_zero,
             initial=trainer.global_step,
             mininterval=1.0,
             smoothing=0.05,
             leave=True,
         )
 
-    def on_train_batch_end(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, outputs: Any, *_: Any
-    ) -> None:
-        module, step = cast(ReverseModule, pl_module), trainer.global_step
-        self.total = self.total + outputs["loss"] * trainer.accumulate_grad_batches
-        self.count += 1
-        if module.record or step == 1 or step % self.every == 0:
-            self._write(trainer, module)
-        self.bar.update(step - self.bar.n)
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
+        shown = pl_module.record.shown.items()
+        values = (f"{k}={v:.3g}" for k, v in shown if k in ("loss", "S") or "validation/" in k)
+        self.bar.set_postfix_str(", ".join(values), refresh=False)
+        self.bar.update(trainer.global_step - self.bar.n)
 
-    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self.count:
-            self._write(trainer, cast(ReverseModule, pl_module))
-        self.bar.close()
-
-    def on_exception(self, *_: Any) -> None:
+    def on_train_end(self, *_: Any) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
 
-    def _write(self, trainer: L.Trainer, module: ReverseModule) -> None:
-        loss = float(trainer.strategy.reduce(self.total / self.count))
-        if not math.isfinite(loss):
-            raise diverged_error(trainer.global_step)
-        values = {"loss": loss, "S": module.S} | module.record
-        self.total, self.count, module.record = 0.0, 0, {}
-        self.shown |= {name: f"{value:.3g}" for name, value in values.items()}
-        self.bar.set_postfix(self.shown, refresh=False)
-        values |= {"lr": trainer.optimizers[0].param_groups[0]["lr"], "stage": module.stage.index}
-        for logger in trainer.loggers:
-            logger.log_metrics(values, module.stage.first_step + trainer.global_step)
+    on_exception = on_train_end

@@ -6,11 +6,11 @@ from torch import Tensor
 from smdp.data.noise_channels import noise_channels
 from smdp.data.splits import Splits
 from smdp.errors import SmdpError
-from smdp.inference.model import Model
+from smdp.method.model import Model
 from smdp.nets.scaled import ScaledNet
 from smdp.nets.transport_fno import TransportFNO
 
-_CASES, _CONTEXTS = 64, 1024
+_CASES, _SCALE_CASES, _CONTEXTS = 64, 16, 1024
 _STEPS = 8
 _VALUES_TO_COMPARE = 2**21
 
@@ -61,8 +61,9 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
     model.noise.unit.copy_(torch.where(blank, model.half_range.cpu(), std))
     if not normalize:
         return []
-    model.description.blank_channels = sorted(found)
-    for net in scaled_nets(model):
+    model.description.blanks = bool(found)
+    model.blank[blank] = True
+    for net in model.scaled_nets():
         net.mean.copy_(mean)
         net.std.copy_(torch.where(blank, torch.inf, std))
     if model.description.context_shape:
@@ -82,23 +83,28 @@ def _fit_context(model: Model, splits: Splits) -> None:
     low, high, mean, std = moments.result()
     mask = (low == 0) & (high == 1)  # It has unit size already, and its zero means a wall.
     std = torch.where(low < high, std, mean.abs() + (mean == 0))
-    for net in scaled_nets(model):
+    for net in model.scaled_nets():
         net.context_mean.copy_(torch.where(mask, 0, mean))
         net.context_std.copy_(torch.where(mask, 1, std))
 
 
-def scaled_nets(model: Model) -> list[ScaledNet]:
-    return [module for module in model.modules() if isinstance(module, ScaledNet)]
+def fit_output_scales(model: Model, trains: str, splits: Splits, cases: int) -> None:
+    """Size the outputs of the nets that a stage is about to train, if they have no size yet."""
+    nets = [model.score] if trains != "physics" and model.corrects else []
+    if trains != "score":
+        nets += [net for net in model.physics.modules() if isinstance(net, ScaledNet)]
+    for net in nets:
+        if not net.scale.any():
+            _fit_output_scale(net, model, splits, min(cases, _SCALE_CASES))
 
 
 @torch.no_grad()
-def fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) -> None:
+def _fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) -> None:
     """Size the output of `net`, as yet untrained, like the error that it has to correct."""
     description = model.description
     if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
         net.scale.copy_(net.std.nan_to_num(posinf=0) / description.dt)
         return
-    net.scale.zero_()
     squares = []
     for states, context in splits.whole_cases("train", description.stride, cases, model.middle):
         step = model.reverse_step(context, corrected=net is model.score)

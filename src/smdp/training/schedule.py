@@ -44,6 +44,7 @@ class Schedule(ABC):
     def at(self, step: int) -> Setting: ...
 
 
+@dataclass
 class GrowingWindow(Schedule):
     """S grows evenly from 2 to S_max, while the learning rate warms up, holds and falls to zero.
 
@@ -52,35 +53,32 @@ class GrowingWindow(Schedule):
         warmup, decay: the fractions of the run in which the learning rate rises, and falls.
     """
 
-    def __init__(
-        self,
-        steps: int,
-        S_max: int,
-        batch_size: int,
-        lr: float,
-        cases: int,
-        states: int,
-        grow: Sequence[float] = (0.4, 0.7),
-        warmup: float = 0.03,
-        decay: float = 0.7,
-    ) -> None:
-        super().__init__(S_max, cases, states)
-        self.steps = require_count("curriculum.steps", steps)
-        self.batch_size = require_count("curriculum.batch_size", batch_size)
-        self.lr = require_number("curriculum.lr", lr)
-        self.warmup = require_number("curriculum.warmup", warmup, high=1)
-        self.decay = require_number("curriculum.decay", decay, high=1)
-        if not isinstance(grow, Sequence) or len(grow) != 2:
-            raise SmdpError(
-                f"curriculum.grow must be two fractions, as in [0.4,0.7], not {grow!r}."
-            )
+    steps: int
+    S_max: int
+    batch_size: int
+    lr: float
+    cases: int
+    states: int
+    grow: Sequence[float] = (0.4, 0.7)
+    warmup: float = 0.03
+    decay: float = 0.7
+
+    def __post_init__(self) -> None:
+        super().__init__(self.S_max, self.cases, self.states)
+        require_count("curriculum.steps", self.steps)
+        require_count("curriculum.batch_size", self.batch_size)
+        require_number("curriculum.lr", self.lr)
+        require_number("curriculum.warmup", self.warmup, high=1)
+        require_number("curriculum.decay", self.decay, high=1)
+        if not isinstance(grow := self.grow, Sequence) or len(grow) != 2:
+            raise SmdpError(f"curriculum.grow must be two fractions, as in [0.4,0.7], not {grow}.")
         first = require_number("curriculum.grow[0]", grow[0], high=1)
         last = require_number("curriculum.grow[1]", grow[1], low=first, high=1)
-        rises = S_max - 2
+        rises = self.S_max - 2
         self.rises = [first + (last - first) * i / max(1, rises - 1) for i in range(rises)]
 
     def at(self, step: int) -> Setting:
-        done = (step + 0.5) / self.steps
+        done = min(1.0, (step + 0.5) / self.steps)
         rise = min(1.0, done / self.warmup) if self.warmup else 1.0
         fall = math.sin(math.pi / 2 * min(1.0, (1 - done) / self.decay)) ** 2 if self.decay else 1.0
         return Setting(2 + bisect_right(self.rises, done), self.lr * rise * fall, self.batch_size)

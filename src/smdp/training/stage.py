@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smdp.training.objectives import Objective
+from smdp.method.losses import Objective
 from smdp.training.optimizers import OptimizerSettings
 from smdp.training.schedule import Schedule
 

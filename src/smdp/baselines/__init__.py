@@ -1,1 +1,0 @@
-"""Rivals and yardsticks. Direct nets are ordinary models, with `update: direct`."""

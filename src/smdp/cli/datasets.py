@@ -1,0 +1,104 @@
+"""From a recipe's `dataset` and `solver` to trajectories."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from smdp.cli.cache import cached
+from smdp.cli.recipe import Recipe, is_learned, section
+from smdp.console import say
+from smdp.data.file_starts import FileStarts
+from smdp.data.readers import open_trajectories
+from smdp.data.simulation import Simulation
+from smdp.data.sources import open_splits
+from smdp.data.splits import SPLITS, Splits, generated
+from smdp.data.starts import Starts
+from smdp.errors import SmdpError, refuse_unknown, require_count, unknown_name
+from smdp.method.physics import Physics
+from smdp.method.specs import Spec, accepts, build
+from smdp.training.datamodule import AUTO, WindowData
+
+_FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")
+
+
+def open_data(recipe: Recipe) -> tuple[WindowData, Physics | None]:
+    """The trajectories, and the solver, unless the recipe learns its physics."""
+    dataset, solver = recipe["dataset"], recipe["solver"]
+    physics = None if recipe.learned else build(solver, Physics)
+    splits = _from_file(dataset, solver) if "path" in dataset else _generated(dataset, solver)
+    data = WindowData(splits, periodic=dataset.get("periodic", AUTO), **recipe["windows"])
+    data.adopt_dt(physics)
+    return data, physics
+
+
+def own_arguments(solver: Spec) -> Spec:
+    """`solver` without the keys, left over from the experiment's solver, that a user's lacks."""
+    if solver["_target_"].startswith("smdp."):
+        return solver
+    unused = [key for key in solver if key != "_target_" and not accepts(solver, key)]
+    groups = Path(str(files("smdp.conf"))).glob("solver/*.yaml")
+    left_over = {key for file in groups for key in yaml.safe_load(file.read_bytes())}
+    for key in set(unused) - left_over:
+        raise SmdpError(f"{solver['_target_']} has no argument {key}. Remove solver.{key}.")
+    if unused:
+        say(f"{solver['_target_']} takes no {', '.join(unused)}: left out.")
+    return {key: value for key, value in solver.items() if key not in unused}
+
+
+def export(dataset: dict[str, Any], solver: Spec, split: str, path: Path, overwrite: bool) -> None:
+    """Write the trajectories of one split of a generated dataset to `path`."""
+    if "path" in dataset:
+        raise SmdpError("This experiment reads its data from a file. Choose one that generates it.")
+    if split not in SPLITS:
+        raise unknown_name("split", split, SPLITS)
+    if path.exists() and not overwrite:
+        raise SmdpError(f"{path} exists. Choose another output, or add overwrite=true.")
+    cases = require_count(f"dataset.cases.{split}", dataset["cases"][split])
+    _simulation(dataset, own_arguments(solver))[0].write(path, cases, SPLITS.index(split))
+    say(f"Wrote {path}: (cases, time, channels, *grid) = {open_trajectories(path).shape}")
+
+
+def _simulation(dataset: dict[str, Any], solver: Spec) -> tuple[Simulation, dict[str, Spec]]:
+    """The dataset's `physics` generates the data; by default that is the recipe's solver."""
+    specs = {"starts": dataset["starts"], "physics": dataset.get("physics") or solver}
+    objects = {
+        "starts": build(specs["starts"], Starts),
+        "physics": build(specs["physics"], Physics),
+    }
+    settings = {key: value for key, value in dataset.items() if key != "cases"}
+    return section(Simulation, settings | objects, "dataset."), specs
+
+
+def _generated(dataset: dict[str, Any], solver: Spec) -> Splits:
+    """Each split comes from its own random stream."""
+    (simulation, specs), cases = _simulation(dataset, solver), dataset["cases"]
+    return generated(
+        simulation,
+        cases,
+        lambda split: cached(simulation, specs, cases[split], SPLITS.index(split), f"{split} data"),
+    )
+
+
+def _from_file(dataset: dict[str, Any], solver: Spec) -> Splits:
+    refuse_unknown(dataset, _FILE_KEYS, "dataset.")
+    path = Path(dataset["path"])
+    if dataset["simulate"] is None:
+        source = open_trajectories(path, dataset["key"], dataset["axes"])
+    else:
+        source = open_trajectories(_simulated(path, dataset, solver))
+    return open_splits(source, None, None, dataset["span"], str(path))
+
+
+def _simulated(path: Path, dataset: dict[str, Any], solver: Spec) -> Path:
+    """Trajectories that the user's solver makes from the start states in `path`."""
+    if is_learned(solver):
+        raise SmdpError("dataset.simulate needs a solver. Add solver._target_=your.module.Class.")
+    where = {"path": str(path), "key": dataset["key"], "axes": dataset["axes"]}
+    starts = FileStarts(**where)
+    say(f"Read {path.name} as {len(starts)} start states: {starts.layout}")
+    spec = {"_target_": "smdp.data.file_starts.FileStarts", "digest": starts.digest()} | where
+    frames = require_count("dataset.simulate", dataset["simulate"])
+    simulation = Simulation(starts, build(solver, Physics), frames)
+    return cached(simulation, {"starts": spec, "physics": solver}, len(starts), 0, "trajectories")

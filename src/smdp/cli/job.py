@@ -1,0 +1,100 @@
+"""A training run, from the data to the report."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+from hydra.utils import instantiate
+
+from smdp.cli.datasets import open_data, own_arguments
+from smdp.cli.launcher import launch
+from smdp.cli.ranks import cluster, joined, must_launch, on_first
+from smdp.cli.recipe import Recipe
+from smdp.cli.tracking import Tracker, tracking
+from smdp.console import say
+from smdp.errors import SmdpError
+from smdp.evaluation.bench import Bench
+from smdp.evaluation.results import REPORT_FILE, write_results
+from smdp.method.file import MODEL_FILE
+from smdp.training.checkpoints import read_checkpoint
+from smdp.training.design import new_model
+from smdp.training.folder import claim, source_folder, write_config
+from smdp.training.precision import model_type
+from smdp.training.signals import orderly_exit
+from smdp.training.trainer import make_trainer, train
+from smdp.training.tuning import calibrate
+
+
+@dataclass(frozen=True)
+class Job:
+    """A recipe, with where and how to run it.
+
+    Attributes:
+        trainer: options for Lightning's Trainer.
+    """
+
+    recipe: Recipe
+    output_dir: Path
+    resume: Path | None
+    trainer: dict[str, Any]
+    logger: dict[str, Any]
+
+
+def start(job: Job) -> float:
+    """Run `job` on its ranks, in a folder that no other job can enter. Returns its score."""
+    trainer = make_trainer(_options(job, Tracker()))  # Bad settings fail before any long work.
+    job.recipe.settings["solver"] = own_arguments(job.recipe["solver"])
+    job.recipe.check()
+    if must_launch(trainer):
+        return launch(partial(start, job), trainer.num_devices, trainer.num_nodes)
+    with joined(trainer), orderly_exit(), ExitStack() as held:
+        checkpoint = on_first(lambda: held.enter_context(claim(job.output_dir, job.resume)))
+        return run(job, checkpoint, trainer, held)
+
+
+def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) -> float:
+    """Data, model, training, calibration, evaluation and files. Returns the validation metric."""
+    recipe, folder = job.recipe, job.output_dir
+    data, physics = open_data(recipe)
+    recipe.fill_in(data)
+    if checkpoint:
+        stored = read_checkpoint(checkpoint)["smdp"]
+        recipe.require_same(stored.get("description", stored)["recipe"], checkpoint)
+    splits, stages, validation = data.splits, recipe.stages(data.splits), recipe.validation()
+    say(f"Run folder: {folder}")
+    say(f"Data: {splits.summary}")
+
+    dtype = model_type(trainer.precision)
+    model = new_model(data, physics, recipe.design(), recipe["seed"], dtype, **recipe.described())
+    splits.get("validation")
+
+    tracker, settings = Tracker(), recipe.settings | {"trainer": job.trainer, "logger": job.logger}
+    if trainer.is_global_zero:
+        write_config(folder, settings)
+        tracker = held.enter_context(tracking(settings, folder, source_folder(job.resume)))
+    train(model, data, stages, validation, _options(job, tracker), folder, checkpoint)
+
+    def finish() -> float:
+        calibrate(model, splits, validation, recipe.calibration())
+        model.save(folder / MODEL_FILE)
+        metrics = write_results(folder, recipe["name"], Bench(model, splits, recipe.protocol()))
+        score = validation.score(model, splits)
+        tracker.publish(metrics, score, folder / REPORT_FILE)
+        return score
+
+    return on_first(finish)
+
+
+def _options(job: Job, tracker: Tracker) -> dict[str, Any]:
+    """The user's callbacks, loggers and plugins, given by `_target_`, join ours."""
+    options = dict(instantiate(job.trainer, _convert_="all"))
+    if not options.pop("enable_checkpointing", True) or options.get("logger") is False:
+        raise SmdpError("trainer.enable_checkpointing and trainer.logger cannot be turned off.")
+    for key, ours in (("logger", tracker.loggers), ("plugins", [cluster()]), ("callbacks", [])):
+        theirs = options.get(key) if options.get(key) not in (None, True) else []
+        theirs = [*theirs.values()] if isinstance(theirs, dict) else theirs
+        options[key] = [*ours, *(theirs if isinstance(theirs, list) else [theirs])]
+    return options | {"logger": options["logger"] or False}

@@ -1,0 +1,204 @@
+"""From the settings of a run to the library's objects. The files in conf/ say what each means."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from smdp.console import say
+from smdp.data.splits import Splits
+from smdp.errors import SmdpError, refuse_unknown, require_count, require_number, unknown_name
+from smdp.evaluation.bench import Protocol
+from smdp.evaluation.methods import check_protocol, needing_solver
+from smdp.evaluation.scorecard import Measure
+from smdp.method.description import NOISES
+from smdp.method.losses import Objective
+from smdp.method.model import METHODS
+from smdp.method.specs import Spec, build, describe, locate, renamed
+from smdp.method.storage import NetMaker, find
+from smdp.method.surrogate import Surrogate
+from smdp.metrics import EnsembleMetric
+from smdp.training.datamodule import AUTO, WindowData
+from smdp.training.design import Design
+from smdp.training.optimizers import OptimizerSettings
+from smdp.training.schedule import Schedule
+from smdp.training.sizing import Sizes
+from smdp.training.stage import Stage
+from smdp.training.tuning import Calibration, Validation
+
+Settings = dict[str, Any]
+
+# A resumed run may change its schedule and how it is scored, but not what it learns, or from what.
+_FIXED = ("seed", "dataset", "solver", "model", "surrogate", "objective", "optimizer", "windows")
+_SECTIONS = (*_FIXED, "name", "curriculum", "inference", "validation", "calibration", "evaluation")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that determines a trained model and its evaluation. A model file stores `settings`."""
+
+    settings: Settings
+
+    def __getitem__(self, key: str) -> Any:
+        return self.settings.get(key)
+
+    @property
+    def learned(self) -> bool:
+        return is_learned(self["solver"])
+
+    def check(self) -> None:
+        """Raise for the faults that show without the data, which may take long to make."""
+        refuse_unknown(self.settings, _SECTIONS)
+        refuse_unknown(
+            self["windows"], ("early_share", "mirror", "shifts", "time_jitter"), "windows."
+        )
+        known = ("net", "curriculum", "simultaneous", "objective")
+        refuse_unknown(self["surrogate"] or (), known, "surrogate.")
+        require_count("seed", self["seed"], minimum=0)
+        check_protocol(protocol := self.protocol())
+        self.validation(), self.calibration()
+        if start := self.design().start_from:
+            find(str(start))
+        losses = [self._loss(loss) for _, loss, _ in self._plan()]
+        forward = ["objective.resimulation or .bidirectional" for x in losses if x.runs_forward]
+        for name in forward + needing_solver(protocol) if self.learned else ():
+            raise SmdpError(
+                f"{name} needs a forward solver, and this recipe learns its physics, backward "
+                "only. Turn it off, or set solver._target_=your.module.Class."
+            )
+
+    def fill_in(self, data: WindowData) -> None:
+        """Replace every `auto` by the choice of `smdp.fit`, and print it."""
+        if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum")]):
+            return  # Sizing would make the data before the stages are checked.
+        sizes = Sizes(data, self.learned, self["model"]["stride"])
+        _choose(self["windows"], "windows", shifts=lambda: data.shifts)
+        _choose(self["objective"], "objective", drift=sizes.drift)
+        if self.learned and (surrogate := self["surrogate"]):
+            _choose(surrogate, "surrogate", net=lambda: describe(sizes.surrogate()))
+            _choose(surrogate["curriculum"], "surrogate.curriculum", **sizes.curriculum("physics"))
+        _choose(self["model"], "model", net=lambda: describe(sizes.net()), bfloat16=sizes.bfloat16)
+        _choose(self["curriculum"], "curriculum", **sizes.curriculum("score"))
+
+    def design(self) -> Design:
+        settings = _without(self["model"], "bfloat16") | {"net": _maker(self["model"]["net"])}
+        if self.learned and self["surrogate"]:
+            settings |= {"surrogate": _maker(self["surrogate"]["net"]), "learned": self["solver"]}
+        return section(Design, settings, "model.")
+
+    def described(self) -> Settings:
+        """What else goes into the model's description."""
+        return {
+            "diffusion": self._loss(self._plan()[0][1]).noise,
+            "C": {method: values[0] for method, values in self.calibration().C.items()},
+            "local_noise": self["calibration"]["local"],
+            "recipe": self.settings,
+        }
+
+    def stages(self, splits: Splits) -> list[Stage]:
+        states = splits.span // self.design().stride_in(splits) + 1
+        return [
+            Stage(
+                trains,
+                self._loss(loss),
+                build(curriculum, Schedule, cases=splits.train_cases, states=states),
+                section(OptimizerSettings, self["optimizer"], "optimizer."),
+                self["seed"],
+                bfloat16=self["model"]["bfloat16"],
+            )
+            for trains, loss, curriculum in self._plan()
+        ]
+
+    def _plan(self) -> list[tuple[str, Spec, Spec]]:
+        """The score net alone; or, where the physics is learned, first that and then the score."""
+        plan, surrogate = [("score", self["objective"], self["curriculum"])], self["surrogate"]
+        if not (self.learned and self["model"]["update"] in ("joint", "separate")):
+            return plan
+        if surrogate is None:
+            raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
+        first = (self["objective"] | surrogate.get("objective", {}), surrogate["curriculum"])
+        return [("both", *first)] if surrogate["simultaneous"] else [("physics", *first), *plan]
+
+    def _loss(self, spec: Spec) -> Objective:
+        return build({k: v for k, v in spec.items() if k != "C" and v != AUTO}, Objective)
+
+    def validation(self) -> Validation:
+        settings, measures = self["validation"], self.protocol().metrics
+        if settings["metric"] not in measures:
+            raise unknown_name("validation.metric", settings["metric"], measures)
+        chosen = {"measure": measures[settings["metric"]], "method": self["inference"]["method"]}
+        return section(Validation, settings | chosen, "validation.")
+
+    def calibration(self) -> Calibration:
+        refuse_unknown(Cs := dict(self["objective"]["C"]), ("ode", "sde"), "objective.C.")
+        if (inference := self["inference"])["C"] is not None and inference["method"] in Cs:
+            Cs[inference["method"]] = inference["C"]
+        lists = {m: [float(C) for C in (v if isinstance(v, list) else [v])] for m, v in Cs.items()}
+        settings = _without(self["calibration"], "local") | {"C": lists}
+        return section(Calibration, settings, "calibration.")
+
+    def protocol(self) -> Protocol:
+        refuse_unknown(inference := self["inference"], ("method", "C", "noise"), "inference.")
+        if inference["method"] not in METHODS:
+            raise unknown_name("inference.method", inference["method"], METHODS)
+        if inference["noise"] not in (None, *NOISES):
+            raise unknown_name("inference.noise", inference["noise"], NOISES)
+        if inference["C"] is not None:
+            require_number("inference.C", inference["C"], low=-math.inf)
+        own = {f.name for f in fields(Protocol)} - {"inference", "options"}
+        settings = {key: value for key, value in self["evaluation"].items() if key in own}
+        settings["metrics"] = {name: _measure(spec) for name, spec in settings["metrics"].items()}
+        return Protocol(**settings, inference=inference, options=_without(self["evaluation"], *own))
+
+    def require_same(self, stored: Settings, path: Path) -> None:
+        for key in _FIXED:
+            for name, old, new in _differences(renamed(stored.get(key)), renamed(self[key]), key):
+                raise SmdpError(
+                    f"{path} was trained with {name}={old}, and this command has {name}={new}. "
+                    "Resume with the experiment and the overrides that the run began with."
+                )
+
+
+def is_learned(solver: Spec) -> bool:
+    target = locate(solver["_target_"])
+    return isinstance(target, type) and issubclass(target, Surrogate)
+
+
+def section(kind: Any, values: Settings, prefix: str) -> Any:
+    """The dataclass `kind` with these values."""
+    refuse_unknown(values, [f.name for f in fields(kind)], prefix)
+    try:
+        return kind(**values)
+    except TypeError as error:
+        raise SmdpError(f"The settings {prefix}* are incomplete: {error}.") from error
+
+
+def _maker(net: Any) -> NetMaker:
+    return net if net == AUTO else partial(locate(net["_target_"]), **_without(net, "_target_"))
+
+
+def _measure(spec: Spec) -> Measure:
+    metric = build(_without(spec, "simulated", "probe"), EnsembleMetric)
+    return Measure(metric, spec.get("simulated", False), spec.get("probe"))
+
+
+def _without(settings: Settings, *keys: str) -> Settings:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+def _choose(settings: Settings, prefix: str, **choices: Any) -> None:
+    """A choice that is costly comes as a function."""
+    chosen = {k: v() if callable(v) else v for k, v in choices.items() if settings.get(k) == AUTO}
+    settings.update(chosen)
+    if chosen:
+        say("Chose " + ", ".join(f"{prefix}.{key}={value}" for key, value in chosen.items()))
+
+
+def _differences(old: Any, new: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in (old.keys() & new.keys()) - {"curriculum"}:
+            yield from _differences(old[key], new[key], f"{name}.{key}")
+    elif old != new:
+        yield name, old, new

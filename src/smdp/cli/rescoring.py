@@ -1,0 +1,77 @@
+"""Evaluating a stored model, on its own test cases or on changed ones."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from smdp.cli.datasets import open_data
+from smdp.cli.recipe import Recipe
+from smdp.errors import SmdpError
+from smdp.evaluation.bench import Bench
+from smdp.evaluation.methods import check_protocol
+from smdp.evaluation.results import write_results
+from smdp.evaluation.scoring import Metrics
+from smdp.method.specs import refuse_foreign_code
+from smdp.method.storage import assemble, load, restore
+from smdp.training.folder import require_free
+
+
+@torch.inference_mode(False)  # L-BFGS and DPS need gradients.
+def rescore(
+    checkpoint: str, folder: Path, changes: dict[str, Any], rivals: dict[str, str], trust_code: bool
+) -> Metrics:
+    """Write metrics.json and report.png to `folder`.
+
+    Args:
+        changes: laid over the recipe that the model stores. A change of `solver` reaches both the
+            model and, unless the dataset has physics of its own, the test cases.
+        rivals: other models to score on the same cases, by name.
+    """
+    require_free(folder, "Choose another output_dir.")
+    model = load(checkpoint, trust_code=trust_code)
+    stored = model.description.recipe
+    if not stored:
+        raise SmdpError(f"{checkpoint} stores no recipe, so it has no test cases.")
+    if not trust_code:
+        try:
+            refuse_foreign_code({key: stored[key] for key in ("dataset", "solver", "evaluation")})
+        except SmdpError as error:
+            raise SmdpError(f"Cannot evaluate {checkpoint}. {error}") from error
+    others = {name: load(source, trust_code=trust_code) for name, source in rivals.items()}
+    for other in others.values():  # A rival's own settings were tuned for it.
+        own = (
+            Recipe(other.description.recipe).protocol().options if other.description.recipe else {}
+        )
+        stored = merged(
+            stored, {"evaluation": {k: v for k, v in own.items() if isinstance(v, dict)}}
+        )
+    recipe = Recipe(merged(stored, changes))
+    if "methods" not in changes["evaluation"]:
+        recipe["evaluation"]["methods"] = [
+            *dict.fromkeys([*stored["evaluation"]["methods"], *rivals])
+        ]
+    check_protocol(protocol := recipe.protocol(), rivals)
+    if changes["solver"]:
+        physics = merged(model.description.physics, changes["solver"])
+        description = replace(model.description, physics=physics)
+        model = restore(assemble(description, True), model.state_dict()).to(model.device)
+    data, _ = open_data(recipe)
+    shape, expected = list(data.splits.get("test").shape[2:]), model.description.state_shape
+    if shape != expected or data.splits.span != model.description.span:
+        raise SmdpError(
+            f"The test cases have states {tuple(shape)} that are {data.splits.span} frames apart, "
+            f"and the model takes {tuple(expected)} and goes back {model.description.span}."
+        )
+    return write_results(folder, recipe["name"], Bench(model, data.splits, protocol, others))
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it. Unlike OmegaConf, it never interprets `${...}`."""
+    return base | {
+        key: merged(base[key], value)
+        if isinstance(value, dict) and isinstance(base.get(key), dict)
+        else value
+        for key, value in changes.items()
+    }

@@ -1,0 +1,1 @@
+"""Scoring a model and its rivals on test cases, and drawing the result."""

@@ -1,0 +1,66 @@
+"""What a method under evaluation may use."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smdp.data.splits import Splits
+from smdp.errors import SmdpError, require_count
+from smdp.evaluation.scorecard import Measure
+from smdp.method.model import Model
+
+# (end states, context, seed) → samples (M, cases, channels, *grid)
+Method = Callable[[Tensor, Tensor | None, int], Tensor]
+
+
+class NotApplicable(SmdpError):
+    """A yardstick that this system lacks, as when a user's solver replaces a recipe's."""
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Which methods are scored, by what, and on how much.
+
+    Attributes:
+        samples: the ensemble's size, for the methods that draw one.
+        cases: at most this many test cases.
+        timing: add each method's seconds a case.
+        inference: `C` and `noise` for the one `method` that it names.
+        options: the rivals' own settings, under the names in each rival's OPTIONS.
+    """
+
+    methods: Sequence[str]
+    metrics: Mapping[str, Measure]
+    samples: int = 8
+    cases: int | None = None
+    seed: int = 0
+    refine: int = 0
+    timing: bool = False
+    inference: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.methods, str) or not self.methods:
+            raise SmdpError(f"methods must be a list, as in 'methods=[ode]', not {self.methods!r}.")
+        require_count("samples", self.samples)
+        require_count("refine", self.refine, minimum=0)
+        require_count("seed", self.seed, minimum=0)
+        if self.cases is not None:
+            require_count("cases", self.cases)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A model with its data, and other models to score beside it, by name."""
+
+    model: Model
+    splits: Splits
+    protocol: Protocol
+    rivals: Mapping[str, Model] = field(default_factory=dict)
+
+
+def seeded(like: Tensor, seed: int) -> torch.Generator:
+    return torch.Generator(like.device).manual_seed(seed)

@@ -1,0 +1,144 @@
+"""The rows of a report: images for 2-D grids, lines for 1-D grids, points for vectors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
+
+from smdp.evaluation.figures import fields
+from smdp.evaluation.figures.fields import Scale, peak
+from smdp.evaluation.figures.page import FAINT, INK, MUTED, finite, legend_label, mark_diverged
+from smdp.evaluation.figures.text import shorten
+
+# Makes the page, once the rows know the inches that they need.
+Room = Callable[[float, float], SubFigure]
+
+
+@dataclass
+class Row:
+    """One channel of a case (of many, for vectors). `samples` has one more axis, in front."""
+
+    label: str
+    end: np.ndarray
+    truth: np.ndarray | None
+    estimates: dict[str, np.ndarray]
+    samples: np.ndarray
+    solid: np.ndarray
+
+    def references(self) -> list[np.ndarray]:
+        """What sets the scale. Never a rival: one that diverges would wash out the rest."""
+        if self.truth is not None:
+            return [self.truth]
+        main = next(iter(self.estimates.values()), self.end)
+        # An end state that has far outgrown the start would wash it out too.
+        outgrown = 0 < 3 * np.abs(finite(main)).max() < np.abs(finite(self.end)).max()
+        return [main] if outgrown else [self.end, main]
+
+    def errors(self) -> list[tuple[str, np.ndarray]]:
+        """The main estimate's error and its title, if there is one."""
+        main = list(self.estimates.items())[:1]
+        return [
+            (f"{shorten(n, 12)} − truth", x - self.truth) for n, x in main if self.truth is not None
+        ]
+
+    def spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of the samples that did not diverge."""
+        kept = np.ma.masked_invalid(self.samples)
+        return kept.mean(axis=0).filled(np.nan), kept.std(axis=0, ddof=1).filled(np.nan)
+
+
+def draw_images(rows: Sequence[Row], room: Room) -> SubFigure:
+    # Forcing can make the end state far outgrow the start. It then needs a colour bar of its own.
+    end_apart = not all(Scale.fit(*row.references()).holds(Scale.fit(row.end)) for row in rows)
+    table = [_groups(row, end_apart) for row in rows]
+    counts = [len(titled) for _, titled in table[0]]
+    width, height = size = fields.field_size(rows[0].end.shape, 1.35)
+    page = room(sum(counts) * width + 0.68 * len(counts) + 0.4, len(rows) * (height + 0.14) + 0.2)
+    panels = page.subplots(len(rows), len(counts), width_ratios=counts, squeeze=False)
+    for row, groups, line in zip(rows, table, panels, strict=True):
+        line[0].text(-0.03, 0.5, row.label, rotation=90, ha="right", va="center", ma="center")
+        for axes, (scale, titled) in zip(line, groups, strict=True):
+            fields.frame_fields(
+                axes, [title * (row is rows[0]) for title, _ in titled], scale, size
+            )
+            fields.draw_fields(axes, [field for _, field in titled], scale, row.solid)
+    return page
+
+
+def _groups(row: Row, end_apart: bool) -> list[tuple[Scale, list[tuple[str, np.ndarray]]]]:
+    """The titled fields of a row, grouped by the colour bar that they share."""
+    scale, ends = Scale.fit(*row.references()), [("end state", row.end)]
+    starts = [] if row.truth is None else [("true start", row.truth)]
+    starts += [(shorten(name, 18), estimate) for name, estimate in row.estimates.items()]
+    starts += [(f"sample {m + 1}", sample) for m, sample in enumerate(row.samples[:2])]
+    groups = (
+        [(Scale.fit(row.end), ends), (scale, starts)] if end_apart else [(scale, ends + starts)]
+    )
+    if len(row.samples) > 1:
+        _, std = row.spread()
+        groups.append((Scale(0.0, peak(std), "viridis"), [("std of samples", std)]))
+    return groups + [
+        (Scale(-peak(e), peak(e), "RdBu_r"), [(title, e)]) for title, e in row.errors()
+    ]
+
+
+def draw_lines(rows: Sequence[Row], room: Room) -> SubFigure:
+    titles = ["end state", "start state", *(title for title, _ in rows[0].errors())]
+    page = room(3.4 * len(titles) + 0.4, 1.55 * len(rows) + 0.5)
+    panels = page.subplots(len(rows), len(titles), sharex=True, squeeze=False)
+    for row, (end, start, *rest) in zip(rows, panels, strict=True):
+        fields.draw_line(end, row.end, MUTED)
+        end.set_ylabel(row.label)
+        if len(row.samples) > 1:
+            mean, std = row.spread()
+            band = (np.arange(len(mean)), mean - 2 * std, mean + 2 * std)
+            start.fill_between(*band, color="C0", alpha=0.2, lw=0, label="samples, ±2 std")
+        for sample, label in zip(row.samples, ("sample", None), strict=False):
+            start.plot(sample, color="C0", alpha=0.5, lw=0.5, label=label)
+        if row.truth is not None:
+            start.plot(row.truth, color=INK, lw=1.8, label="true start")
+        for i, (name, estimate) in enumerate(row.estimates.items()):
+            width, layer = (1.4, 3) if i == 0 else (0.9, 1.5)
+            start.plot(estimate, color=f"C{i}", lw=width, zorder=layer, label=legend_label(name))
+        _frame_starts(start, row)
+        for axes, (_, error) in zip(rest, row.errors(), strict=True):
+            axes.axhline(0, color=FAINT, lw=0.7)
+            fields.draw_line(axes, error, "C0")
+        for axes, title in zip((end, start, *rest), titles, strict=True):
+            axes.set_title(title * (row is rows[0]))
+            fields.frame_line(axes, row.solid)
+    page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=2 * len(titles))
+    return page
+
+
+def draw_points(rows: Sequence[Row], room: Room) -> SubFigure:
+    page = room(8.5, 1.8 * len(rows) + 0.3)
+    panels = page.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
+    for row, axes in zip(rows, panels, strict=True):
+        axes.plot(row.end, "x", color=MUTED, ms=4, label="end state")
+        if len(row.samples):
+            cases = np.broadcast_to(np.arange(len(row.end)), row.samples.shape)
+            axes.scatter(cases, row.samples, 9, "C0", alpha=0.3, lw=0, label="samples")
+        if row.truth is not None:
+            axes.plot(row.truth, "_", color=INK, ms=11, mew=1.8, label="true start")
+        for i, (name, estimate) in enumerate(row.estimates.items()):
+            axes.plot(estimate, "o", color=f"C{i}", mfc="none", ms=5, label=legend_label(name))
+        _frame_starts(axes, row, row.end)
+        axes.set_ylabel(row.label)
+    axes.set_xlabel("case")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    page.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    return page
+
+
+def _frame_starts(axes: Axes, row: Row, *others: np.ndarray) -> None:
+    """Set the range, and name what diverged, because a line or point that is NaN is not drawn."""
+    # Without a truth, show the bulk of the samples: the mean of two modes lies far from both.
+    if row.truth is None and len(row.samples):
+        others += (np.percentile(finite(row.samples), [10, 90]),)
+    fields.set_range(axes, *row.references(), *others)
+    starts = [*row.estimates.items(), ("samples", row.samples)]
+    if names := [name for name, start in starts if np.isnan(start).any()]:
+        mark_diverged(axes, f"diverged: {shorten(', '.join(names), 36)}")

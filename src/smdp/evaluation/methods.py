@@ -1,0 +1,85 @@
+"""Every method that can be evaluated, by name."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from smdp.errors import SmdpError, refuse_unknown, unknown_name
+from smdp.evaluation import rivals
+from smdp.evaluation.bench import Bench, Method, NotApplicable, Protocol, seeded
+
+
+def resolve(name: str, bench: Bench) -> Method:
+    """The method `name`. Another model answers with its best estimate, or its own `method`."""
+    if (rival := bench.rivals.get(name)) is None:
+        return _methods()[name](bench)
+    if rival.description.state_shape != bench.model.description.state_shape:
+        raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
+    if rival.description.span != bench.model.description.span:
+        raise SmdpError(f"The rival {name!r} goes back another number of frames.")
+    own: Any = getattr(rival, "method", partial(_inversion, method="ode"))
+    return own(replace(bench, model=rival, protocol=replace(bench.protocol, inference={})))
+
+
+def check_protocol(protocol: Protocol, models: Iterable[str] = ()) -> None:
+    """Raise for a method or an option that nothing knows. `models` are the rivals' names."""
+    valid = [*_methods(), "truth", *models]
+    for name in protocol.methods:
+        if name not in valid:
+            error = unknown_name("method", name, valid)
+            raise SmdpError(f"{error} Another model joins with +rivals.NAME=MODEL.")
+    known = _offered("OPTIONS")
+    refuse_unknown(protocol.options, known, "evaluation.")
+    for name, value in protocol.options.items():
+        refuse_unknown(value if isinstance(value, dict) else (), known[name], f"evaluation.{name}.")
+
+
+def needing_solver(protocol: Protocol) -> list[str]:
+    """The parts of `protocol` that run the physics forward."""
+    methods = [f"The method {name}" for name in _offered("NEED_SOLVER") if name in protocol.methods]
+    return methods + ["evaluation.refine"] * bool(protocol.refine)
+
+
+def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
+    protocol = bench.protocol
+    chosen = protocol.inference if protocol.inference.get("method") == method else {}
+    invert = partial(
+        bench.model.invert,
+        method=method,
+        samples=protocol.samples if method == "sde" else 1,
+        C=chosen.get("C"),
+        noise=noise or chosen.get("noise"),
+        refine=0 if method == "physics_only" else protocol.refine,
+    )
+    return lambda end, context, seed: invert(end, seed=seed, context=context).samples
+
+
+def _exact(bench: Bench, sample: bool) -> Method:
+    made = bench.splits.simulation
+    exact = made and made.physics.exact_posterior(made.starts, made.frames, made.substeps)
+    if not exact:
+        raise NotApplicable("No exact posterior is known for this system and these starts.")
+    if sample:
+        return lambda end, _, seed: exact.sample(end, bench.protocol.samples, seeded(end, seed))
+    return lambda end, *_: exact.mean(end)[None]
+
+
+def _offered(table: str) -> dict[str, Any]:
+    """The entries of every rival's table of this name."""
+    names = (f"{rivals.__name__}.{found.name}" for found in pkgutil.iter_modules(rivals.__path__))
+    tables = (getattr(importlib.import_module(name), table, {}) for name in names)
+    return {key: value for entries in tables for key, value in entries.items()}
+
+
+def _methods() -> dict[str, Callable[[Bench], Method]]:
+    return {
+        "ode": partial(_inversion, method="ode"),
+        "sde": partial(_inversion, method="sde"),
+        "euler_maruyama": partial(_inversion, method="sde", noise="plain"),
+        "physics_only": partial(_inversion, method="physics_only"),
+        "exact_mean": partial(_exact, sample=False),
+        "exact_samples": partial(_exact, sample=True),
+    } | _offered("METHODS")

@@ -1,0 +1,122 @@
+"""Choosing what the figures show."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.evaluation import figures
+from smdp.evaluation.bench import Bench
+from smdp.evaluation.scoring import Evaluation
+from smdp.method.model import Model
+from smdp.method.result import Inversion
+from smdp.metrics import ring_spectrum
+
+_PATHS = 60
+_MOST_ESTIMATES = 6
+
+
+@torch.no_grad()
+def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation) -> None:
+    model, ranks = bench.model, _array(evaluation.ranks)
+    if model.description.state_shape == [1] and model.description.context_shape is None:
+        _draw_scalar_system(path, title, bench, ranks)
+        return
+    truth, end, context = next(bench.splits.end_points("test", bench.protocol.cases, model.middle))
+    examples = evaluation.examples
+    single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
+    ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
+    spectra = None
+    if truth.ndim > 2:
+        fields = {"truth": truth[None]} | examples
+        spectra = {
+            name: _spectrum(x.flatten(0, 1))
+            for name, x in fields.items()
+            if not model.diverged(x.flatten(0, 1)).any()
+        }
+    figures.draw_report(
+        path,
+        title=title,
+        end=end.cpu().numpy(),
+        truth=_array(truth),
+        estimates={name: examples[name][0].cpu().numpy() for name in single},
+        samples=_array(ensemble),
+        solid=_solid(model, context),
+        channel_names=model.description.channel_names,
+        rank_histogram=ranks,
+        spectra=spectra,
+    )
+
+
+def draw_inversion(
+    path: Path, title: str, model: Model, end: Tensor, context: Tensor | None, result: Inversion
+) -> None:
+    several = len(result.samples) > 1
+    figures.draw_report(
+        path,
+        title=title,
+        end=end.cpu().numpy(),
+        truth=None,
+        estimates={"mean" if several else "estimate": result.mean.cpu().numpy()},
+        samples=_array(result.samples) if several else None,
+        solid=_solid(model, context),
+        channel_names=model.description.channel_names,
+    )
+
+
+def animate(path: Path, model: Model, context: Tensor | None, result: Inversion) -> None:
+    """The reverse trajectory of the first sample of the first case."""
+    assert result.trajectory is not None and result.times is not None
+    solid = _solid(model, context)
+    figures.draw_animation(
+        path,
+        result.trajectory[0, 0].cpu().numpy(),
+        result.times.numpy(),
+        None if solid is None else solid[0],
+        model.description.channel_names,
+    )
+
+
+def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray | None) -> None:
+    model, description = bench.model, bench.model.description
+    states = next(bench.splits.whole_cases("test", description.stride, _PATHS, model.middle))[0][
+        ..., 0
+    ]
+    reach = 1.25 * float(model.half_range)
+    x = model.middle + torch.linspace(-reach, reach, 401, device=model.device)[:, None]
+    times = np.linspace(description.start_time, description.end_time, states.shape[1])
+    views = 1 + description.sees_before
+    field = torch.stack([model.score([x] * views, x.new_full((len(x),), t), None) for t in times])
+    g = model.physics.diffusion
+    end = torch.linspace(float(states[:, -1].min()), float(states[:, -1].max()), _PATHS)[:, None]
+    paths = {}
+    with warnings.catch_warnings(action="ignore"):
+        for method in ("ode", "sde"):
+            trajectory = model.invert(end, method, seed=0, trajectory=True).trajectory
+            assert trajectory is not None
+            paths[method] = trajectory[0, :, :, 0].flip(1).numpy()
+    figures.draw_score_field(
+        path,
+        title=title,
+        times=times,
+        positions=x[:, 0].cpu().numpy(),
+        score=(field[..., 0] * (description.C["sde"] / g**2 if g else 1.0)).cpu().numpy(),
+        data_paths=states.cpu().numpy(),
+        paths=paths,
+        rank_histogram=ranks,
+    )
+
+
+def _spectrum(x: Tensor) -> np.ndarray:
+    """The first channel's mean power at each wavenumber, with nothing at wavenumber 0."""
+    return np.r_[np.nan, ring_spectrum(x[:, :1], rings=None).mean((0, 1)).cpu().numpy()]
+
+
+def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:
+    return None if context is None else _array(model.physics.with_context(context).solid())
+
+
+def _array(x: Tensor | None) -> np.ndarray | None:
+    return None if x is None else x.cpu().numpy()

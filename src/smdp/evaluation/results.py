@@ -1,0 +1,23 @@
+"""The end of a run: the table, metrics.json and report.png."""
+
+import json
+from pathlib import Path
+
+from smdp.console import say
+from smdp.evaluation.bench import Bench
+from smdp.evaluation.figures import format_table
+from smdp.evaluation.pictures import draw_evaluation
+from smdp.evaluation.scoring import Metrics, evaluate
+from smdp.files import write_text
+
+METRICS_FILE, REPORT_FILE = "metrics.json", "report.png"
+
+
+def write_results(folder: Path, title: str, bench: Bench) -> Metrics:
+    evaluation = evaluate(bench)
+    write_text(folder / METRICS_FILE, json.dumps(evaluation.metrics, indent=2) + "\n")
+    draw_evaluation(folder / REPORT_FILE, title, bench, evaluation)
+    say(f"On {len(bench.splits.some('test', bench.protocol.cases))} test cases:")
+    print(f"\n{format_table(evaluation.metrics)}\n")
+    say(f"Results are in {folder}")
+    return evaluation.metrics

@@ -1,0 +1,33 @@
+"""The baseline that learns nothing: optimise the start state through the forward solver."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from smdp.evaluation.bench import Bench, Method
+from smdp.method.refine import Simulator, refine
+
+
+def lbfgs(
+    target: Tensor, forward: Callable[[int], Simulator], steps: int = 10, progress: bool = False
+) -> Tensor:
+    """Start states (cases, ...) for the end states `target`: `refine`, beginning from zeros."""
+    return refine(torch.zeros_like(target), target, forward, steps, progress)
+
+
+def _method(bench: Bench) -> Method:
+    model, steps = bench.model, bench.protocol.options.get("lbfgs_steps", 10)
+    model.require_forward("L-BFGS")
+
+    def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
+        forward = partial(model.forward_solver, context, model.description.span, 1)
+        return lbfgs(end, forward, steps, progress=True)[None]
+
+    return run
+
+
+METHODS = {"lbfgs": _method}
+OPTIONS = {"lbfgs_steps": ()}
+NEED_SOLVER = METHODS

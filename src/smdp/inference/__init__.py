@@ -1,1 +1,0 @@
-"""Running backward: the reverse step, the samplers, refinement, and the model."""

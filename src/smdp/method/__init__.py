@@ -1,0 +1,1 @@
+"""The method. Read physics, step, window, losses and samplers in that order, and then model."""

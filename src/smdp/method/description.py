@@ -1,0 +1,88 @@
+"""Everything that defines a model apart from its weights."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.method.specs import Spec
+from smdp.method.step import UPDATES
+from smdp.moved import MODEL_CLASSES
+
+NOISES = ("plain", "fitted", "dropout")
+
+
+def check_update(update: str) -> None:
+    if update not in (valid := [*UPDATES, *MODEL_CLASSES]):
+        raise unknown_name("update", update, valid)
+
+
+@dataclass
+class Description:
+    """Plain values only: a model file stores them as JSON.
+
+    Attributes:
+        physics, net: the specs of the system and of the score net.
+        dt: the time from one frame to the next.
+        span: the frames from the start state to the end state.
+        stride: the frames that one reverse step spans, with one call of the net.
+        substeps: the solver steps in a frame.
+        update: how a reverse step combines the physics and the net; see `ReverseStep`.
+        sees_before: whether the net also sees the state before the physics.
+        context_channels: how many channels of the context the score net sees. None is all.
+        log_channels: the channels that the score net also sees on a log-like scale.
+        project: whether a corrected estimate ends with `Physics.project`.
+        blanks: whether some values hold nothing to recover; `Model.blank` says which.
+        time_unit: the net sees t / time_unit.
+        timeless: the nets see no time, so the model goes back any number of frames.
+        diffusion: g of the plain sampler, for physics that has none of its own.
+        C: the factor on the correction, for each of "ode" and "sde".
+        noise: the default noise of "sde": "plain", "fitted" or "dropout".
+        local_noise: whether the fitted noise follows the state; see `FittedNoise`.
+        recipe: the config of the command that trained the model. Only commands read it.
+    """
+
+    physics: Spec
+    net: Spec
+    state_shape: list[int]
+    dt: float
+    span: int
+    stride: int = 1
+    substeps: int = 1
+    start_time: float = 0.0
+    context_shape: list[int] | None = None
+    channel_names: list[str] | None = None
+    update: str = "joint"
+    sees_before: bool = False
+    context_channels: int | None = None
+    log_channels: list[int] = field(default_factory=list)
+    project: bool = False
+    blanks: bool = False
+    time_unit: float = 1.0
+    timeless: bool = False
+    diffusion: float = 0.0
+    C: dict[str, float] = field(default_factory=lambda: {"ode": 1.0, "sde": 1.0})
+    noise: str = "plain"
+    local_noise: bool = False
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("span", "stride", "substeps"):
+            require_count(name, getattr(self, name))
+        check_update(self.update)
+        if self.noise not in NOISES:
+            raise unknown_name("noise", self.noise, NOISES)
+        if not set(self.log_channels) <= set(range(self.state_shape[0])):
+            raise SmdpError(f"model.log_channels must lie from 0 to {self.state_shape[0] - 1}.")
+        if self.span % self.stride:
+            raise SmdpError(
+                f"model.stride={self.stride} must divide the {self.span} frames from the start "
+                "state to the end state."
+            )
+
+    @property
+    def end_time(self) -> float:
+        return self.start_time + self.span * self.dt
+
+    @property
+    def reverse_steps(self) -> int:
+        return self.span // self.stride

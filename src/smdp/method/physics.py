@@ -1,0 +1,109 @@
+"""The base class of every physical system."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from smdp.errors import SmdpError
+
+
+class Physics(nn.Module):
+    """A system dx = P(x) dt + g dW. A subclass writes one method, `step`.
+
+    States are (cases, channels, *grid). Every method keeps the device and dtype of its input,
+    is differentiable, and treats the cases of a batch independently.
+
+    Attributes:
+        dt: the time from one frame to the next.
+        diffusion: g, the strength of the white noise. Zero for a deterministic system.
+        context: what is known of each case besides its state, such as obstacles.
+            It is set on the copy that `with_context` returns.
+
+    Example:
+        >>> import smdp, torch
+        >>> class Decay(smdp.Physics):
+        ...     dt = 0.1
+        ...     def step(self, x, dt):
+        ...         return x - dt * x
+        >>> Decay().reverse_step(torch.ones(1, 1), 0.1)
+        tensor([[1.1000]])
+
+    The default reverse step fails where running backward is unstable, as under strong diffusion
+    or with an implicit solve. Write a damped `reverse_step` there.
+    """
+
+    dt: float = 1.0
+    diffusion: float = 0.0
+    context: Tensor | None = None
+    channel_names: tuple[str, ...] | None = None
+    has_forward: bool = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Notes the arguments, with which a model file can make the same object again."""
+        self = super().__new__(cls)
+        names = list(inspect.signature(cls.__init__).parameters)[1:] if args else []
+        vars(self)["_made_by"] = dict(zip(names, args, strict=False)) | kwargs
+        return self
+
+    def __init__(self, dt: float | None = None, diffusion: float | None = None) -> None:
+        super().__init__()
+        if dt is not None:
+            self.dt = dt
+        if diffusion is not None:
+            self.diffusion = diffusion
+
+    def step(self, x: Tensor, dt: float) -> Tensor:
+        """The state a time `dt` later, without noise: about x + dt P(x)."""
+        raise SmdpError(f"{type(self).__name__} must define step(self, x, dt).")
+
+    def reverse_step(self, x: Tensor, dt: float) -> Tensor:
+        """An approximation of the state a time `dt` > 0 earlier: x + dt P̃⁻¹(x)."""
+        return self.step(x, -dt)
+
+    def standard_context(self, context: Tensor) -> Tensor:
+        """The context as the net sees it. Override this to accept shorter forms from users."""
+        return context
+
+    def with_context(self, context: Tensor | None) -> Self:
+        """This physics for one batch of cases. Override it to precompute from the context."""
+        if context is None:
+            return self
+        bound = copy.copy(self)
+        bound.context = context
+        return bound
+
+    def constrain(self, change: Tensor) -> Tensor:
+        """The part of a change of state that keeps the system's linear constraints."""
+        return change
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest states that keep all of the system's constraints."""
+        return x
+
+    def mirror(self, x: Tensor) -> Tensor:
+        """The mirror image of states, for a system that has this symmetry."""
+        raise SmdpError(f"{type(self).__name__} defines no mirror symmetry. Turn mirroring off.")
+
+    def mirror_context(self, context: Tensor) -> Tensor:
+        """The context that goes with `mirror`."""
+        return context
+
+    def solid(self) -> Tensor | None:
+        """Where obstacles are, as booleans (cases, *grid), for the figures."""
+        return None
+
+    def exact_posterior(self, starts: Any, frames: int, substeps: int) -> Any:
+        """A yardstick with `mean(end)` and `sample(end, samples, generator)`, if one is known."""
+        return None
+
+    def loose_tensors(self) -> dict[str, Tensor]:
+        """The tensors in plain attributes. They move and are saved like buffers."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return {name: x for name, x in tensors.items() if name != "context" and name[0] != "_"}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        vars(self).update({name: fn(x) for name, x in self.loose_tensors().items()})
+        return super()._apply(fn, recurse)

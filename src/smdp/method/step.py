@@ -1,0 +1,69 @@
+"""The reverse step, which training and every sampler share."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from smdp.method.physics import Physics
+from smdp.nets.scaled import ScaledNet, per_channel
+
+UPDATES = ("joint", "separate", "score_only")
+
+
+@dataclass(frozen=True)
+class ReverseStep:
+    """Moves one batch of states (cases, channels, *grid) through time.
+
+    With R the reverse physics over the step's length Δt, s the score net and z a random kick:
+
+        joint        x ← R(x) + C Δt s(x, t) + z
+        separate     x ← y + C Δt s(y, t),  where y = R(x) + z
+        score_only   x ← x + C Δt s(x, t) + z
+
+    Attributes:
+        physics: the system, bound to the batch's context.
+        score: s. Without it the step is physics only.
+        dt, substeps: the time from one frame to the next, and the solver's steps in it.
+        sees_before: the net of a separate update sees x as well as y, and so what R has blurred.
+        blank: (channels, *grid), true where there is nothing to recover. A corrected step sets
+            those values to the channel's mean.
+    """
+
+    physics: Physics
+    score: ScaledNet | None
+    dt: float
+    substeps: int = 1
+    update: str = "joint"
+    sees_before: bool = False
+    blank: Tensor | None = None
+
+    def __call__(
+        self, x: Tensor, t: Tensor, frames: float, C: float = 1.0, kick: Tensor | None = None
+    ) -> Tensor:
+        """The states `frames` frames before the times t (cases,)."""
+        moved = self.carry(x, -frames)
+        return self._correct(x, moved if kick is None else moved + kick, t, frames * C)
+
+    def forward_in_time(self, x: Tensor, t: Tensor, frames: float) -> Tensor:
+        """x ← P(x) − Δt s(x, t): the same flow run forward, for bidirectional training."""
+        return self._correct(x, self.carry(x, frames), t, -frames)
+
+    def carry(self, x: Tensor, frames: float) -> Tensor:
+        """The part of a step that the net corrects."""
+        uses_physics = self.score is None or self.update != "score_only"
+        return self.run_physics(x, frames) if uses_physics else x
+
+    def run_physics(self, x: Tensor, frames: float) -> Tensor:
+        """The physics alone, without noise: backward where `frames` is negative."""
+        step = self.physics.step if frames > 0 else self.physics.reverse_step
+        count = max(1, round(abs(frames))) * self.substeps
+        for _ in range(count):
+            x = step(x, abs(frames) * self.dt / count).to(x.dtype)
+        return x
+
+    def _correct(self, x: Tensor, moved: Tensor, t: Tensor, weight: float) -> Tensor:
+        if self.score is None:
+            return moved
+        seen = [moved if self.update == "separate" else x] + [x] * self.sees_before
+        x = moved + (weight * self.dt) * self.score(seen, t, self.physics.context)
+        return x if self.blank is None else x.where(~self.blank, per_channel(self.score.mean, x))

@@ -1,0 +1,25 @@
+"""Reverse physics that is learned from trajectories, for systems without a solver."""
+
+from torch import Tensor, nn
+
+from smdp.errors import SmdpError
+from smdp.method.physics import Physics
+from smdp.nets.scaled import ScaledNet
+
+
+class Surrogate(Physics):
+    """x ← x + dt P̃⁻¹(x), where P̃⁻¹ is a net that does not see the time."""
+
+    has_forward = False
+
+    def __init__(
+        self, net: nn.Module, channels: int, dt: float = 1.0, diffusion: float = 0.0
+    ) -> None:
+        super().__init__(dt, diffusion)
+        self.drift = ScaledNet(net, channels)
+
+    def step(self, x: Tensor, dt: float) -> Tensor:
+        raise SmdpError("Learned reverse physics has no forward solver.")
+
+    def reverse_step(self, x: Tensor, dt: float) -> Tensor:
+        return x + dt * self.drift([x], x.new_zeros(len(x)), self.context)

@@ -1,1 +1,0 @@
-"""Whole runs, from plain settings to files: what the four commands do."""

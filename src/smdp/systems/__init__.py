@@ -1,0 +1,1 @@
+"""One folder a system. Nothing imports one: a config or a model file names it."""

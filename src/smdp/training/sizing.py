@@ -1,0 +1,116 @@
+"""The nets and the schedules that suit a data set's size and symmetry."""
+
+import math
+from functools import partial
+from typing import Any
+
+from smdp.method.losses import MultiStep
+from smdp.method.storage import NetMaker
+from smdp.nets.fno import FNO
+from smdp.nets.mlp import MLP
+from smdp.nets.transport_fno import TransportFNO
+from smdp.nets.unet import UNet
+from smdp.training import defaults
+from smdp.training.datamodule import WindowData
+from smdp.training.design import Design
+from smdp.training.optimizers import OptimizerSettings
+from smdp.training.schedule import GrowingWindow
+from smdp.training.stage import Stage
+
+_LONGEST_DRIFT = 16
+_COARSE_GRID = 32  # An FNO's modes cover most of a grid up to this size.
+# Cells in one reverse step of a batch. A call of a small net costs as much as _CALL more cells.
+_CELLS_PER_BATCH, _CALL = 16_384, 4_096
+# Cell updates in a stage, and its fewest and most steps: a few minutes on two CPU cores.
+_WORK_PER_STAGE, _STEPS = 1.6e8, (400, 2000)
+
+
+class Sizes:
+    """The choices of `smdp.fit`, and of every setting that a recipe leaves on auto.
+
+    Args:
+        learned: whether the reverse physics is learned too.
+        stride: the frames of a reverse step. None is the whole span.
+    """
+
+    def __init__(self, data: WindowData, learned: bool, stride: int | None = 1) -> None:
+        self.data, self.learned = data, learned
+        _, _, self.channels, *self.grid = data.splits.get("train").shape
+        self.states = data.splits.span // (stride or data.splits.span) + 1
+        self.drift = max(1, min(self.states - 1, _LONGEST_DRIFT))
+        self.bfloat16 = len(self.grid) >= 2
+        cells = math.prod(self.grid) or self.channels
+        self.batch_size = max(2, min(32, _CELLS_PER_BATCH // cells))
+        work = (cells * self.batch_size + _CALL) * self.drift
+        self.steps = max(_STEPS[0], min(_STEPS[1], int(round(_WORK_PER_STAGE / work, -2))))
+
+    def curriculum(self, trains: str) -> dict[str, int]:
+        # The score net unrolls the whole drift from its first step, and is the larger net.
+        share = 1 if trains != "score" else 8 if self.learned else 3
+        return {
+            "steps": self.steps // share,
+            "batch_size": self.batch_size,
+            "S_max": self.drift + 1,
+        }
+
+    def design(self, net: NetMaker | None) -> Design:
+        return Design(
+            net or self.net(),
+            self.surrogate() if self.learned else None,
+            update=defaults.UPDATE,
+            sees_before=defaults.SEES_BEFORE,
+        )
+
+    def stage(self, trains: str, seed: int, **changes: Any) -> Stage:
+        """`changes` are to the arguments of the `GrowingWindow`; None changes nothing."""
+        score = trains == "score"
+        lr = defaults.LR if score else defaults.SURROGATE_LR
+        grow = defaults.GROW if score else defaults.SURROGATE_GROW
+        settings: dict[str, Any] = {"lr": lr, "grow": grow, **self.curriculum(trains)}
+        settings |= {name: value for name, value in changes.items() if value is not None}
+        return Stage(
+            trains,
+            # An untrained surrogate that is unrolled far learns to blur.
+            MultiStep(drift=self.drift * score, balance=defaults.BALANCE),
+            GrowingWindow(cases=self.data.splits.train_cases, states=self.states, **settings),
+            OptimizerSettings("muon", defaults.WEIGHT_DECAY, defaults.EPS),
+            seed,
+            bfloat16=self.bfloat16,
+        )
+
+    def net(self) -> NetMaker:
+        """A U-Net for fields, and an MLP for vectors."""
+        if not (grid := self.grid):
+            return partial(MLP, widths=[max(96, min(512, 4 * self.channels))] * 3, zero_output=True)
+        patch = 2 if min(grid) >= 32 else 1
+        levels = min(4, int(math.log2(max(1, min(grid) / patch / 8))) + 1)
+        # Padding to a size that halves would break the wrap-around of a periodic axis.
+        wrapped = [n for n, wraps in zip(grid, self.data.periodic, strict=True) if wraps]
+        patch = 1 if any(n % patch for n in wrapped) else patch
+        while any(n % (patch * 2 ** (levels - 1)) for n in wrapped):
+            levels -= 1
+        widths, periodic = [32, 48, 64, 96][:levels], self.data.periodic
+        return partial(UNet, widths=widths, patch=patch, periodic=periodic, **self._position())
+
+    def surrogate(self) -> NetMaker:
+        """An FNO for fields, and an MLP for vectors."""
+        if not (grid := self.grid):
+            return self.net()
+        flat, periodic = len(grid) == 1, all(self.data.periodic)
+        if len(grid) == 2 and periodic and min(grid) > _COARSE_GRID:
+            sizes = {"resolution": 16, "width": 32, "modes": 6, "layers": 3, "head": 48}
+            return partial(TransportFNO, **sizes, **self._position())
+        return partial(
+            FNO,
+            dims=len(grid),
+            width=48 if flat and grid[0] <= 64 else 32 if flat else 16,
+            modes=[min(16 if flat else 12, n // 2 + 1) for n in grid],
+            layers=3,
+            head=64 if flat else 32,
+            padding=0 if periodic else max(2, max(grid) // 8),
+            **self._position(),
+        )
+
+    def _position(self) -> dict[str, Any]:
+        """A net sees its position unless every shift is a symmetry."""
+        return {"coordinates": len(self.data.shifts) < len(self.grid)}
