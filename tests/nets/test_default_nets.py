@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from smdp.errors import SmdpError
 from smdp.nets.fourier_filter import FourierFilter
 from smdp.nets.mlp import MLP
 from smdp.nets.unet import UNet
@@ -15,16 +16,39 @@ def randomised(net):
     return net
 
 
-@pytest.mark.parametrize("grid", [(5,), (33,), (7, 18), (16, 16)])
+@pytest.mark.parametrize("grid", [(5,), (33,), (7, 18), (16, 16), (5, 8, 3)])
 def test_the_unet_takes_any_grid_and_starts_as_zero(grid):
     y = UNet(3, 2, [4, 6], periodic=[False] * len(grid))(torch.randn(2, 3, *grid), T)
     assert y.shape == (2, 2, *grid) and not y.any()
 
 
-def test_a_periodic_unet_commutes_with_shifts_of_its_coarsest_cell():
-    net = randomised(UNet(1, 1, [4, 6], periodic=[True, True], coordinates=False))
-    x = torch.randn(2, 1, 16, 12)
-    torch.testing.assert_close(net(x.roll((4, 8), (2, 3)), T), net(x, T).roll((4, 8), (2, 3)))
+@pytest.mark.parametrize("periodic", [[True], [True, True], [True] * 3, [True, False, True]])
+def test_a_unet_commutes_with_shifts_of_its_coarsest_cell_along_periodic_axes(periodic):
+    net = randomised(UNet(1, 2, [4, 6], periodic=periodic, coordinates=False)).double()
+    x = torch.randn(2, 1, *(16, 12, 8)[: len(periodic)]).double()
+    for axis, wraps in enumerate(periodic, start=2):
+        assert torch.allclose(net(x.roll(4, axis), T), net(x, T).roll(4, axis)) == wraps
+
+
+@pytest.mark.parametrize("grid", [(5,), (4, 7), (4, 5, 6)])
+def test_the_unet_puts_each_cell_of_a_patch_back_in_its_place(grid):
+    cells = 2 * 2 ** len(grid)
+    net = UNet(2, 2, [cells], periodic=[False] * len(grid), coordinates=False)
+    centre = (..., 1, 0) if len(grid) == 1 else (..., *[1] * len(grid))
+    with torch.no_grad():
+        net.stem.weight.copy_(torch.eye(cells).view(net.stem.weight.shape))
+        net.head.weight[centre] = torch.eye(cells)
+        net.stem.bias.zero_()
+        net.encode[0].second.bias.zero_()
+    x = torch.randn(2, 2, *grid)
+    torch.testing.assert_close(net(x, T), x)
+
+
+def test_the_unet_refuses_a_grid_of_another_rank():
+    with pytest.raises(SmdpError, match="1, 2 or 3 axes"):
+        UNet(1, 1, periodic=[True] * 4)
+    with pytest.raises(SmdpError, match="3-D grid"):
+        UNet(1, 1, [4], periodic=[True] * 3)(torch.zeros(2, 1, 4, 4), T)
 
 
 def test_the_filter_is_linear_and_isotropic():

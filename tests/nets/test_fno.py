@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 import torch
 
@@ -35,6 +37,20 @@ def test_the_one_dimensional_convolution_equals_one_by_fft(n):
     torch.testing.assert_close(conv(h), torch.fft.irfft(product, n, dim=0))
 
 
+@pytest.mark.parametrize("grid", [(8, 8, 8), (5, 7, 4), (2, 1, 3)])
+def test_the_three_dimensional_convolution_equals_one_by_fft(grid):
+    torch.manual_seed(0)
+    conv, h = SpectralConv(3, [3, 2, 3]).double(), torch.randn(*grid, 2, 3).double()
+    W = torch.view_as_complex(conv.weight).unflatten(0, (3, 4, 6))
+    spectrum = torch.fft.rfftn(h, dim=(1, 2, 0))
+    result = torch.zeros_like(spectrum)
+    wavenumbers = [torch.fft.fftfreq(n, 1 / n).round().int().tolist() for n in grid[1:]]
+    for kx, ky, kz in product(range(len(spectrum)), *wavenumbers):
+        if kx < 3 and -2 <= ky < 2 and -3 <= kz < 3:
+            result[kx, ky, kz] = spectrum[kx, ky, kz] @ W[kx, 2 + ky, 3 + kz]
+    torch.testing.assert_close(conv(h), torch.fft.irfftn(result, (*grid[1:], grid[0]), (1, 2, 0)))
+
+
 def test_the_transforms_stay_in_float32_under_autocast():
     torch.manual_seed(0)
     conv, h = SpectralConv(3, [4, 4]), torch.randn(8, 8, 2, 3).bfloat16()
@@ -43,7 +59,7 @@ def test_the_transforms_stay_in_float32_under_autocast():
     assert torch.equal(result, conv(h.float()))
 
 
-@pytest.mark.parametrize("grid", [(16,), (5,), (8, 8), (7, 10)])
+@pytest.mark.parametrize("grid", [(16,), (5,), (8, 8), (7, 10), (6, 5, 4)])
 def test_without_coordinates_it_is_shift_equivariant(grid):
     torch.manual_seed(0)
     net = FNO(2, 1, dims=len(grid), width=4, modes=6, coordinates=False).double()
@@ -61,7 +77,7 @@ def test_it_trains_after_a_first_call_in_inference_mode():
     net(x).sum().backward()
 
 
-@pytest.mark.parametrize("setting", [{"dims": 3}, {"modes": [4]}, {"modes": 0}, {"padding": -1}])
+@pytest.mark.parametrize("setting", [{"dims": 4}, {"modes": [4]}, {"modes": 0}, {"padding": -1}])
 def test_bad_settings_are_named(setting):
     with pytest.raises(SmdpError, match=next(iter(setting))):
         FNO(1, 1, **setting)

@@ -97,7 +97,9 @@ class _TimeEmbedding(nn.Module):
         )
 
     def forward(self, t: Tensor) -> Tensor:
-        omega = torch.logspace(0, -1, self.frequencies, base=LONGEST_PERIOD, device=t.device)
+        omega = torch.logspace(
+            0, -1, self.frequencies, base=LONGEST_PERIOD, dtype=t.dtype, device=t.device
+        )
         phase = DIFFUSION_STEPS * t[:, None] * omega
         return self.mlp(torch.cat([phase.sin(), phase.cos()], dim=1))
 

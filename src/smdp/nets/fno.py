@@ -17,7 +17,7 @@ class FNO(nn.Module):
     out and `time=False` it has the paper's 465,377 parameters.
 
     Args:
-        dims: the axes of the grid, 1 or 2.
+        dims: the axes of the grid, 1, 2 or 3.
         width: the channels of every layer.
         modes: the wavenumbers kept, for all axes or for each. A small grid uses those it has.
         layers: how many there are.
@@ -42,8 +42,8 @@ class FNO(nn.Module):
         time: bool = True,
     ) -> None:
         super().__init__()
-        if dims not in (1, 2):
-            raise SmdpError(f"An FNO needs a 1-D or 2-D grid, not dims={dims!r}. Use another net.")
+        if dims not in (1, 2, 3):
+            raise SmdpError(f"An FNO needs 1, 2 or 3 axes, not dims={dims!r}. Use another net.")
         per_axis = list(modes) if isinstance(modes, Sequence) else [modes] * dims
         if len(per_axis) != dims:
             raise SmdpError(f"modes must be one number, or one for each of {dims} axes: {modes!r}.")

@@ -25,7 +25,7 @@ class FourierFilter(nn.Module):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         knots = torch.arange(len(self.table), device=t.device)
-        hats = (1 - (t.clamp(0, 1)[:, None] * (len(knots) - 1) - knots).abs()).clamp(min=0)
+        hats = (1 - (t.to(x).clamp(0, 1)[:, None] * (len(knots) - 1) - knots).abs()).clamp(min=0)
         weights = torch.tensordot(hats, self.table, dims=1).index_select(-1, self.radius_index)
         modes = torch.fft.rfft2(x)
         filtered = (weights.unflatten(-1, modes.shape[-2:]) * modes[:, None]).sum(2)

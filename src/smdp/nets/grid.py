@@ -49,7 +49,7 @@ class Grid(nn.Module):
         """(cases, 1) and (cases,) to (cases, out_channels)."""
         check_input(self, x, channels=1, dims=0)
         rows, columns, _ = self.values.shape
-        t = case_times(x, t) if self.time else x.new_zeros(len(x))
+        t = case_times(x, t).to(x) if self.time else x.new_zeros(len(x))
         row = (t * rows - 0.5).clamp(0, rows - 1)
         column = (x[:, 0] - self.x_min) / (self.x_max - self.x_min) * columns - 0.5
         # Not grid_sample: score matching differentiates twice, which that does not allow.
