@@ -88,6 +88,40 @@ def test_too_little_evidence_gives_no_shifts():
         assert detect(states).periodic == (False,)
 
 
+def test_a_3d_grid_with_walls_or_forcing_keeps_its_other_shifts():
+    walled = detect(diffusing(24, 8, 16, 8)[..., :8, :])
+    assert (walled.periodic, walled.shifts) == ((True, False, True), ((1, 0, 0), (0, 0, 1)))
+    forcing = 0.02 * np.arange(4).reshape(4, 1, 1, 1, 1) * wave(8)[np.indices((8, 8, 8)).sum(0) % 8]
+    assert detect(diffusing(24, 8, 8, 8) + forcing).shifts == ((1, -1, 0), (1, 0, -1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("grid", "land", "periodic", "shifts"),
+    [
+        pytest.param((128, 64), np.s_[5, 7], (True, True), (), id="one cell"),
+        pytest.param((24, 24), np.s_[:4, 3:12], (True, True), (), id="a coast at the seam"),
+        pytest.param((24, 24), np.s_[:, :2], (True, False), ((1, 0),), id="a pole"),
+        pytest.param((32,), np.s_[10:14,], (True,), (), id="1D"),
+        pytest.param((8, 8, 8), np.s_[3:5, 3:5, :], (True,) * 3, ((0, 0, 1),), id="a pillar"),
+    ],
+)
+def test_land_hides_no_seam_and_stays_in_place(grid, land, periodic, shifts):
+    states = 285 + diffusing(20, *grid)
+    states[..., *land] = np.nan
+    symmetry = detect(states)
+    assert (symmetry.periodic, symmetry.shifts) == (periodic, shifts)
+    assert not detect(states[..., : 3 * grid[-1] // 4]).periodic[-1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_clouds_neither_forbid_shifts_nor_hide_a_dependence_on_position():
+    states = 285 + diffusing(100, 32)
+    states[np.random.default_rng(1).random(states.shape) < 0.1] = np.nan
+    assert detect(states).shifts == ((1,),)
+    assert detect(states + 0.3 * wave(32)).shifts == ()
+
+
 def test_reads_a_bounded_sample_of_the_given_cases():
     reads = []
 

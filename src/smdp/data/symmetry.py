@@ -1,7 +1,8 @@
 """Finding which axes of a data set are periodic, and which shifts leave it unchanged.
 
 Both are statistical judgements. They can miss a dependence on position that is smaller than the
-sampling error, and they answer no where the data show nothing either way.
+sampling error, and they answer no where the data show nothing either way. NaN is a gap,
+such as land or a cloud.
 """
 
 import math
@@ -47,33 +48,37 @@ def detect_symmetry(trajectories: Trajectories, cases: Sequence[int]) -> Symmetr
     if not grid:
         return Symmetry((), (), "the states have no grid")
 
-    seams, moments = [], []
+    seams, moments, land = [], [], np.ones(trajectories.shape[2:], bool)
     for frames, context in _read_sample(trajectories, cases):
         seams.append([_seam_profile(frames, axis) for axis in range(len(grid))])
         moments.append(_cell_moments(frames, context))
+        land &= np.isnan(frames).all(axis=(0, 1))
     if not seams:
         return Symmetry((False,) * len(grid), (), "there is no finite trajectory to examine")
 
-    faults = [_seam_fault(np.stack(profiles)) for profiles in zip(*seams, strict=True)]
+    faults = [
+        _seam_fault([p for p in profiles if p is not None]) for profiles in zip(*seams, strict=True)
+    ]
     periodic = tuple(fault is None for fault in faults)
     evidence = [f"axis {axis} {fault or 'wraps smoothly'}" for axis, fault in enumerate(faults)]
     shifts: tuple[Shift, ...] = ()
     if any(periodic) and len(moments) < MIN_CASES:
         evidence.append(f"judging shifts takes {MIN_CASES} trajectories, not {len(moments)}")
     elif any(periodic):
-        shifts, scores = _invariant_shifts(np.stack(moments), periodic)
+        shifts, scores = _invariant_shifts(np.stack(moments), periodic, land)
         listed = ", ".join(f"{max(z, 0):.1f} along {shift}" for shift, z in scores.items())
-        evidence.append(
+        evidence += ["a shift must keep the gaps in place"] * bool(land.any())
+        evidence += [
             f"over {len(moments)} trajectories, statistics vary by {listed} "
             f"(in standard errors; below {_SIGNIFICANT:g} counts as a symmetry)"
-        )
+        ] * bool(scores)
     return Symmetry(periodic, shifts, "; ".join(evidence))
 
 
 def _read_sample(
     trajectories: Trajectories, cases: Sequence[int]
 ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-    """For evenly spaced finite cases, successive frames (pairs, 2, channels, *grid) and context."""
+    """For evenly spaced cases, successive frames (pairs, 2, channels, *grid) and context."""
     _, length, *state = trajectories.shape
     affordable = _VALUES_TO_READ // (2 * _FRAME_PAIRS * math.prod(state))
     firsts = _spread(max(length - 1, 1), _FRAME_PAIRS)
@@ -81,7 +86,9 @@ def _read_sample(
         case = int(cases[index])
         pairs = [trajectories.read(case, slice(first, first + 2))[[0, -1]] for first in firsts]
         frames = np.stack(pairs).astype(np.float64)
-        if np.isfinite(frames).all():
+        # Gaps leave part of every field. A case that has lost a whole one has diverged.
+        has_values = np.isfinite(frames).any(axis=tuple(range(3, frames.ndim)))
+        if has_values.all() and not np.isinf(frames).any():
             yield frames, trajectories.context(case)
 
 
@@ -89,20 +96,33 @@ def _spread(total: int, most: int) -> list[int]:
     return np.linspace(0, total - 1, min(total, most)).round().astype(int).tolist()
 
 
-def _seam_profile(frames: np.ndarray, axis: int) -> np.ndarray:
+def _seam_profile(frames: np.ndarray, axis: int) -> np.ndarray | None:
     """Means of x, x², (x[i] − x[i − 1])² and (x[i + 1] − 2x[i] + x[i − 1])², as (4, channels, n).
 
-    Differences wrap around, and the means are over frames and the other axes.
+    Differences wrap around, and the means are over frames and the other axes. Only lines
+    without a gap near their ends count, so that like is compared with like. None if there is none.
     """
     x = np.moveaxis(frames, (2, 3 + axis), (0, 1))
     x = x.reshape(*x.shape[:2], -1)
+    x = x[..., np.isfinite(x.take(range(-3, 3), axis=1, mode="wrap")).all(axis=(0, 1))]
+    if not x.size:
+        return None
     slope = x - np.roll(x, 1, axis=1)
     bend = np.roll(slope, -1, axis=1) - slope
-    return np.stack([x.mean(-1), *(np.square(part).mean(-1) for part in (x, slope, bend))])
+    return np.stack([_mean(part, -1) for part in (x, x**2, slope**2, bend**2)])
 
 
-def _seam_fault(profiles: np.ndarray) -> str | None:
-    """Why an axis is not periodic, or None if it is. `profiles` is (cases, 4, channels, n)."""
+def _mean(x: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """The mean of what is not a gap, or 0."""
+    known = ~np.isnan(x)
+    return x.sum(axis, where=known) / np.maximum(known.sum(axis), 1)
+
+
+def _seam_fault(by_case: list[np.ndarray]) -> str | None:
+    """Why an axis is not periodic, or None if it is, from each case's profile (4, channels, n)."""
+    if not by_case:
+        return "has gaps at its ends"
+    profiles = np.stack(by_case)
     if profiles.shape[-1] < _SHORTEST_AXIS:
         return "is too short to judge"
     varying = [channel for channel in np.moveaxis(profiles, (2, 1), (0, 1)) if channel[2].any()]
@@ -133,27 +153,34 @@ def _exceeds(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _cell_moments(frames: np.ndarray, context: np.ndarray | None) -> np.ndarray:
-    """One case's moments (moments, *grid) of its start, states, increments and context."""
+    """One case's moments (moments, *grid) of its start, states, increments, gaps and context."""
     # A stride that divides every axis keeps the grid periodic and its diagonals in place.
     grid = frames.shape[3:]
     divisors = [d for d in range(1, max(min(grid) // 8, 1) + 1) if math.gcd(*grid) % d == 0]
     fitting = (d for d in divisors if math.prod(grid) <= _CELLS_TO_COMPARE * d ** len(grid))
     coarse: tuple[Any, ...] = (..., *[slice(None, None, next(fitting, divisors[-1]))] * len(grid))
 
-    x = frames[coarse][:, 0]
-    change = frames[coarse][:, 1] - x
+    def filled(fields: np.ndarray) -> np.ndarray:
+        # Each field's own mean adds no contrast that would drown that of the data.
+        means = _mean(fields, tuple(range(-len(grid), 0)))
+        return np.where(np.isnan(fields), means[..., *[None] * len(grid)], fields)
+
+    before, after = frames[coarse].swapaxes(0, 1)
+    x, change = filled(before), filled(after - before)
     moments = [x[0], x[0] ** 2, *(m.mean(0) for m in (x, x**2, change, change**2, x * change))]
+    moments.append(np.isnan(before).mean(0))
     if context is not None and context.shape[1:] == grid:
-        moments += [context[coarse], context[coarse] ** 2]
+        moments += [filled(context[coarse]), filled(context[coarse]) ** 2]
     return np.concatenate(moments)
 
 
 def _invariant_shifts(
-    moments: np.ndarray, periodic: tuple[bool, ...]
+    moments: np.ndarray, periodic: tuple[bool, ...], land: np.ndarray
 ) -> tuple[tuple[Shift, ...], dict[Shift, float]]:
     """Independent shifts that pass the test, and the score of each shift that was tried.
 
-    The periodic axes are tried first, and then the diagonals of those that failed.
+    The periodic axes are tried first, and then the diagonals of those that failed. `land`,
+    (channels, *grid), is true where there is never a value.
     """
     scores: dict[Shift, float] = {}
     found: list[Shift] = []
@@ -162,6 +189,8 @@ def _invariant_shifts(
         shift = tuple(direction.tolist())
         if np.linalg.matrix_rank(np.array([*found, shift])) == len(found):
             return True
+        if (np.roll(land, shift, tuple(range(1, land.ndim))) != land).any():
+            return False
         scores[shift] = max(_inhomogeneity(moment, shift) for moment in moments.swapaxes(0, 1))
         if scores[shift] < _SIGNIFICANT:
             found.append(shift)
