@@ -7,7 +7,7 @@ from PIL import Image
 
 from smdp.errors import SmdpError
 from smdp.evaluation.figures import draw_report
-from smdp.evaluation.figures.fields import OBSTACLE, Scale
+from smdp.evaluation.figures.fields import NO_DATA, OBSTACLE, Scale
 from smdp.evaluation.figures.page import DIVERGED
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -49,7 +49,7 @@ def words(figure):
 
 def test_x_runs_rightward_and_y_upward_in_the_file(tmp_path):
     end, solid = np.zeros((1, 1, 7, 5)), np.zeros((1, 7, 5), bool)
-    end[0, 0, 0, 0] = np.nan
+    end[0, 0, 0, 0] = np.inf
     solid[0, 6, 2] = True
     settings = dict(matplotlib.rcParams.copy())
     draw(tmp_path, end, solid=solid)
@@ -105,12 +105,114 @@ def test_the_colour_map_follows_the_sign():
         assert Scale.fit(np.full(4, blank)) == Scale(0.0, 1.0, "magma")
 
 
-def test_what_is_left_out_is_said(tmp_path, figures):
-    draw(tmp_path, noise(5, 6, 4, 3, 2), channel_names="abcdef")
-    rows = [axes.texts[0].get_text().split("\ncase ") for axes in figures[0].axes]
-    assert ["".join(row) for row in rows] == ["a0", "a1", "a2", "b0", "c0", "d0"]
-    for note in ("3 of 5 cases", "4 of 6 channels", "middle slice of a 4×3×2 grid"):
-        assert note in words(figures[0])
+def test_a_3d_grid_shows_slices_and_what_is_left_out_is_said(tmp_path, figures):
+    end = noise(5, 6, 4, 3, 2)
+    draw(tmp_path, end, channel_names="abcdef")
+    rows = {" ".join(axes.texts[0].get_text().split()): axes for axes in figures[0].axes}
+    expected = {
+        "a case 0 z = 1": end[0, 0, :, :, 1],
+        "a case 0 y = 1": end[0, 0, :, 1],
+        "a case 0 x = 2": end[0, 0, 2],
+        **{f"a case {case} z = 1": end[case, 0, :, :, 1] for case in (1, 2)},
+        **{f"{'abcd'[c]} case 0 z = 1": end[0, c, :, :, 1] for c in (1, 2, 3)},
+    }
+    assert list(rows) == list(expected)
+    for axes, values in zip(rows.values(), expected.values(), strict=True):
+        pixels = axes.images[0].get_array().swapaxes(0, 1)
+        assert np.allclose(pixels, Scale.fit(values).mappable().to_rgba(values), atol=0.03)
+    for note in ("3 of 5 cases", "4 of 6 channels", "slices of a 4×3×2 grid"):
+        assert note in " ".join(words(figures[0]).split())
+
+
+def test_slices_pass_through_the_sensors(tmp_path, figures):
+    end = np.full((1, 1, 8, 8, 8), np.nan)
+    end[0, 0, 1, 2, 7] = 1.0
+    draw(tmp_path, end)
+    assert all(place in words(figures[0]) for place in ("x = 1", "y = 2", "z = 7"))
+
+
+def test_each_sensor_of_the_last_frame_has_a_marker(tmp_path, figures):
+    truth, end = noise(1, 2, 128, 128), np.full((1, 3, 2, 128, 128), np.nan)
+    cells = np.sort(np.random.default_rng(0).choice(128**2, 100, replace=False))
+    x, y = np.unravel_index(cells, (128, 128))
+    end[0, 0], end[0, -1, 0, x, y] = 5.0, truth[0, 0, x, y]
+    draw(tmp_path, end, truth=truth)
+
+    sensed, unmeasured = figures[0].axes
+    (markers,) = sensed.collections
+    left, right, bottom, top = sensed.images[0].get_extent()
+    places = (markers.get_offsets() - (left, bottom)) / (right - left, top - bottom) * 128 - 0.5
+    assert np.allclose(places, np.column_stack([x, y]))
+    assert np.allclose(markers.get_facecolors(), fields(figures[0])["true start"][0][x, y])
+    assert markers.get_sizes().min() >= 9
+    assert np.allclose(unmeasured.images[0].get_array()[..., :3], to_rgb(NO_DATA))
+    assert words(figures[0]).count("not measured") == 1
+    assert "last of 3 frames" in words(figures[0]) and "diverged" not in words(figures[0])
+
+
+def test_every_nth_point_of_a_line_shows(tmp_path, figures):
+    end = np.where(np.arange(16) % 4, np.nan, noise(1, 1, 16))
+    draw(tmp_path, end, truth=noise(1, 1, 16))
+    assert panel(figures[0], "end state").lines[0].get_marker() == "."
+    assert "diverged" not in words(figures[0])
+
+
+@pytest.mark.parametrize(("grid", "has_truth"), [((6, 5), True), ((6, 5), False), ((6,), False)])
+def test_land_is_not_divergence(tmp_path, figures, grid, has_truth):
+    start = noise(1, 1, *grid)
+    start[0, 0, :2] = np.nan
+    samples = np.stack([start, start + 1, start - 1])
+    samples[2, 0, 0, 4] = np.nan
+    draw(
+        tmp_path, start, truth=start if has_truth else None, estimates={"a": start}, samples=samples
+    )
+
+    assert "1 of 3 samples diverged" in words(figures[0])
+    if len(grid) == 1:
+        assert panel(figures[0], "start state").texts[0].get_text() == "diverged: samples"
+    else:
+        assert words(figures[0]).count("diverged") == 1
+        for pixels, _ in fields(figures[0]).values():
+            assert np.allclose(pixels[:2, :, :3], to_rgb(OBSTACLE))
+
+
+@pytest.mark.parametrize("grid", [(), (6,), (6, 5)])
+def test_a_lone_estimate_that_is_nan_everywhere_is_not_land(tmp_path, figures, grid):
+    draw(tmp_path, noise(1, 1, *grid), estimates={"ode": np.full((1, 1, *grid), np.nan)})
+    assert "diverged" in words(figures[0])
+
+
+def test_a_measured_series_stands_beside_both_modes(tmp_path, figures):
+    truth, end = np.array([[8.0, 25.0]]), np.full((1, 6, 2), np.nan)
+    end[0, :, 1] = np.arange(25, 31)
+    draw(tmp_path, end, truth=truth, samples=np.stack([truth, truth * (-1, 1)] * 4))
+    hidden, measured = figures[0].axes
+    low, high = hidden.get_ylim()
+    assert low < -8 and high > 8 and "not measured" in hidden.get_ylabel()
+    times, values = measured.lines[0].get_data()
+    assert values.tolist() == list(range(25, 31)) and (np.diff(times) > 0).all()
+    assert measured.collections[0].get_offsets()[:, 0].max() < times[0]
+
+
+def test_spread_is_drawn_against_error_with_the_diagonal(tmp_path, figures):
+    pair = (np.array([0.1, 0.2, np.nan]), np.array([0.3, 0.5, np.inf]))
+    draw(tmp_path, noise(3, 1), spread_and_error=pair)
+    axes = panel(figures[0], "spread against error")
+    assert axes.collections[0].get_offsets()[:2].tolist() == [[0.1, 0.3], [0.2, 0.5]]
+    assert axes.get_xlim() == axes.get_ylim() == pytest.approx((0, 0.5), abs=0.1)
+    assert axes.lines[0].get_slope() == 1
+    assert axes.texts[0].get_text() == "1 of 3 cases diverged"
+
+
+@pytest.mark.parametrize("grid", [(432, 18), (18, 432)])
+def test_each_cell_of_an_oblong_grid_gets_a_pixel_on_the_page(tmp_path, figures, grid):
+    start = noise(1, 1, *grid)
+    draw(tmp_path, start, truth=start, estimates={"ode": start})
+    (figure,) = figures
+    assert max(figure.get_size_inches()) < 10 and "not to scale" in words(figure)
+    for axes in figure.axes:
+        assert (axes.images[0].get_window_extent().size >= grid).all()
+        assert all(figure.bbox.contains(*corner) for corner in axes.get_tightbbox().corners())
 
 
 @pytest.mark.parametrize("grid", [(), (9,), (5, 4)])
@@ -165,6 +267,7 @@ def test_both_modes_of_a_vector_show_without_a_truth(tmp_path, figures):
         ({"truth": noise(2, 1, 5)}, r"the truth of shape \(2, 1, 5\).*\(2, 1, 4\)"),
         ({"estimates": {"ode": noise(2, 4)}}, "the estimate 'ode'"),
         ({"samples": noise(0, 2, 1, 4)}, "the samples"),
+        ({"spread_and_error": (np.ones(2), np.ones(3))}, r"the error.*\(2\)"),
         ({"solid": np.zeros(4, bool)}, "the obstacles"),
         ({"channel_names": ["u", "v"]}, "2 channel names for 1 channels"),
     ],

@@ -24,32 +24,38 @@ def draw_animation(
 ) -> None:
     """Animate `trajectory`, (frames, channels, *grid) in playing order, with a panel a channel.
 
-    `times` is (frames,), and `solid`, (*grid), is true inside obstacles.
+    `times` is (frames,), and `solid`, (*grid), is true inside obstacles. A cell that is NaN in
+    every frame is land. A 3D grid shows three slices of its first channel, and one of the others.
     """
     path = Path(path)
     if path.suffix.lower() != ".gif":
         raise SmdpError(f"Cannot write an animation to {path.name!r}. End the name with .gif.")
-    trajectory = drawable("the trajectory", trajectory, "frames", "channels", *trajectory.shape[2:])
-    frames, _, *grid = trajectory.shape
+    states = drawable("the trajectory", trajectory, "frames", "channels", *trajectory.shape[2:])
+    frames, _, *grid = states.shape
     times = drawable("the times", times, frames)
-    solid = drawable("the obstacles", np.zeros(grid) if solid is None else solid, *grid) != 0
-    labels, notes = fields.describe(channel_names, trajectory.shape[1:])
+    land = fields.find_land(*trajectory, dims=len(grid))
+    solid = land | (False if solid is None else drawable("the obstacles", solid, *grid) != 0)
+    labels, notes = fields.describe(channel_names, states.shape[1:])
     notes += [f"{MAX_FRAMES} of {frames} frames"] * (frames > MAX_FRAMES)
     kept = np.linspace(0, frames - 1, min(frames, MAX_FRAMES)).round().astype(int)
-    cut = fields.middle_slice(grid)
-    movies = [trajectory[kept][:, c, *cut] for c in range(len(labels))]
-    scales = [fields.Scale.fit(_tame_frames(movie)) for movie in movies]
+    states = fields.flag_divergence(states[kept], land)
+    planes = fields.planes(~land[0])
+    views = [(0, *plane) for plane in planes] + [(c, *planes[0]) for c in range(1, len(labels))]
+    tame = [_tame_frames(states[:, c]) for c in range(len(labels))]
+    scales = [fields.Scale.fit(movie) for movie in tame]
 
-    width, height = size = fields.field_size(grid, 2.4) if len(grid) > 1 else (2.8, 2.1)
-    page = new_page(len(labels) * (width + 0.75), height + 0.3, "t", notes)
-    panels = page.subplots(1, len(labels), squeeze=False)[0]
-    for axes, label, movie, scale in zip(panels, labels, movies, scales, strict=True):
+    tiles = fields.Tiles.fit(grid if len(grid) > 1 else (4, 3), 2.4)
+    rows, columns = (len(views), 1) if tiles.stacked else (1, len(views))
+    width = columns * (tiles.width + 0.75) + tiles.stacked
+    page = new_page(width, rows * (tiles.height + 0.3), "t", notes)
+    panels = page.subplots(rows, columns, squeeze=False).ravel()
+    for axes, (c, plane, _) in zip(panels, views, strict=True):
         if len(grid) > 1:
-            fields.frame_fields(axes, [label], scale, size)
+            tiles.frame(axes, [f"{labels[c]}  {plane}".strip()], scales[c])
         else:
-            axes.set_title(label)
-            fields.set_range(axes, _tame_frames(movie))
-            fields.frame_line(axes, solid if grid else np.zeros(len(kept)))
+            axes.set_title(labels[c])
+            fields.set_range(axes, tame[c])
+            fields.frame_line(axes, solid[c] if grid else np.zeros(len(kept)))
     LAYOUT.execute(page.figure)
     backdrop = page.findobj()
 
@@ -57,11 +63,12 @@ def draw_animation(
     with atomic_path(path) as temporary, writer.saving(page.figure, temporary, dpi=90):
         for frame, time in enumerate(times[kept]):
             page.figure.texts[0].set_text(f"t = {time:.4g}")
-            for axes, movie, scale in zip(panels, movies, scales, strict=True):
+            for axes, (c, _, cut) in zip(panels, views, strict=True):
+                movie = states[:, c, *cut]
                 for artist in {*axes.images, *axes.lines, *axes.texts}.difference(backdrop):
                     artist.remove()
                 if len(grid) > 1:
-                    fields.draw_fields(axes, [movie[frame]], scale, solid[cut])
+                    tiles.draw(axes, [movie[frame]], scales[c], solid[c, *cut])
                 else:  # A state without a grid is one number, so show its history.
                     fields.draw_line(axes, movie[frame] if grid else movie[: frame + 1], "C0")
             writer.grab_frame()

@@ -6,7 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from smdp.evaluation.figures.page import INK, drawable, legend_label, mark_diverged, use_log_scale
+from smdp.evaluation.figures.page import (
+    INK,
+    drawable,
+    finite,
+    legend_label,
+    mark_diverged,
+    use_log_scale,
+)
 from smdp.evaluation.figures.text import shorten
 
 
@@ -21,6 +28,20 @@ def draw_ranks(axes: Axes, counts: np.ndarray) -> None:
     axes.locator_params(axis="x", integer=True)
     if not counts.any():
         mark_diverged(axes, "samples diverged")
+
+
+def draw_spread(axes: Axes, spread: np.ndarray, error: np.ndarray) -> None:
+    """Each case's error against its spread. Honest error bars scatter about the diagonal."""
+    spread = drawable("the spread", spread, "cases")
+    error = drawable("the error", error, len(spread))
+    axes.scatter(spread, error, 12, alpha=0.6, lw=0)
+    axes.axline((0, 0), slope=1, color=INK, lw=1, linestyle="--")
+    limits = (0, 1.08 * finite(spread, error).max() or 1.0)
+    axes.set(title="spread against error", xlim=limits, ylim=limits, ylabel="error of a case")
+    axes.set_xlabel("spread of its samples (the diagonal is ideal)")
+    axes.locator_params(nbins=4)
+    if lost := np.isnan(spread + error).sum():
+        mark_diverged(axes, f"{lost} of {len(spread)} cases diverged")
 
 
 def draw_spectra(axes: Axes, spectra: Mapping[str, np.ndarray], estimates: Sequence[str]) -> None:

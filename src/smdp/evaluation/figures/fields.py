@@ -1,6 +1,10 @@
-"""Drawing fields: as images that share a colour bar, or as lines."""
+"""Drawing fields: as images that share a colour bar, or as lines.
+
+In what is drawn here, NaN is a cell without data, and infinity is one that diverged.
+"""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +15,12 @@ from matplotlib.colors import Normalize, to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from smdp.errors import SmdpError
-from smdp.evaluation.figures.page import DIVERGED, FAINT, INK, finite, mark_diverged
+from smdp.evaluation.figures.page import DIVERGED, FAINT, INK, MUTED, finite, mark_diverged
 from smdp.evaluation.figures.text import shorten
 
 MAX_CHANNELS = 4
-OBSTACLE = "#8b949e"
+ASPECTS = (1 / 7, 2.5)  # A field's height over its width. A thinner grid is stretched.
+OBSTACLE, NO_DATA = "#8b949e", "#d9d5ca"
 
 
 class Scale(NamedTuple):
@@ -43,7 +48,7 @@ class Scale(NamedTuple):
         return self.low - slack <= other.low and other.high <= self.high + slack
 
     def mappable(self) -> ScalarMappable:
-        colours = colormaps[self.colours].with_extremes(bad=DIVERGED)
+        colours = colormaps[self.colours].with_extremes(bad=NO_DATA)
         return ScalarMappable(Normalize(self.low, self.high), colours)
 
 
@@ -61,50 +66,116 @@ def describe(names: Sequence[str] | None, shape: Sequence[int]) -> tuple[list[st
             f"Got {len(names)} channel names for {channels} channels. Name each one, or none."
         )
     notes = [f"first {MAX_CHANNELS} of {channels} channels"] * (channels > MAX_CHANNELS)
-    notes += [f"middle slice of a {'×'.join(map(str, grid))} grid"] * (len(grid) > 2)
+    size = "×".join(map(str, grid))
+    if len(grid) > 2:
+        notes.append(f"slices of a {size} grid")
+    elif len(grid) == 2 and not ASPECTS[0] <= grid[1] / grid[0] <= ASPECTS[1]:
+        notes.append(f"a {size} grid, not to scale")
     return [shorten(name, 16) for name in names[:MAX_CHANNELS]], notes
 
 
-def middle_slice(grid: Sequence[int]) -> tuple[int | slice, ...]:
-    """The index that cuts a grid down to at most (x, y)."""
-    return tuple(slice(None) if axis < 2 else n // 2 for axis, n in enumerate(grid))
+def find_land(*states: np.ndarray, dims: int) -> np.ndarray:
+    """The cells that are NaN in all `states`, unless the whole grid is: that has diverged."""
+    land = reduce(np.logical_and, map(np.isnan, states))
+    return land & ~land.all(axis=tuple(range(-dims, 0)), keepdims=True)
 
 
-def field_size(grid: Sequence[int], inches: float) -> tuple[float, float]:
-    """The inches that an (x, y) grid takes: square cells, unless the grid is very thin."""
-    aspect = float(np.clip(grid[1] / grid[0], 0.35, 2.0))
-    width = inches * max(1.0, aspect**-0.5)
-    return width, width * aspect
+def flag_divergence(states: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(states) & ~gaps, np.inf, states)
 
 
-def frame_fields(axes: Axes, titles: Sequence[str], scale: Scale, size: Sequence[float]) -> None:
-    """Make room for titled fields of `size` inches, side by side, and add their colour bar.
+def planes(known: np.ndarray) -> list[tuple[str, tuple[int | slice, ...]]]:
+    """The name and index of each (x, y) slice to show of a grid, or of the grid if it is flat.
+
+    Across each axis, it is the slice nearest the middle of those with the most `known` cells.
+    """
+    if known.ndim < 3:
+        return [("", (slice(None),) * known.ndim)]
+    places = []
+    for axis, n in enumerate(known.shape):
+        counts = np.moveaxis(known, axis, 0).reshape(n, -1).sum(axis=1)
+        places.append(int(np.argmax(n * counts - np.abs(np.arange(n) - n // 2))))
+    return [
+        (
+            f"{'xyz'[across]} = {places[across]}",
+            tuple(
+                at if axis == across or axis > 2 else slice(None) for axis, at in enumerate(places)
+            ),
+        )
+        for across in (2, 1, 0)
+    ]
+
+
+class Tiles(NamedTuple):
+    """The inches of each of the fields that share an Axes and a colour bar.
 
     They share one Axes, because a figure's time goes into making and measuring each.
     """
-    count, (width, height) = len(titles), size
-    axes.set(xlim=(0, count), ylim=(0, 1), box_aspect=height / (width * count))
-    axes.set_axis_off()
-    for i, title in enumerate(titles):
-        axes.text(i + 0.5, 1 + 0.06 / height, title, size=9, color=INK, ha="center")
-    bar = axes.inset_axes((1 + 0.04 / (width * count), 0.03, 0.07 / (width * count), 0.94))
-    axes.figure.colorbar(scale.mappable(), bar, ticks=MaxNLocator(3), format="{x:.4g}")
+
+    width: float
+    height: float
+    stacked: bool
+
+    @classmethod
+    def fit(cls, grid: Sequence[int], inches: float) -> "Tiles":
+        """Cells are square unless the grid is very thin. Wide fields lie one below the other."""
+        aspect = float(np.clip(grid[1] / grid[0], *ASPECTS))
+        width = inches * max(1.0, aspect**-0.5)
+        return cls(width, width * aspect, stacked=aspect < 1 / 3)
+
+    def corners(self, count: int) -> list[tuple[int, int]]:
+        """Each field fills a unit square of the Axes."""
+        return [(0, count - 1 - i) if self.stacked else (i, 0) for i in range(count)]
+
+    def frame(self, axes: Axes, titles: Sequence[str], scale: Scale) -> None:
+        """Make room for titled fields, and add their colour bar."""
+        nx, ny = (1, len(titles)) if self.stacked else (len(titles), 1)
+        axes.set(xlim=(0, nx), ylim=(0, ny), box_aspect=ny * self.height / (nx * self.width))
+        axes.set_axis_off()
+        for (x, y), title in zip(self.corners(len(titles)), titles, strict=True):
+            if self.stacked:
+                axes.text(-0.01, y + 0.5, title, size=9, color=INK, ha="right", va="center")
+            else:
+                axes.text(x + 0.5, 1 + 0.06 / self.height, title, size=9, color=INK, ha="center")
+        inch = 1 / (nx * self.width)
+        bar = axes.inset_axes((1 + 0.04 * inch, 0.03, 0.07 * inch, 0.94))
+        axes.figure.colorbar(scale.mappable(), bar, ticks=MaxNLocator(4), format="{x:.4g}")
+
+    def draw(
+        self, axes: Axes, fields: Sequence[np.ndarray], scale: Scale, solid: np.ndarray
+    ) -> None:
+        """Fields (x, y), with x rightward and y upward, under their obstacles (x, y)."""
+        dx, dy = 0.03 / self.width, 0.03 / self.height
+        for (x, y), field in zip(self.corners(len(fields)), fields, strict=True):
+            pixels = scale.mappable().to_rgba(field)
+            pixels[np.isinf(field)], pixels[solid] = to_rgba(DIVERGED), to_rgba(OBSTACLE)
+            extent = (x + dx, x + 1 - dx, y + dy, y + 1 - dy)
+            image = pixels.swapaxes(0, 1)
+            axes.imshow(
+                image, origin="lower", extent=extent, aspect="auto", interpolation="nearest"
+            )
+            known = np.isfinite(field) & ~solid
+            if 0 < known.sum() < np.isnan(field[~solid]).sum():
+                # A lone cell can be smaller than a pixel, so sensors get a marker each.
+                centres = (np.argwhere(known) + 0.5) / field.shape * (1 - 2 * dx, 1 - 2 * dy)
+                area = min(16, 0.6 * 72**2 * self.width * self.height / known.sum())
+                xs, ys = (centres + extent[::2]).T
+                axes.scatter(xs, ys, area, pixels[known], lw=0.3 * (area == 16), edgecolors=INK)
+            across, up = axes.transLimits.transform((x + 0.5, y + 0.1))
+            mark_gaps(axes, field, across, up)
 
 
-def draw_fields(axes: Axes, fields: Sequence[np.ndarray], scale: Scale, solid: np.ndarray) -> None:
-    """Fields (x, y), with x rightward and y upward, in the places that `frame_fields` made."""
-    for i, field in enumerate(fields):
-        pixels = np.where(solid.T[..., None], to_rgba(OBSTACLE), scale.mappable().to_rgba(field.T))
-        extent = (i + 0.02, i + 0.98, 0.02, 0.98)
-        axes.imshow(pixels, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
-        if np.isnan(field).any():
-            mark_diverged(axes, x=(i + 0.5) / len(fields))
+def mark_gaps(axes: Axes, values: np.ndarray, x: float = 0.5, y: float = 0.06) -> None:
+    if np.isinf(values).any():
+        mark_diverged(axes, x=x, y=y)
+    elif np.isnan(values).all():
+        axes.text(x, y, "not measured", transform=axes.transAxes, ha="center", color=MUTED)
 
 
 def draw_line(axes: Axes, values: np.ndarray, colour: str) -> None:
-    axes.plot(values, color=colour)
-    if np.isnan(values).any():
-        mark_diverged(axes)
+    # A value between two gaps has no line to show it.
+    axes.plot(values, ".-" if np.isnan(values).any() else "-", color=colour, ms=4)
+    mark_gaps(axes, values)
 
 
 def frame_line(axes: Axes, solid: np.ndarray) -> None:

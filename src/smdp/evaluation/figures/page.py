@@ -1,5 +1,6 @@
 """What all figures share: their look, their heading, and the checks on what they are given."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def new_page(width: float, height: float, title: str, notes: Sequence[str]) -> S
     title = shorten(title, int(8 * figure.get_figwidth()))
     figure.suptitle(title, x=0.01, ha="left", size=13, weight="bold")
     page = figure.add_subfigure(figure.add_gridspec()[0], frameon=False)
-    page.suptitle("  ·  ".join(notes), x=0.01, ha="left", size=8, color=MUTED)
+    lines = textwrap.fill("  ·  ".join(notes), int(16 * figure.get_figwidth()))
+    page.suptitle(lines, x=0.01, ha="left", size=8, color=MUTED)
     return page
 
 
