@@ -8,7 +8,7 @@ from matplotlib.animation import PillowWriter
 
 from smdp.errors import SmdpError
 from smdp.evaluation.figures import fields
-from smdp.evaluation.figures.page import LAYOUT, drawable, finite, new_page, styled
+from smdp.evaluation.figures.page import drawable, finite, lay_out, new_page, styled
 from smdp.files import atomic_path
 
 MAX_FRAMES, SECONDS = 60, 3.0
@@ -56,7 +56,7 @@ def draw_animation(
             axes.set_title(labels[c])
             fields.set_range(axes, tame[c])
             fields.frame_line(axes, solid[c] if grid else np.zeros(len(kept)))
-    LAYOUT.execute(page.figure)
+    lay_out(page)
     backdrop = page.findobj()
 
     writer = PillowWriter(fps=max(2, round(len(kept) / SECONDS)))

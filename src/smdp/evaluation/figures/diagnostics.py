@@ -24,7 +24,6 @@ def draw_ranks(axes: Axes, counts: np.ndarray) -> None:
     axes.axhline(flat, color=INK, lw=1, linestyle="--")
     axes.set(title="rank histogram", ylim=(0, max(1.6 * flat, 1.1 * shares.max())))
     axes.set(xlabel="rank of the truth among samples (flat is ideal)", ylabel="share")
-    axes.locator_params(nbins=5)
     axes.locator_params(axis="x", integer=True)
     if not counts.any():
         mark_diverged(axes, "samples diverged")
@@ -39,7 +38,6 @@ def draw_spread(axes: Axes, spread: np.ndarray, error: np.ndarray) -> None:
     limits = (0, 1.08 * finite(spread, error).max() or 1.0)
     axes.set(title="spread against error", xlim=limits, ylim=limits, ylabel="error of a case")
     axes.set_xlabel("spread of its samples (the diagonal is ideal)")
-    axes.locator_params(nbins=4)
     if lost := np.isnan(spread + error).sum():
         mark_diverged(axes, f"{lost} of {len(spread)} cases diverged")
 

@@ -181,7 +181,6 @@ def draw_line(axes: Axes, values: np.ndarray, colour: str) -> None:
 def frame_line(axes: Axes, solid: np.ndarray) -> None:
     """Span a 1-D grid, with a grey band over each run of solid cells."""
     axes.set_xlim(-0.5, len(solid) - 0.5)
-    axes.locator_params(nbins=4)
     edges = np.flatnonzero(np.diff(solid.astype(int), prepend=0, append=0)) - 0.5
     for first, last in edges.reshape(-1, 2):
         axes.axvspan(first, last, color=FAINT, linewidth=0, zorder=0)

@@ -9,7 +9,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import AutoLocator, NullLocator
 
 from smdp.errors import SmdpError
 from smdp.evaluation.figures.text import shorten
@@ -31,7 +31,6 @@ STYLE = {
 }
 # Decorates a function that draws. The caller's own settings neither apply nor change.
 styled = style.context(["default", STYLE])
-LAYOUT = ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.07, wspace=0, hspace=0)
 
 
 def new_page(width: float, height: float, title: str, notes: Sequence[str]) -> SubFigure:
@@ -45,9 +44,18 @@ def new_page(width: float, height: float, title: str, notes: Sequence[str]) -> S
     return page
 
 
+def lay_out(page: SubFigure) -> None:
+    """Place the panels once: a figure that owns its layout engine is drawn twice when saved."""
+    # Making and measuring ticks takes most of a chart's time.
+    for axes in page.figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                locator.set_params(nbins=4)
+    ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.07, wspace=0, hspace=0).execute(page.figure)
+
+
 def save(page: SubFigure, path: str | Path) -> None:
-    # A figure that owns its layout engine is drawn twice when it is saved.
-    LAYOUT.execute(page.figure)
+    lay_out(page)
     with atomic_path(Path(path)) as temporary:
         page.figure.savefig(temporary)
 

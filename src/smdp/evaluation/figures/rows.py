@@ -103,7 +103,7 @@ def _groups(row: Row, end_apart: bool) -> list[tuple[Scale, list[tuple[str, np.n
 def draw_lines(rows: Sequence[Row], room: Room) -> SubFigure:
     titles = ["end state", "start state", *(title for title, _ in rows[0].errors())]
     page = room(3.4 * len(titles) + 0.4, 1.55 * len(rows) + 0.5)
-    panels = page.subplots(len(rows), len(titles), sharex=True, squeeze=False)
+    panels = page.subplots(len(rows), len(titles), squeeze=False)
     for row, (end, start, *rest) in zip(rows, panels, strict=True):
         fields.draw_line(end, row.end, MUTED)
         end.set_ylabel(row.label)
@@ -127,6 +127,7 @@ def draw_lines(rows: Sequence[Row], room: Room) -> SubFigure:
         for axes, title in zip((end, start, *rest), titles, strict=True):
             axes.set_title(title * (row is rows[0]))
             fields.frame_line(axes, row.solid)
+            axes.xaxis.set_visible(row is rows[-1])
     page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=2 * len(titles))
     return page
 
@@ -134,7 +135,7 @@ def draw_lines(rows: Sequence[Row], room: Room) -> SubFigure:
 def draw_points(rows: Sequence[Row], room: Room) -> SubFigure:
     """Each case's starts stand in a column. What was measured along the way follows it."""
     page = room(8.5, 1.8 * len(rows) + 0.3)
-    panels = page.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
+    panels = page.subplots(len(rows), squeeze=False)[:, 0]
     count, frames = rows[0].end.shape
     cases, series = np.arange(count), frames > 1
     for row, axes in zip(rows, panels, strict=True):
@@ -152,9 +153,10 @@ def draw_points(rows: Sequence[Row], room: Room) -> SubFigure:
             axes.plot(estimate, "o", color=f"C{i}", mfc="none", ms=5, label=legend_label(name))
         _frame_starts(axes, row, row.end)
         axes.set_ylabel(row.label + "\nnot measured" * bool(np.isnan(row.end).all()))
+        axes.set_xlim(-0.5, count - (0.1 if series else 0.5))
+        axes.xaxis.set_visible(row is rows[-1])
     axes.set_xlabel("case: its start, then time runs rightward" if series else "case")
-    axes.set_xlim(-0.5, count - (0.1 if series else 0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
     page.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     return page
 
