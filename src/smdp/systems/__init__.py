@@ -1,1 +1,1 @@
-"""One folder a system. Nothing imports one: a config or a model file names it."""
+"""Physical systems, one a folder, beside what several of them share."""
