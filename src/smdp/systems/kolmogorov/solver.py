@@ -25,7 +25,7 @@ class Kolmogorov(VorticityFlow):
         forcing: float = 4.0,
         cfl: float = 1.35,
         max_substeps: int = 10_000,
-        cutoff: float | None = 32.0,
+        cutoff: float | None = 28.0,
         substep: float | None = None,
         compiled: bool = True,
     ) -> None:

@@ -19,7 +19,7 @@ class SparseFlow(DiagonallyForcedFlow):
         forcing: float = 0.1,
         cfl: float = 1.35,
         max_substeps: int = 10_000,
-        cutoff: float | None = 16.0,
+        cutoff: float | None = 11.0,
         substep: float | None = None,
         compiled: bool = True,
     ) -> None:

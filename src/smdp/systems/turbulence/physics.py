@@ -1,5 +1,7 @@
 """Forced two-dimensional turbulence."""
 
+from torch import Tensor
+
 from smdp.systems.vorticity import DiagonallyForcedFlow
 
 
@@ -25,3 +27,7 @@ class Turbulence(DiagonallyForcedFlow):
         super().__init__(
             dt, diffusion, viscosity, forcing, cfl, max_substeps, cutoff, substep, compiled
         )
+
+    def mirror(self, x: Tensor) -> Tensor:
+        """−ω(y + ½, x), which suits any even n. Applied twice, it shifts ω by (½, ½)."""
+        return -x.transpose(-1, -2).roll(self.cells(x, 2), -1)

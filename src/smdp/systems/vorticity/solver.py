@@ -140,15 +140,16 @@ class DiagonallyForcedFlow(VorticityFlow):
     length, wave, phase = 1.0, (1, 1), 1 - 1j
 
     def mirror(self, x: Tensor) -> Tensor:
-        """−ω(y + ½, x), for even n. Swapping the axes flips ω; the shift flips the forcing too."""
-        return -x.transpose(-1, -2).roll(self.cells(x, 2), -1)
+        """−ω(−⅛ − y, −⅛ − x): the reflection in a line on which the forcing changes its sign."""
+        shift = 1 - self.cells(x, 8)
+        return -x.transpose(-2, -1).flip(-2, -1).roll((shift, shift), (-2, -1))
 
     def symmetry(self, x: Tensor, rng: np.random.Generator) -> Tensor:
         """States (..., 1, n, n), all under one random symmetry of the 4n that the grid allows.
 
         They are made of shifts along (1, −1), `mirror`, and the point reflection ω(−x, ¼ − y).
         """
-        quarter = self.cells(x, 4)
+        quarter = 2 * self.cells(x, 8)
         mirrored, reflected, shift = rng.integers([2, 2, x.shape[-1]]).tolist()
         x = self.mirror(x) if mirrored else x
         x = x.flip(-2, -1).roll((1, 1 + quarter), (-2, -1)) if reflected else x
