@@ -1,4 +1,4 @@
-"""The shared solver. The tests of `Turbulence` check its advection, conservation and substeps too."""
+"""The shared solver. The tests of `Turbulence` check its advection and conservation too."""
 
 import math
 
@@ -44,8 +44,8 @@ def test_shear_flow_follows_its_closed_form(dtype, backward):
 
 @pytest.mark.parametrize("flow", FLOWS)
 def test_fixed_substeps_converge_at_fourth_order(flow):
-    start, lengths = 2 * rough(1, 16), [1 / 8, 1 / 12, 1 / 16]
-    exact = flow(substep=1 / 64).step(start, 1.0)
+    start, lengths = rough(1, 16), [1 / 16, 1 / 24, 1 / 32]
+    exact = flow(substep=1 / 100).step(start, 1.0)
     errors = [error(flow(substep=h).step(start, 1.0), exact) for h in lengths]
     assert np.polyfit(np.log(lengths), np.log(errors), 1)[0] == pytest.approx(4, abs=0.4)
 

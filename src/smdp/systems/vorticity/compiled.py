@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import groupby
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from smdp.systems.buoyancy.jit import for_each_case
@@ -24,8 +26,7 @@ class _Step(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, dt: float, equation: Equation, substeps: Substeps) -> Tensor:
         ctx.save_for_backward(x)
         ctx.settings = dt, equation, substeps
-        tables = _tables(equation)
-        return _run(lambda w: kernels.integrate(w, dt, tables, substeps, False), dt, equation, x)
+        return _run(partial(_integrate, dt, _tables(equation), substeps), dt, equation, x)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -33,12 +34,38 @@ class _Step(torch.autograd.Function):
         if torch.is_grad_enabled():  # The kernels have no second derivative.
             end = portable.step(x, dt, equation, substeps)
             return *torch.autograd.grad(end, x, grad, create_graph=True), None, None, None
-        tables = _tables(equation)
         starts = _pack(torch.fft.rfft2(x, norm="forward")[:, 0, :, : equation.columns])
-        grad = _run(
-            lambda g, w: kernels.pull_back(g, w, dt, tables, substeps), dt, equation, grad, starts
-        )
-        return grad, None, None, None
+        pull_back = partial(_pull_back, dt, _tables(equation), substeps)
+        return _run(pull_back, dt, equation, grad, starts), None, None, None
+
+
+def _integrate(dt: float, tables: kernels.Tables, substeps: Substeps, w: ndarray) -> None:
+    kernels.integrate(w, dt, tables, substeps, _workspace(tables), False)
+
+
+def _pull_back(
+    dt: float, tables: kernels.Tables, substeps: Substeps, g: ndarray, w: ndarray
+) -> None:
+    """Turn g, a gradient with respect to the end, into that with respect to the start w.
+
+    The substeps are taken again, so that the forward pass need keep nothing but its input.
+    """
+    work = _workspace(tables)
+    tape = kernels.integrate(w, dt, tables, substeps, work, True)
+    if not tape:
+        g.fill(math.nan)
+    for h, run in groupby(reversed(tape), key=lambda substep: substep[0]):
+        kernels.set_decay(work.decay, tables.decay_rate, h / 2)
+        for _, stages in run:
+            kernels.pull_back(g, h, stages, tables, work)
+
+
+def _workspace(tables: kernels.Tables) -> kernels.Workspace:
+    n, (blocks, rows, width) = len(tables.roots), tables.source.shape
+    shapes = [(6, blocks, rows), (blocks, rows), *[(2, blocks, n), (2, 1, n)] * 2]
+    # Unlike NumPy's, torch's memory starts on a cache line, so that no pack straddles two.
+    arrays = (torch.zeros(*shape, width, dtype=torch.float32, device="cpu") for shape in shapes)
+    return kernels.Workspace._make(array.numpy() for array in arrays)
 
 
 def _run(
@@ -50,7 +77,7 @@ def _run(
     def advance(w: Tensor) -> Tensor:
         packs = _pack(w[:, 0])
         cases = zip(*(tensor.numpy() for tensor in (packs, *others)), strict=True)
-        for_each_case(kernel, cases, cells=n * n * 4)
+        for_each_case(kernel, cases, cells=4 * n * n)  # A substep visits each cell four times.
         moved = torch.complex(*packs.transpose(1, 2).split(LANES, -1)).flatten(2)[..., :columns]
         rate = modes(equation, x.dtype, x.device).decay_rate[columns : n - columns + 1, :columns]
         aliased = torch.exp(-dt * rate) * w[:, 0, columns : n - columns + 1]

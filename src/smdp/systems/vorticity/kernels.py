@@ -31,29 +31,21 @@ class Tables(NamedTuple):
     roots: ndarray  # exp(2πi j/n) in every lane
 
 
-@kernel
-def _aligned(shape: tuple[int, ...], packs: int) -> ndarray:
-    """Zeroed space for so many packs, none of which straddles two cache lines."""
-    space = np.zeros((packs + 1) * 2 * LANES, np.float32)
-    first = -np.intp(space.ctypes.data) % 64 // 4
-    return space[first : first + packs * 2 * LANES].reshape(shape)
+class Workspace(NamedTuple):
+    """Packs for one case to work in. They start as zeros."""
+
+    spectra: ndarray  # six of them
+    decay: ndarray  # over half a substep
+    mixed: ndarray
+    strip: ndarray
+    other_mixed: ndarray  # for the gradient
+    other_strip: ndarray
 
 
 @kernel
-def _workspace(tables: Tables) -> tuple[ndarray, ndarray, ndarray]:
-    """Seven spectra, and two each of `mixed` and `strip`."""
-    n, (blocks, rows, width) = len(tables.roots), tables.source.shape
-    return (
-        _aligned((7, blocks, rows, width), 7 * blocks * rows),
-        _aligned((4, blocks, n, width), 4 * blocks * n),
-        _aligned((2, 2, n, width), 4 * n),
-    )
-
-
-@kernel
-def _advect(w: ndarray, out: ndarray, mixed: ndarray, strip: ndarray, tables: Tables) -> float:
+def _advect(w: ndarray, out: ndarray, tables: Tables, work: Workspace) -> float:
     """Set `out` to the spectrum of −(u, v)·∇ω, and return the largest |u| + |v|."""
-    roots, peak = tables.roots, zero()
+    roots, mixed, strip, peak = tables.roots, work.mixed, work.strip, zero()
     spread(w, tables.to_velocity, ODD, mixed, roots)
     for x in range(0, len(roots), LANES):
         read_strip(mixed, x, strip, roots)
@@ -66,16 +58,15 @@ def _advect(w: ndarray, out: ndarray, mixed: ndarray, strip: ndarray, tables: Ta
     store(strip, 0, peak)
     speed = 0.0
     for lane in range(LANES):
-        speed = max(speed, strip[0, 0, lane])
+        speed = max(speed, strip[0, 0, 0, lane])
     return speed
 
 
 @kernel
-def _advect_adjoint(
-    w: ndarray, g: ndarray, out: ndarray, mixed: ndarray, strips: ndarray, tables: Tables
-) -> None:
+def _advect_adjoint(w: ndarray, g: ndarray, out: ndarray, tables: Tables, work: Workspace) -> None:
     """Set `out` to the transposed Jacobian of `_advect` at w, applied to g."""
-    roots, flow, pull, flow_strip, strip = tables.roots, mixed[:2], mixed[2:], strips[0], strips[1]
+    roots, flow, flow_strip = tables.roots, work.mixed, work.strip
+    pull, strip = work.other_mixed, work.other_strip
     spread(w, tables.to_velocity, ODD, flow, roots)
     spread(g, tables.from_square_adjoint, EVEN, pull, roots)
     for x in range(0, len(roots), LANES):
@@ -88,7 +79,8 @@ def _advect_adjoint(
 
 
 @kernel
-def _set_decay(decay: ndarray, rate: ndarray, time: float) -> None:
+def set_decay(decay: ndarray, rate: ndarray, time: float) -> None:
+    """decay ← exp(−time × rate), in the real parts."""
     for block in range(rate.shape[0]):
         for row in range(rate.shape[1]):
             for lane in range(LANES):
@@ -97,13 +89,15 @@ def _set_decay(decay: ndarray, rate: ndarray, time: float) -> None:
 
 @kernel
 def integrate(
-    w: ndarray, dt: float, tables: Tables, substeps: Substeps, record: bool
+    w: ndarray, dt: float, tables: Tables, substeps: Substeps, work: Workspace, record: bool
 ) -> list[tuple[float, ndarray]]:
-    """Advance w in place. With `record`, return each substep's length and its four stages."""
-    spectra, mixed, strips = _workspace(tables)
+    """Advance w in place. With `record`, return each substep's length and its four stages.
+
+    A case that diverges becomes NaN, and has no record.
+    """
+    spectra, decay, source, packs = work.spectra, work.decay, tables.source, w.size // (2 * LANES)
     w1, w2, w3, w4 = spectra[0], spectra[1], spectra[2], spectra[3]
-    k, total, decay = spectra[4], spectra[5], spectra[6]
-    flow, strip, source, packs = mixed[:2], strips[0], tables.source, w.size // (2 * LANES)
+    k, total = spectra[4], spectra[5]
     if not record:  # Less memory stays in a faster cache.
         w3 = w4 = w2
     for i in range(packs):
@@ -111,34 +105,34 @@ def integrate(
     tape = []
     h, left, allowed = dt, substeps.fixed, substeps.most
     while True:
-        speed = _advect(w1, k, flow, strip, tables)
+        speed = _advect(w1, k, tables, work)
         needed = left
         if not substeps.fixed:
             wanted = abs(dt) * max(_substep_rate(speed, substeps), substeps.least_rate)
             if not wanted <= allowed:
                 w.fill(np.nan)
-                return tape
+                return tape[:0]
             needed = max(1, math.ceil(wanted))
         if needed != left or allowed == substeps.most:
             h = dt / needed
-            _set_decay(decay, tables.decay_rate, h / 2)
+            set_decay(decay, tables.decay_rate, h / 2)
 
         for i in range(packs):
             E = load(decay, i)
             middle, slope = E * load(w1, i), E * (load(k, i) + load(source, i))
             store(total, i, middle + scale(h / 6, slope))
             store(w2, i, middle + scale(h / 2, slope))
-        _advect(w2, k, flow, strip, tables)
+        _advect(w2, k, tables, work)
         for i in range(packs):
             slope = load(k, i) + load(source, i)
             store(total, i, load(total, i) + scale(h / 3, slope))
             store(w3, i, load(decay, i) * load(w1, i) + scale(h / 2, slope))
-        _advect(w3, k, flow, strip, tables)
+        _advect(w3, k, tables, work)
         for i in range(packs):
             E, slope = load(decay, i), load(k, i) + load(source, i)
             store(total, i, E * (load(total, i) + scale(h / 3, slope)))
             store(w4, i, E * (E * load(w1, i) + scale(h, slope)))
-        _advect(w4, k, flow, strip, tables)
+        _advect(w4, k, tables, work)
         if record:
             tape.append((h, spectra[:4].copy()))
         end = w if needed == 1 else w1
@@ -150,39 +144,26 @@ def integrate(
 
 
 @kernel
-def pull_back(g: ndarray, w: ndarray, dt: float, tables: Tables, substeps: Substeps) -> None:
-    """Turn g, a gradient with respect to the end, into that with respect to the start w.
-
-    The substeps are taken again, so that the forward pass need keep nothing but its input.
-    """
-    tape = integrate(w, dt, tables, substeps, True)
-    if math.isnan(w[0, 0, 0]):
-        g.fill(np.nan)
-        return
-    spectra, mixed, strips = _workspace(tables)
-    pull, out, total, decay = spectra[0], spectra[1], spectra[2], spectra[3]
-    packs, last_h = g.size // (2 * LANES), 0.0
-    while tape:
-        h, stages = tape.pop()
-        if h != last_h:
-            _set_decay(decay, tables.decay_rate, h / 2)
-            last_h = h
-        _advect_adjoint(stages[3], g, out, mixed, strips, tables)
-        for i in range(packs):
-            E = load(decay, i)
-            middle, stage = E * load(g, i), scale(h / 6, E * load(out, i))
-            store(g, i, middle)
-            store(total, i, middle + stage)
-            store(pull, i, scale(h / 3, middle) + scale(h, stage))
-        _advect_adjoint(stages[2], pull, out, mixed, strips, tables)
-        for i in range(packs):
-            store(total, i, load(total, i) + load(out, i))
-            store(pull, i, scale(h / 3, load(g, i)) + scale(h / 2, load(out, i)))
-        _advect_adjoint(stages[1], pull, out, mixed, strips, tables)
-        for i in range(packs):
-            E = load(decay, i)
-            store(total, i, E * (load(total, i) + load(out, i)))
-            store(pull, i, E * (scale(h / 6, load(g, i)) + scale(h / 2, load(out, i))))
-        _advect_adjoint(stages[0], pull, out, mixed, strips, tables)
-        for i in range(packs):
-            store(g, i, load(total, i) + load(out, i))
+def pull_back(g: ndarray, h: float, stages: ndarray, tables: Tables, work: Workspace) -> None:
+    """Take the gradient g back over one recorded substep, for which `work.decay` must be set."""
+    pull, out, total, decay = work.spectra[0], work.spectra[1], work.spectra[2], work.decay
+    packs = g.size // (2 * LANES)
+    _advect_adjoint(stages[3], g, out, tables, work)
+    for i in range(packs):
+        E = load(decay, i)
+        middle, stage = E * load(g, i), scale(h / 6, E * load(out, i))
+        store(g, i, middle)
+        store(total, i, middle + stage)
+        store(pull, i, scale(h / 3, middle) + scale(h, stage))
+    _advect_adjoint(stages[2], pull, out, tables, work)
+    for i in range(packs):
+        store(total, i, load(total, i) + load(out, i))
+        store(pull, i, scale(h / 3, load(g, i)) + scale(h / 2, load(out, i)))
+    _advect_adjoint(stages[1], pull, out, tables, work)
+    for i in range(packs):
+        E = load(decay, i)
+        store(total, i, E * (load(total, i) + load(out, i)))
+        store(pull, i, E * (scale(h / 6, load(g, i)) + scale(h / 2, load(out, i))))
+    _advect_adjoint(stages[0], pull, out, tables, work)
+    for i in range(packs):
+        store(g, i, load(total, i) + load(out, i))

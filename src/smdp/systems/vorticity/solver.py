@@ -62,7 +62,7 @@ class VorticityFlow(Physics):
             raise SmdpError(f"viscosity must be zero or positive, not {viscosity!r}.")
         if not math.isfinite(forcing):
             raise SmdpError(f"forcing must be a finite number, not {forcing!r}.")
-        if not cfl > 0:
+        if not 0 < cfl < math.inf:
             raise SmdpError(f"cfl must be positive, not {cfl!r}. Up to 1.35 is stable.")
         for name, value in (("cutoff", cutoff), ("substep", substep)):
             if value is not None and require_number(name, value) == 0:

@@ -12,7 +12,7 @@ A strip stays in the first-level cache, and the whole grid never exists. Its poi
 scrambled order, which a pointwise product does not notice, so nothing is ever permuted.
 """
 
-from numpy import ndarray
+from numpy import intp, ndarray
 
 from smdp.systems.buoyancy.jit import kernel
 from smdp.systems.vorticity.lanes import LANES, conj, load, scale, store, times_i, transpose, zero
@@ -119,14 +119,14 @@ def read_strip(mixed: ndarray, x: int, strip: ndarray, roots: ndarray) -> None:
         store(strip, ky, zero())
     for ky in range(1, columns):
         store(strip, n - ky, conj(load(strip, n + ky)))
-    synthesise(strip, 0, roots)
+    synthesise(strip, intp(0), roots)  # For a literal 0, Numba would compile it a second time.
 
 
 @kernel
 def write_strip(strip: ndarray, x: int, mixed: ndarray, roots: ndarray) -> None:
     """The way back from `read_strip`. This overwrites `strip`."""
     n, blocks = len(roots), mixed.shape[1]
-    analyse(strip, 0, roots)
+    analyse(strip, intp(0), roots)
     for ky in range(blocks * LANES):
         store(strip, n + ky, conj(load(strip, -ky & (n - 1))))
     for block in range(blocks):
