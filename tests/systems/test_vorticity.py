@@ -107,6 +107,14 @@ def test_constants_cached_in_inference_mode_serve_gradients():
     torch.testing.assert_close(x.grad, torch.ones_like(x))  # The mean is conserved.
 
 
+def test_forward_mode_agrees_with_the_compiled_gradient():
+    x, tangent, weights = rough(3, 16).split(1)
+    plain, fast = (Kolmogorov(viscosity=0.0123, compiled=c) for c in (False, True))
+    _, pushed = torch.func.jvp(lambda x: plain.step(x, 0.2), (x,), (tangent,))
+    (pulled,) = torch.autograd.grad(fast.step(x.requires_grad_(), 0.2), x, weights)
+    assert error((pushed * weights).sum(), (pulled * tangent).sum()) < 1e-4
+
+
 @pytest.mark.parametrize(("flow", "size"), [(SparseFlow, 4 * 16), (Kolmogorov, 16 * 16)])
 def test_symmetries_commute_with_steps_and_cover_the_group(flow, size):
     physics, x = flow(), rough(2, 16)

@@ -102,7 +102,7 @@ def integrate(
         w3 = w4 = w2
     for i in range(packs):
         store(w1, i, load(w, i))
-    tape = []
+    tape: list[tuple[float, ndarray]] = []
     h, left, allowed = dt, substeps.fixed, substeps.most
     while True:
         speed = _advect(w1, k, tables, work)

@@ -33,7 +33,7 @@ class VorticityFlow(Physics):
         substep: take equal substeps of at most this length instead of following `cfl`, so that a
             GPU never waits for the host. A flow that is too fast for them diverges.
         compiled: use the Numba kernels for float32 on the CPU, where n is a power of two.
-            The transforms of `torch.func` need False.
+            Forward-mode derivatives and `torch.func` need False.
 
     Attributes:
         length: L.
