@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,9 +10,10 @@ from torch import Tensor
 from smdp.errors import SmdpError
 from smdp.method.physics import Physics
 from smdp.systems.buoyancy.context import standard_context
-from smdp.systems.buoyancy.poisson import PressureSolver, solve_pressure
+from smdp.systems.buoyancy.poisson import PressureSolver
 
 BOX_SIZE = 100.0
+DTYPES = (torch.float32, torch.float64)
 
 
 class _Domain(NamedTuple):
@@ -51,12 +51,14 @@ class BuoyancyBase(Physics, ABC):
         """The state carried along its own flow: s by MacCormack, u and v semi-Lagrangian."""
 
     @abstractmethod
-    def pressure_solver(self, fluid: np.ndarray, like: Tensor) -> PressureSolver:
-        """The solver for boolean masks (cases, n, n), with the dtype and device of `like`."""
+    def pressure_solver(self, fluid: Tensor) -> PressureSolver:
+        """The solver for masks (cases, n, n) of 0 and 1, in the dtype and on the device of x."""
 
     def step(self, x: Tensor, dt: float, source: Tensor | None = None) -> Tensor:
         """Advect, add smoke at the rate `source` (cases, n, n), lift, damp and project."""
-        domain = self._domain(x)
+        return self._advance(x, dt, source, self._domain(x))
+
+    def _advance(self, x: Tensor, dt: float, source: Tensor | None, domain: _Domain) -> Tensor:
         smoke, u, v = self.advect(x, dt).unbind(1)
         if source is not None:
             smoke = smoke + dt * source.to(x)
@@ -79,7 +81,7 @@ class BuoyancyBase(Physics, ABC):
         return standard_context(context)
 
     def with_context(self, context: Tensor | None) -> Self:
-        """A copy for these obstacles. It keeps the factorisation that its first step makes."""
+        """A copy for these obstacles. It factorises once for each dtype and device."""
         if context is None:
             return self
         bound = super().with_context(self.standard_context(context))
@@ -101,24 +103,30 @@ class BuoyancyBase(Physics, ABC):
         return None if self.context is None else self.context[:, 0] == 0
 
     def _domain(self, x: Tensor) -> _Domain:
-        context = self._context_for(x)
-        key = (x.dtype, x.device)
-        if key not in self._domains:
-            # Tensors made in inference mode could not take part in a later backward pass.
-            with torch.inference_mode(False):
-                fluid, open_u, open_v = context.detach().to(x, copy=True).unbind(1)
-                self._domains[key] = _Domain(
-                    fluid=fluid,
-                    open_u=F.pad(open_u[:, :-1], (0, 0, 0, 1)),
-                    open_v=F.pad(open_v[:, :, :-1], (0, 1)),
-                    free_u=F.pad(fluid[:, :-1] * fluid[:, 1:], (0, 0, 0, 1)),
-                    free_v=F.pad(fluid[:, :, :-1] * fluid[:, :, 1:], (0, 1)),
-                    solver=self.pressure_solver((context[:, 0] == 1).cpu().numpy(), x),
-                )
-        return self._domains[key]
+        self._check(x)
+        if (x.dtype, x.device) not in self._domains:
+            self._prepare(x)
+        return self._domains[x.dtype, x.device]
 
-    def _context_for(self, x: Tensor) -> Tensor:
-        """The bound context, if it fits the state `x`."""
+    def _prepare(self, like: Tensor) -> None:
+        """Factorise for states with the dtype and device of `like`."""
+        if torch.compiler.is_compiling():  # A traced factorisation would lose its full precision.
+            return torch.compiler.disable(self._prepare)(like)
+        assert self.context is not None
+        # Tensors made in inference mode could not take part in a later backward pass.
+        with torch.inference_mode(False):
+            fluid, open_u, open_v = self.context.detach().to(like, copy=True).unbind(1)
+            self._domains[like.dtype, like.device] = _Domain(
+                fluid=fluid,
+                open_u=F.pad(open_u[:, :-1], (0, 0, 0, 1)),
+                open_v=F.pad(open_v[:, :, :-1], (0, 1)),
+                free_u=F.pad(fluid[:, :-1] * fluid[:, 1:], (0, 0, 0, 1)),
+                free_v=F.pad(fluid[:, :, :-1] * fluid[:, :, 1:], (0, 1)),
+                solver=self.pressure_solver(fluid),
+            )
+
+    def _check(self, x: Tensor) -> None:
+        """Refuse a state that does not fit the bound context."""
         context = self.context
         if context is None:
             raise SmdpError(
@@ -130,9 +138,8 @@ class BuoyancyBase(Physics, ABC):
                 f"The state is {tuple(x.shape)} and the context {tuple(context.shape)}. Both must "
                 "be (cases, 3, n, n), with a context for each case or one for all."
             )
-        if x.dtype not in (torch.float32, torch.float64):
+        if x.dtype not in DTYPES:
             raise SmdpError(f"Buoyancy needs float32 or float64 states, not {x.dtype}.")
-        return context
 
 
 def _project(u: Tensor, v: Tensor, domain: _Domain) -> tuple[Tensor, Tensor]:
@@ -141,5 +148,5 @@ def _project(u: Tensor, v: Tensor, domain: _Domain) -> tuple[Tensor, Tensor]:
     The cell size cancels. The wall faces are zero, so `roll` brings in the opposite wall.
     """
     inflow = (u.roll(1, 1) - u) + (v.roll(1, 2) - v)
-    p = solve_pressure(domain.solver, inflow)
+    p = domain.solver(inflow)
     return u.addcmul(domain.free_u, p - p.roll(-1, 1)), v.addcmul(domain.free_v, p - p.roll(-1, 2))

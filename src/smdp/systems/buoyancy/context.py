@@ -23,9 +23,11 @@ def standard_context(context: Tensor) -> Tensor:
     if not context.is_floating_point():
         context = context.float()
     fluid, faces = context[:, :1], context[:, 1:]
-    if not ((fluid == 0) | (fluid == 1)).all():
+    checks = ((fluid == 0) | (fluid == 1)).all(), ((faces >= 0) & (faces <= 1)).all()
+    binary, fractions = torch.stack(checks).tolist()  # One wait for the device.
+    if not binary:
         raise SmdpError("The context's first channel must be 1 in the fluid and 0 in obstacles.")
-    if not ((faces >= 0) & (faces <= 1)).all():
+    if not fractions:
         raise SmdpError("The context's open fractions (channels 1 and 2) must lie in [0, 1].")
     if shape[1] == 3:
         return context

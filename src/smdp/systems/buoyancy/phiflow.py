@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from scipy import sparse
 from torch import Tensor
 
 from smdp.systems.buoyancy.base import BOX_SIZE, BuoyancyBase
-from smdp.systems.buoyancy.poisson import Balance, Poisson, PressureSolver, poisson_matrix
+from smdp.systems.buoyancy.poisson import Poisson, PressureSolver, poisson_matrix, solve_pressure
 
 # The solve is direct and in float64, so this only has to tell a solution from a failure.
 TOLERANCE = 1e-6
@@ -36,8 +37,8 @@ class PhiFlowBuoyancy(BuoyancyBase):
         safe = x.where(sound, 0).to(TORCH.get_default_device().ref)
         return _advect(safe, dt).to(x).where(sound, torch.nan)
 
-    def pressure_solver(self, fluid: np.ndarray, like: Tensor) -> PressureSolver:
-        return _LinearSolver(fluid)
+    def pressure_solver(self, fluid: Tensor) -> PressureSolver:
+        return partial(solve_pressure, _LinearSolver(fluid.bool().cpu().numpy()))
 
 
 def _advect(x: Tensor, dt: float) -> Tensor:
@@ -66,7 +67,9 @@ class _LinearSolver:
     def __init__(self, fluid: np.ndarray) -> None:
         systems = [poisson_matrix(mask) for mask in fluid]
         regions = np.stack([system.regions for system in systems])
-        self.balance = Balance(regions, torch.float64, torch.device("cpu"))
+        labels = torch.from_numpy(regions).flatten(1)[:, None]
+        self.members = (labels == torch.arange(1, regions.max() + 1)[:, None]).double()
+        self.sizes = self.members.sum(2, keepdim=True).clamp(min=1)
         self.matrices = [_sparse_matrix(system) for system in systems]
 
     def __call__(self, r: Tensor) -> Tensor:
@@ -74,6 +77,12 @@ class _LinearSolver:
         balanced = self.balance(r.cpu().double()).flatten(1)
         p = torch.stack([_solve(*pair) for pair in zip(matrices, balanced, strict=True)])
         return self.balance(p.view(r.shape)).to(r)
+
+    def balance(self, r: Tensor) -> Tensor:
+        """B of `poisson`."""
+        inside = self.members * r.flatten(1)[:, None]
+        means = inside.sum(2, keepdim=True) / self.sizes
+        return (inside - self.members * means).sum(1).view(r.shape)
 
 
 def _sparse_matrix(system: Poisson) -> sparse.csr_matrix:

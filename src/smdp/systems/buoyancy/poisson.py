@@ -15,7 +15,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-# Maps r to p, both (cases, n, n). It need not be differentiable: see `solve_pressure`.
+# Maps r to p, both (cases, n, n), differentiably. A step uses only differences of p in a region.
 PressureSolver = Callable[[Tensor], Tensor]
 
 
@@ -48,24 +48,8 @@ def poisson_matrix(fluid: np.ndarray) -> Poisson:
     return Poisson(diagonal + pinned, next_x, next_y, regions)
 
 
-class Balance:
-    """B in torch, for the regions (cases, n, n) of a batch."""
-
-    def __init__(self, regions: np.ndarray, dtype: torch.dtype, device: torch.device) -> None:
-        labels = torch.as_tensor(regions, device=device).flatten(1)
-        numbers = torch.arange(1, regions.max() + 1, device=device)
-        # Products with indicators, unlike a scatter, add up in a fixed order on CUDA.
-        self.members = (labels[:, None] == numbers[:, None]).to(dtype)
-        self.sizes = self.members.sum(2, keepdim=True).clamp(min=1)
-
-    def __call__(self, r: Tensor) -> Tensor:
-        inside = self.members * r.flatten(1)[:, None]
-        means = inside.sum(2, keepdim=True) / self.sizes
-        return (inside - self.members * means).sum(1).view(r.shape)
-
-
 def solve_pressure(solver: PressureSolver, r: Tensor) -> Tensor:
-    """`solver(r)`, differentiable. The solve is symmetric, so its adjoint is the same solve."""
+    """B A⁻¹ B r by a solver outside autograd. It is symmetric, so it is its own adjoint."""
     return _SymmetricSolve.apply(solver, r)
 
 

@@ -1,11 +1,17 @@
 """The fast smoke solver: compiled kernels on the CPU, plain torch on any other device."""
 
-import numpy as np
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Self
+
+import torch
 from torch import Tensor
 
+from smdp.errors import SmdpError
 from smdp.systems.buoyancy import portable
-from smdp.systems.buoyancy.base import BOX_SIZE, BuoyancyBase
-from smdp.systems.buoyancy.poisson import PressureSolver
+from smdp.systems.buoyancy.base import BOX_SIZE, DTYPES, BuoyancyBase
+from smdp.systems.buoyancy.batched_solver import BatchedSolver
+from smdp.systems.buoyancy.poisson import PressureSolver, solve_pressure
 
 
 class Buoyancy(BuoyancyBase):
@@ -16,26 +22,61 @@ class Buoyancy(BuoyancyBase):
     Args:
         buoyancy: the upward acceleration of a unit of smoke.
         compiled: use the Numba kernels for states on the CPU. They give first derivatives only.
+        torch_compile: run each step in plain torch through `torch.compile`, on the CPU too.
+            "reduce-overhead" also replays it as a CUDA graph. First derivatives only.
     """
 
     def __init__(
-        self, dt: float = 1.0, diffusion: float = 0.0, buoyancy: float = 0.1, compiled: bool = True
+        self,
+        dt: float = 1.0,
+        diffusion: float = 0.0,
+        buoyancy: float = 0.1,
+        compiled: bool = True,
+        torch_compile: bool | str = False,
     ) -> None:
         super().__init__(dt, diffusion, buoyancy)
+        if torch_compile not in (False, True, "reduce-overhead"):
+            raise SmdpError(
+                f"torch_compile must be False, True or 'reduce-overhead', not {torch_compile!r}."
+            )
         self.compiled = compiled
+        self.torch_compile = torch_compile
+
+    def step(self, x: Tensor, dt: float, source: Tensor | None = None) -> Tensor:
+        if not self.torch_compile or torch.compiler.is_compiling():
+            return super().step(x, dt, source)
+        advance = _compiled_advance(self.torch_compile)
+        # A CUDA graph's next replay overwrites its output.
+        return advance(self, x, dt, source, self._domain(x)).clone()
+
+    def with_context(self, context: Tensor | None) -> Self:
+        bound = super().with_context(context)
+        if context is not None and context.dtype in DTYPES and not self._uses_kernels(context):
+            bound._prepare(context)  # Then even a first step compiles as one graph.
+        return bound
 
     def advect(self, x: Tensor, dt: float) -> Tensor:
         reach = dt * x.shape[-1] / BOX_SIZE
-        if self.compiled and x.is_cpu:
+        if self._uses_kernels(x):
             # Imported on first use, because Numba is slow to load.
             from smdp.systems.buoyancy import compiled
 
             return compiled.advect(x, reach)
         return portable.advect(x, reach)
 
-    def pressure_solver(self, fluid: np.ndarray, like: Tensor) -> PressureSolver:
-        if self.compiled and like.is_cpu:
+    def pressure_solver(self, fluid: Tensor) -> PressureSolver:
+        if self._uses_kernels(fluid):
             from smdp.systems.buoyancy import compiled
 
-            return compiled.DissectionSolver(fluid, like.dtype)
-        return portable.BlockSolver(fluid, like.dtype, like.device)
+            solver = compiled.DissectionSolver(fluid.bool().numpy(), fluid.dtype)
+            return partial(solve_pressure, solver)
+        return BatchedSolver(fluid)
+
+    def _uses_kernels(self, x: Tensor) -> bool:
+        return self.compiled and x.is_cpu and not self.torch_compile
+
+
+@cache
+def _compiled_advance(mode: bool | str) -> Callable[..., Tensor]:
+    """One function for all scenes. `fullgraph` would make torch's limit on variants an error."""
+    return torch.compile(BuoyancyBase._advance, mode=mode if isinstance(mode, str) else None)

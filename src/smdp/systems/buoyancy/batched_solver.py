@@ -1,0 +1,141 @@
+"""The pressure solve in plain torch: elimination over a `Quadtree`, a whole level at a time.
+
+The matrix is a network of unit conductances between fluid cells, and eliminating cells leaves
+another network. Split a front's conductances W into its own cells o and its border b:
+
+    A = diag(row sums of [W_oo, W_ob]) − W_oo + pins      X = A⁻¹ W_ob
+
+Its panel in the factor is [A⁻¹, X], and it hands W_bb + W_bo X on to its parent. Taking each
+diagonal from the row sums avoids the cancellation that would make a float32 factor leak.
+No shape and no branch depends on the obstacles, and nothing is read on the host.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from smdp.systems.buoyancy.quadtree import Level, quadtree
+
+
+class BatchedSolver:
+    """A⁻¹ B of `poisson`, for masks (cases, n, n) of 0 and 1 in the states' dtype and device.
+
+    Its pressure is zero in the pinned cells. A solid cell counts as a region of its own.
+    """
+
+    def __init__(self, fluid: Tensor) -> None:
+        self.tree = quadtree(fluid.shape[-1], fluid.device)
+        fluid = fluid.flatten(1).index_select(1, self.tree.cells)
+        with _full_precision(fluid.device):
+            self.panels, later = zip(*_factorise(self.tree.levels, fluid), strict=True)
+        # Each cell points to a later one of its region, and so at last to the pinned one.
+        self.pins = F.pad(torch.cat(later, dim=1), (0, 1), value=fluid.shape[1] - 1)
+        for _ in range(len(later).bit_length()):
+            self.pins = self.pins.gather(1, self.pins)
+        uniform = self._eliminate(torch.ones_like(fluid))
+        self.shares = uniform / uniform.gather(1, self.pins)
+
+    def __call__(self, r: Tensor) -> Tensor:
+        z = self._eliminate(_take(r.flatten(1), self.tree.cells))
+        # A region's total of r arrives in its pinned cell. Taking it out evenly applies B.
+        z = z.addcmul(self.shares, z.gather(1, self.pins.expand_as(z)), value=-1)
+        return _take(self._substitute(z), self.tree.ranks).view(r.shape)
+
+    # Both sweeps multiply and sum, because autocast and TF32 would round a matrix product.
+    def _eliminate(self, r: Tensor) -> Tensor:
+        """From the blocks up: z_o = A⁻¹ r_o, and r_b gains Xᵀ r_o. Both are (cases, ranks)."""
+        z = []
+        for level, panel in zip(self.tree.levels, self.panels, strict=True):
+            _, fronts, own, size = panel.shape
+            mine, r = r.split([fronts * own, r.shape[1] - fronts * own], dim=1)
+            product = (panel * mine.view(-1, fronts, own, 1)).sum(2)
+            kept, passed = product.split([own, size - own], dim=2)
+            z.append(kept.flatten(1))
+            r = r + _add_up(passed.flatten(1), level.border, r.shape[1])
+        return torch.cat([*z, r], dim=1)
+
+    def _substitute(self, z: Tensor) -> Tensor:
+        """From the largest cross down: p_o = z_o + X p_b."""
+        *parts, p = z.split([panel.shape[1] * panel.shape[2] for panel in self.panels] + [1], dim=1)
+        for level, panel in zip(self.tree.levels[::-1], self.panels[::-1], strict=True):
+            _, fronts, own, size = panel.shape
+            border = _take(p, level.border).view(-1, fronts, 1, size - own)
+            p = torch.cat([parts.pop() + (panel[..., own:] * border).sum(3).flatten(1), p], dim=1)
+        return p
+
+
+def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each level, its panels (cases, fronts, own, size) and what `_latest` says of it."""
+    cases = len(fluid)
+    children: tuple[Tensor, Tensor] | None = None
+    for level in levels:
+        fronts, own, size = level.adjacent.shape
+        if children is None:
+            W = fluid.new_zeros(cases, fronts, size, size)
+        else:
+            handed, at = children
+            slots = (size * at[:, :, None] + at[:, None]).view(fronts, -1)
+            W = _add_up(handed.view(cases, fronts, -1), slots, size**2).unflatten(2, (size, size))
+        inside = _take(fluid, level.ranks.flatten()).view(cases, fronts, size)
+        rows = W[:, :, :own] + level.adjacent * inside[..., :own, None] * inside[:, :, None]
+        rows.diagonal(dim1=2, dim2=3).zero_()
+        W_oo, W_ob = rows.split([own, size - own], dim=3)
+
+        identity = torch.eye(own, dtype=fluid.dtype, device=fluid.device)
+        latest = _latest(rows != 0, identity, level.ranks)
+        A = (rows.sum(3) + (latest == level.ranks[:, :own])).diag_embed() - W_oo
+        root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(A).L, identity, upper=False)
+        inverse = root.mT @ root
+        X = inverse @ W_ob
+        # A row of X sums to 1, unless its region is sealed. Rounding there would create fluid.
+        X = X / X.sum(3, keepdim=True).clamp(min=0.5)
+        yield torch.cat([inverse, X], dim=3), latest.flatten(1)
+        children = W[:, :, own:, own:] + W_ob.mT @ X, level.in_parent
+
+
+def _latest(linked: Tensor, identity: Tensor, ranks: Tensor) -> Tensor:
+    """For each own cell, the highest rank of its front that it reaches by way of own cells.
+
+    A cell that reaches none above itself is the last of its region, and gets the pin.
+    """
+    own = len(identity)
+    reaches = linked[..., :own] + identity
+    for _ in range((own - 1).bit_length()):  # Each product doubles the length of the paths.
+        reaches = (reaches @ reaches).clamp_(max=1)
+    neighbour = ranks[:, None].where(linked, 0).amax(3).maximum(ranks[:, :own])
+    return neighbour[:, :, None].where(reaches != 0, 0).amax(3)
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(1, index.expand(len(values), -1))
+
+
+def _add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
+    """Sum by index along the last axis.
+
+    A cell borders at most two fronts of a level, so CUDA's order of adding cannot show.
+    """
+    zeros = values.new_zeros(*values.shape[:-1], length)
+    return zeros.scatter_add_(-1, index.expand_as(values), values)
+
+
+@contextmanager
+def _full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast, and the TF32 and bfloat16 forms of float32 matrix products."""
+    with ExitStack() as restore:
+        if torch.amp.is_autocast_available(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        if hasattr(torch.backends, "fp32_precision"):
+            for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+                if matmul.fp32_precision not in ("none", "ieee"):
+                    restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+                    matmul.fp32_precision = "ieee"
+        else:  # Before torch 2.9.
+            restore.callback(
+                torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
+            )
+            torch.set_float32_matmul_precision("highest")
+        yield
