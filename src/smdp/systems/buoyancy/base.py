@@ -52,7 +52,7 @@ class BuoyancyBase(Physics, ABC):
 
     @abstractmethod
     def pressure_solver(self, fluid: Tensor) -> PressureSolver:
-        """The solver for masks (cases, n, n) of 0 and 1, in the dtype and on the device of x."""
+        """A differentiable solver for masks (cases, n, n) of 0 and 1, typed like the states."""
 
     def step(self, x: Tensor, dt: float, source: Tensor | None = None) -> Tensor:
         """Advect, add smoke at the rate `source` (cases, n, n), lift, damp and project."""

@@ -21,54 +21,59 @@ from smdp.systems.buoyancy.quadtree import Level, quadtree
 
 
 class BatchedSolver:
-    """A⁻¹ B of `poisson`, for masks (cases, n, n) of 0 and 1 in the states' dtype and device.
+    """The solve of `poisson`, for masks (cases, n, n) of 0 and 1 in the states' dtype and device.
 
-    Its pressure is zero in the pinned cells. A solid cell counts as a region of its own.
+    A solid cell counts as a region of its own.
     """
 
     def __init__(self, fluid: Tensor) -> None:
         self.tree = quadtree(fluid.shape[-1], fluid.device)
-        fluid = fluid.flatten(1).index_select(1, self.tree.cells)
+        fluid = _take(fluid.flatten(1), self.tree.cells)
         with _full_precision(fluid.device):
-            self.panels, later = zip(*_factorise(self.tree.levels, fluid), strict=True)
+            self.panels, self.Xt, latest = zip(*_factorise(self.tree.levels, fluid), strict=True)
         # Each cell points to a later one of its region, and so at last to the pinned one.
-        self.pins = F.pad(torch.cat(later, dim=1), (0, 1), value=fluid.shape[1] - 1)
-        for _ in range(len(later).bit_length()):
+        self.pins = F.pad(torch.cat(latest, dim=1), (0, 1), value=fluid.shape[1] - 1)
+        for _ in range(len(latest).bit_length()):
             self.pins = self.pins.gather(1, self.pins)
-        uniform = self._eliminate(torch.ones_like(fluid))
-        self.shares = uniform / uniform.gather(1, self.pins)
+        ones = torch.ones_like(fluid)
+        self.sizes = _add_up(ones, self.pins, fluid.shape[1]).gather(1, self.pins)
+        uniform = self._eliminate(ones)
+        self.shares = uniform / uniform.gather(1, self.pins).clamp(min=1)
 
-    def __call__(self, r: Tensor) -> Tensor:
+    def solve(self, r: Tensor) -> Tensor:
+        """A⁻¹ B r. It leaves out the last B, whose sums CUDA would add up in any order."""
         z = self._eliminate(_take(r.flatten(1), self.tree.cells))
         # A region's total of r arrives in its pinned cell. Taking it out evenly applies B.
-        z = z.addcmul(self.shares, z.gather(1, self.pins.expand_as(z)), value=-1)
+        z = z.addcmul(self.shares, _take(z, self.pins), value=-1)
         return _take(self._substitute(z), self.tree.ranks).view(r.shape)
+
+    def adjoint(self, grad: Tensor) -> Tensor:
+        """B A⁻¹ grad."""
+        p = self._substitute(self._eliminate(_take(grad.flatten(1), self.tree.cells)))
+        p = p.addcdiv(_take(_add_up(p, self.pins, p.shape[1]), self.pins), self.sizes, value=-1)
+        return _take(p, self.tree.ranks).view(grad.shape)
 
     # Both sweeps multiply and sum, because autocast and TF32 would round a matrix product.
     def _eliminate(self, r: Tensor) -> Tensor:
         """From the blocks up: z_o = A⁻¹ r_o, and r_b gains Xᵀ r_o. Both are (cases, ranks)."""
-        z = []
+        cases, ranks = r.shape
+        work = F.pad(r, (0, 2 * ranks))
+        inputs, z = work.view(cases, 3, ranks).split(2, dim=1)
         for level, panel in zip(self.tree.levels, self.panels, strict=True):
-            _, fronts, own, size = panel.shape
-            mine, r = r.split([fronts * own, r.shape[1] - fronts * own], dim=1)
-            product = (panel * mine.view(-1, fronts, own, 1)).sum(2)
-            kept, passed = product.split([own, size - own], dim=2)
-            z.append(kept.flatten(1))
-            r = r + _add_up(passed.flatten(1), level.border, r.shape[1])
-        return torch.cat([*z, r], dim=1)
+            own = inputs[:, :, level.own].sum(1).view(cases, panel.shape[1], -1, 1)
+            work.scatter_add_(1, level.outputs.expand(cases, -1), (panel * own).sum(2).flatten(1))
+        return z[:, 0].clone()
 
     def _substitute(self, z: Tensor) -> Tensor:
-        """From the largest cross down: p_o = z_o + X p_b."""
-        *parts, p = z.split([panel.shape[1] * panel.shape[2] for panel in self.panels] + [1], dim=1)
-        for level, panel in zip(self.tree.levels[::-1], self.panels[::-1], strict=True):
-            _, fronts, own, size = panel.shape
-            border = _take(p, level.border).view(-1, fronts, 1, size - own)
-            p = torch.cat([parts.pop() + (panel[..., own:] * border).sum(3).flatten(1), p], dim=1)
-        return p
+        """From the largest cross down, in place: p_o = z_o + X p_b."""
+        for level, Xt in zip(self.tree.levels[-2::-1], self.Xt[-2::-1], strict=True):
+            border = _take(z, level.border).view(len(z), Xt.shape[1], -1, 1)
+            z[:, level.own].add_((Xt * border).sum(2).flatten(1))
+        return z
 
 
-def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each level, its panels (cases, fronts, own, size) and what `_latest` says of it."""
+def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """For each level, its panels (cases, fronts, own, size), Xᵀ, and what `_latest` says of it."""
     cases = len(fluid)
     children: tuple[Tensor, Tensor] | None = None
     for level in levels:
@@ -85,14 +90,14 @@ def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tenso
         W_oo, W_ob = rows.split([own, size - own], dim=3)
 
         identity = torch.eye(own, dtype=fluid.dtype, device=fluid.device)
-        latest = _latest(rows != 0, identity, level.ranks)
+        latest = _latest(rows.sign().abs(), identity, level.ranks)
         A = (rows.sum(3) + (latest == level.ranks[:, :own])).diag_embed() - W_oo
         root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(A).L, identity, upper=False)
         inverse = root.mT @ root
         X = inverse @ W_ob
         # A row of X sums to 1, unless its region is sealed. Rounding there would create fluid.
         X = X / X.sum(3, keepdim=True).clamp(min=0.5)
-        yield torch.cat([inverse, X], dim=3), latest.flatten(1)
+        yield torch.cat([inverse, X], dim=3), X.mT.contiguous(), latest.flatten(1)
         children = W[:, :, own:, own:] + W_ob.mT @ X, level.in_parent
 
 
@@ -105,8 +110,9 @@ def _latest(linked: Tensor, identity: Tensor, ranks: Tensor) -> Tensor:
     reaches = linked[..., :own] + identity
     for _ in range((own - 1).bit_length()):  # Each product doubles the length of the paths.
         reaches = (reaches @ reaches).clamp_(max=1)
-    neighbour = ranks[:, None].where(linked, 0).amax(3).maximum(ranks[:, :own])
-    return neighbour[:, :, None].where(reaches != 0, 0).amax(3)
+    ranks = ranks.int()
+    neighbour = (linked.int() * ranks[:, None]).amax(3).maximum(ranks[:, :own])
+    return (reaches.int() * neighbour[:, :, None]).amax(3).long()
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
@@ -114,10 +120,7 @@ def _take(values: Tensor, index: Tensor) -> Tensor:
 
 
 def _add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
-    """Sum by index along the last axis.
-
-    A cell borders at most two fronts of a level, so CUDA's order of adding cannot show.
-    """
+    """Sum by index along the last axis."""
     zeros = values.new_zeros(*values.shape[:-1], length)
     return zeros.scatter_add_(-1, index.expand_as(values), values)
 

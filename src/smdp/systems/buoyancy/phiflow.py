@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from scipy import sparse
 from torch import Tensor
 
 from smdp.systems.buoyancy.base import BOX_SIZE, BuoyancyBase
-from smdp.systems.buoyancy.poisson import Poisson, PressureSolver, poisson_matrix, solve_pressure
+from smdp.systems.buoyancy.poisson import Poisson, PressureSolver, differentiable, poisson_matrix
 
 # The solve is direct and in float64, so this only has to tell a solution from a failure.
 TOLERANCE = 1e-6
@@ -38,7 +37,7 @@ class PhiFlowBuoyancy(BuoyancyBase):
         return _advect(safe, dt).to(x).where(sound, torch.nan)
 
     def pressure_solver(self, fluid: Tensor) -> PressureSolver:
-        return partial(solve_pressure, _LinearSolver(fluid.bool().cpu().numpy()))
+        return differentiable(_LinearSolver(fluid.bool().cpu().numpy()))
 
 
 def _advect(x: Tensor, dt: float) -> Tensor:

@@ -8,6 +8,7 @@ mean and zeroes the solid cells, and A is the matrix above with one cell of each
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-# Maps r to p, both (cases, n, n), differentiably. A step uses only differences of p in a region.
+# Maps r to p, both (cases, n, n). A step uses only differences of p in a region.
 PressureSolver = Callable[[Tensor], Tensor]
 
 
@@ -48,17 +49,21 @@ def poisson_matrix(fluid: np.ndarray) -> Poisson:
     return Poisson(diagonal + pinned, next_x, next_y, regions)
 
 
-def solve_pressure(solver: PressureSolver, r: Tensor) -> Tensor:
-    """B A⁻¹ B r by a solver outside autograd. It is symmetric, so it is its own adjoint."""
-    return _SymmetricSolve.apply(solver, r)
+def differentiable(solve: PressureSolver, adjoint: PressureSolver | None = None) -> PressureSolver:
+    """A linear `solve` that autograd cannot see into. A symmetric one is its own adjoint."""
+    return partial(_apply, solve, adjoint or solve)
 
 
-class _SymmetricSolve(torch.autograd.Function):
+def _apply(solve: PressureSolver, adjoint: PressureSolver, r: Tensor) -> Tensor:
+    return _Linear.apply(solve, adjoint, r)
+
+
+class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solver: PressureSolver, r: Tensor) -> Tensor:
-        ctx.solver = solver
-        return solver(r.detach())
+    def forward(ctx: Any, solve: PressureSolver, adjoint: PressureSolver, r: Tensor) -> Tensor:
+        ctx.solve, ctx.adjoint = solve, adjoint
+        return solve(r.detach())
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, solve_pressure(ctx.solver, grad)
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, _apply(ctx.adjoint, ctx.solve, grad)

@@ -1,5 +1,8 @@
 """Advection in plain torch, in few operations, none of which reads a value on the host."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,67 +12,89 @@ from torch import Tensor
 GHOSTS = 2
 
 
+class _Grid(NamedTuple):
+    """Constants of an n × n grid, whose padded fields are m × m."""
+
+    points: Tensor  # (2, 1, n, n): the indices i and j.
+    weights: Tensor  # (2, 4, 1, 1): from sums of faces to the direction of each lookup.
+    corners: Tensor  # (2, 2, 1, 1): from a point's cell to the four padded cells around it.
+    off_wall: Tensor  # (3, n, n): False on the last u and the last v.
+    kept: Tensor  # (3, m, m): False there too, and in the ghosts of u and v.
+
+
 def advect(x: Tensor, reach: float) -> Tensor:
     """States (cases, 3, n, n) after a time in which unit speed covers `reach` cells.
 
     Smoke, u and v are looked up together, each upstream of its own points. MacCormack's scheme
-    then carries the smoke back, and corrects it by half the error of that round trip.
+    then carries the smoke back, in a fourth lookup, and corrects it by half the round trip's error.
     """
-    smoke, u, v = x.split(1, dim=1)
-    u, v = _close_walls(u, v)
-    u_cell, v_cell = (u + u.roll(1, 2)) / 2, (v + v.roll(1, 3)) / 2
-    u_at_v, v_at_u = (u_cell + u_cell.roll(-1, 3)) / 2, (v_cell + v_cell.roll(-1, 2)) / 2
-    # The fourth lookup is the smoke's way back.
-    along_x = torch.cat([u_cell, u, u_at_v, -u_cell], dim=1)
-    along_y = torch.cat([v_cell, v_at_u, v, -v_cell], dim=1)
-    places = _locate(along_x, along_y, -reach)
-    upstream, downstream = zip(*(part.split(3, dim=1) for part in places), strict=True)
+    make_grid = _grid if torch.compiler.is_compiling() else _cached_grid
+    grid = make_grid(x.shape[-1], x.dtype, x.device)
+    smoke, u, v = x.where(grid.off_wall, 0).split(1, dim=1)
+    u_cell, v_cell = u + u.roll(1, 2), v + v.roll(1, 3)
+    u_at_v, v_at_u = u_cell + u_cell.roll(-1, 3), v_cell + v_cell.roll(-1, 2)
+    sums = torch.cat([u_cell, u, u_at_v, u_cell, v_cell, v_at_u, v, v_cell], dim=1)
+    index, fractions = _locate(grid.points.addcmul(sums.unflatten(1, (2, 4)), reach * grid.weights))
+    upstream, downstream = (index[:, :, None, None] + grid.corners).split(3, dim=1)
+    forth, back = fractions.split(3, dim=2)
 
-    ghosts = (GHOSTS,) * 4
-    fields = torch.cat([F.pad(smoke, ghosts, "replicate"), F.pad(u, ghosts), F.pad(v, ghosts)], 1)
-    corners = _corners(fields, upstream[0])
-    there, u, v = _interpolate(corners, *upstream[1:]).split(1, dim=1)
-    back = _interpolate(_corners(F.pad(there, ghosts, "replicate"), downstream[0]), *downstream[1:])
-    smoke = _limit(there.add(smoke - back, alpha=0.5), corners[:, :1])
-    return torch.cat([smoke, *_close_walls(u, v)], dim=1)
-
-
-def _close_walls(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    return F.pad(u[:, :, :-1], (0, 0, 0, 1)), F.pad(v[..., :-1], (0, 1))
+    fields = _pad(x).where(grid.kept, 0)
+    corners = _gather(fields, upstream)
+    there, flow = _interpolate(corners, forth).split([1, 2], dim=1)
+    returned = _interpolate(_gather(_pad(there), downstream), back)
+    smoke = _limit(there.add(smoke - returned, alpha=0.5), fields, corners, upstream)
+    return torch.cat([smoke, flow], dim=1).where(grid.off_wall, 0)
 
 
-def _locate(along_x: Tensor, along_y: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Where the points of the grid land, at velocities (cases, lookups, n, n).
-
-    Returns:
-        The flat indices (cases, lookups, 2, 2, n, n) of the four padded cells around each point,
-        and the fractions of a cell beyond the first, in x and y. NaN stays in the fractions.
-    """
-    n = along_x.shape[-1]
-    width = n + 2 * GHOSTS
-    cells = torch.arange(n, dtype=along_x.dtype, device=along_x.device)
-    # hardtanh is a clamp whose backward pass is one operation.
-    x = F.hardtanh(cells[:, None].add(along_x, alpha=reach), -GHOSTS, n)
-    y = F.hardtanh(cells.add(along_y, alpha=reach), -GHOSTS, n)
-    i, j = x.detach().nan_to_num().floor(), y.detach().nan_to_num().floor()
-    pair = torch.arange(GHOSTS, GHOSTS + 2, device=x.device)[:, None, None]
-    first = j.long().add(i.long(), alpha=width)
-    return first[:, :, None, None] + pair.add(pair[:, None], alpha=width), x - i, y - j
+def _locate(positions: Tensor) -> tuple[Tensor, Tensor]:
+    """The flat cell below positions (cases, 2, lookups, n, n), and the fractions beyond it."""
+    n = positions.shape[-1]
+    positions = F.hardtanh(positions, -GHOSTS, n)  # A clamp, with a cheaper backward pass.
+    below = positions.detach().nan_to_num().floor()  # NaN stays in the fractions.
+    i, j = below.long().unbind(1)
+    return j.add(i, alpha=n + 2 * GHOSTS), positions - below
 
 
-def _corners(fields: Tensor, index: Tensor) -> Tensor:
-    """`grid_sample` would hide these values, and has no deterministic backward pass on CUDA."""
+def _pad(fields: Tensor) -> Tensor:
+    return F.pad(fields, (GHOSTS,) * 4, mode="replicate")
+
+
+def _gather(fields: Tensor, index: Tensor) -> Tensor:
+    """`grid_sample` would hide the corners, and has no deterministic backward pass on CUDA."""
     return fields.flatten(2).gather(2, index.flatten(2)).view(index.shape)
 
 
-def _interpolate(corners: Tensor, s: Tensor, t: Tensor) -> Tensor:
+def _interpolate(corners: Tensor, fractions: Tensor) -> Tensor:
+    """Bilinearly, between values (cases, lookups, 2, 2, n, n)."""
+    s, t = fractions.unbind(1)
     low, high = corners.unbind(3)
-    left, right = low.addcmul(t[:, :, None], high - low).unbind(2)
-    return left.addcmul(s, right - left)
+    left, right = low.lerp(high, t[:, :, None]).unbind(2)
+    return left.lerp(right, s)
 
 
-def _limit(value: Tensor, corners: Tensor) -> Tensor:
-    """Forbid new extrema. Of equal corners, the first takes the whole gradient."""
-    corners = corners.flatten(2, 3)
-    low, high = corners.min(2).values, corners.max(2).values
-    return torch.where(value < low, low, torch.where(value > high, high, value))
+def _limit(smoke: Tensor, fields: Tensor, corners: Tensor, index: Tensor) -> Tensor:
+    """Replace a value that lies beyond its four corners by the nearest, or the first of those."""
+    value, corners = smoke.detach(), corners.detach()[:, 0].flatten(1, 2)
+    side = (corners[:, :1] - value).sign()
+    nearest, which = (side * corners).min(1, keepdim=True)
+    limit = _gather(fields, index[:, 0].flatten(1, 2).gather(1, which))
+    return limit.where(nearest > side * value, smoke)
+
+
+def _grid(n: int, dtype: torch.dtype, device: torch.device) -> _Grid:
+    cells = torch.arange(n, dtype=dtype, device=device)
+    points = torch.stack(torch.meshgrid(cells, cells, indexing="ij"))
+    weights = points.new_tensor([[-1 / 2, -1, -1 / 4, 1 / 2], [-1 / 2, -1 / 4, -1, 1 / 2]])
+    pair = torch.arange(GHOSTS, GHOSTS + 2, device=device)
+    corners = (n + 2 * GHOSTS) * pair[:, None] + pair
+    faces = points < n - 1
+    off_wall, kept = (
+        F.pad(mask, (0, 0, 0, 0, 1, 0), value=True) for mask in (faces, F.pad(faces, (GHOSTS,) * 4))
+    )
+    return _Grid(
+        points[:, None], weights[..., None, None], corners[..., None, None], off_wall, kept
+    )
+
+
+# The cache outlives the call that fills it, and autograd rejects inference-mode tensors.
+_cached_grid = lru_cache(maxsize=8)(torch.inference_mode(False)(_grid))

@@ -24,15 +24,21 @@ class Level(NamedTuple):
     """The fronts of one depth. Fronts 4k to 4k + 3 are the children of front k of the next level.
 
     Attributes:
+        own: the ranks of all their own cells.
         ranks: (fronts, own + border).
         adjacent: (fronts, own, own + border), whether two cells share a face.
-        border: (fronts × border,), the border's ranks, counted from the start of the next level.
+        border: (fronts × border,), the ranks of the borders.
+        outputs: (fronts × (own + border),), where the results of a front go in a flat array
+            (3, ranks). A cell borders at most two fronts of a level: each writes to one of the
+            first two rows. Own cells go to the third.
         in_parent: (fronts, border), the border's positions in the parent's front.
     """
 
+    own: slice
     ranks: Tensor
     adjacent: Tensor
     border: Tensor
+    outputs: Tensor
     in_parent: Tensor
 
 
@@ -59,14 +65,19 @@ def quadtree(n: int, device: torch.device) -> Quadtree:
         start, end = end, end + own.size
         a, b = own[:, :, None], front[:, None]
         distance = abs(a // n - b // n) + abs(a % n - b % n)
+        ranks = np.hstack([np.arange(start, end).reshape(own.shape), rank[border]])
+        row = np.ones_like(ranks)
+        row.flat[np.unique(ranks, return_index=True)[1]] = 0
+        row[:, : own.shape[1]] = 2
         tables = (
-            np.hstack([np.arange(start, end).reshape(own.shape), rank[border]]),
+            ranks,
             (distance == 1) & (a != NO_CELL) & (b != NO_CELL),
-            rank[border].ravel() - end,
+            rank[border].ravel(),
+            (row * len(cells) + ranks).ravel(),
             (border[:, :, None] == parent[:, None]).argmax(2),
         )
-        levels.append(Level(*(torch.from_numpy(table).to(device) for table in tables)))
-    order = (torch.from_numpy(table).to(device) for table in (cells.clip(min=0), rank[:-1]))
+        levels.append(Level(slice(start, end), *(torch.tensor(t, device=device) for t in tables)))
+    order = (torch.tensor(table, device=device) for table in (cells.clip(min=0), rank[:-1]))
     return Quadtree(tuple(levels), *order)
 
 

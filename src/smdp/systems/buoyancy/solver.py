@@ -1,7 +1,7 @@
 """The fast smoke solver: compiled kernels on the CPU, plain torch on any other device."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Self
 
 import torch
@@ -11,7 +11,7 @@ from smdp.errors import SmdpError
 from smdp.systems.buoyancy import portable
 from smdp.systems.buoyancy.base import BOX_SIZE, DTYPES, BuoyancyBase
 from smdp.systems.buoyancy.batched_solver import BatchedSolver
-from smdp.systems.buoyancy.poisson import PressureSolver, solve_pressure
+from smdp.systems.buoyancy.poisson import PressureSolver, differentiable
 
 
 class Buoyancy(BuoyancyBase):
@@ -68,9 +68,9 @@ class Buoyancy(BuoyancyBase):
         if self._uses_kernels(fluid):
             from smdp.systems.buoyancy import compiled
 
-            solver = compiled.DissectionSolver(fluid.bool().numpy(), fluid.dtype)
-            return partial(solve_pressure, solver)
-        return BatchedSolver(fluid)
+            return differentiable(compiled.DissectionSolver(fluid.bool().numpy(), fluid.dtype))
+        solver = BatchedSolver(fluid)
+        return differentiable(solver.solve, solver.adjoint)
 
     def _uses_kernels(self, x: Tensor) -> bool:
         return self.compiled and x.is_cpu and not self.torch_compile
