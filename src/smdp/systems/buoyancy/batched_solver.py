@@ -38,7 +38,7 @@ class BatchedSolver:
         ones = torch.ones_like(fluid)
         self.sizes = _add_up(ones, self.pins, fluid.shape[1]).gather(1, self.pins)
         uniform = self._eliminate(ones)
-        self.shares = uniform / uniform.gather(1, self.pins).clamp(min=1)
+        self.shares = uniform / uniform.gather(1, self.pins).clamp(min=1)  # The spare rank has 0.
 
     def solve(self, r: Tensor) -> Tensor:
         """A⁻¹ B r. It leaves out the last B, whose sums CUDA would add up in any order."""
@@ -73,24 +73,24 @@ class BatchedSolver:
 
 
 def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """For each level, its panels (cases, fronts, own, size), Xᵀ, and what `_latest` says of it."""
+    """For each level, its panels (cases, fronts, own, size), Xᵀ, and the ranks of `_latest`."""
     cases = len(fluid)
     children: tuple[Tensor, Tensor] | None = None
     for level in levels:
         fronts, own, size = level.adjacent.shape
         if children is None:
-            W = fluid.new_zeros(cases, fronts, size, size)
+            W = fluid.new_zeros(()).expand(cases, fronts, size, size)
         else:
             handed, at = children
             slots = (size * at[:, :, None] + at[:, None]).view(fronts, -1)
             W = _add_up(handed.view(cases, fronts, -1), slots, size**2).unflatten(2, (size, size))
         inside = _take(fluid, level.ranks.flatten()).view(cases, fronts, size)
-        rows = W[:, :, :own] + level.adjacent * inside[..., :own, None] * inside[:, :, None]
+        rows = W[:, :, :own].addcmul(level.adjacent * inside[:, :, None], inside[..., :own, None])
         rows.diagonal(dim1=2, dim2=3).zero_()
         W_oo, W_ob = rows.split([own, size - own], dim=3)
 
         identity = torch.eye(own, dtype=fluid.dtype, device=fluid.device)
-        latest = _latest(rows.sign().abs(), identity, level.ranks)
+        latest = level.ranks.expand(cases, -1, -1).gather(2, _latest(rows.sign(), identity))
         A = (rows.sum(3) + (latest == level.ranks[:, :own])).diag_embed() - W_oo
         root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(A).L, identity, upper=False)
         inverse = root.mT @ root
@@ -101,22 +101,23 @@ def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tenso
         children = W[:, :, own:, own:] + W_ob.mT @ X, level.in_parent
 
 
-def _latest(linked: Tensor, identity: Tensor, ranks: Tensor) -> Tensor:
-    """For each own cell, the highest rank of its front that it reaches by way of own cells.
+def _latest(linked: Tensor, identity: Tensor) -> Tensor:
+    """For each own cell, the last position of its front that it reaches by way of own cells.
 
-    A cell that reaches none above itself is the last of its region, and gets the pin.
+    `linked` is 1 where there is a conductance, else 0. A cell that reaches nothing beyond itself
+    is the last of its region, and gets the pin.
     """
     own = len(identity)
     reaches = linked[..., :own] + identity
     for _ in range((own - 1).bit_length()):  # Each product doubles the length of the paths.
         reaches = (reaches @ reaches).clamp_(max=1)
-    ranks = ranks.int()
-    neighbour = (linked.int() * ranks[:, None]).amax(3).maximum(ranks[:, :own])
-    return (reaches.int() * neighbour[:, :, None]).amax(3).long()
+    position = torch.arange(linked.shape[3], dtype=linked.dtype, device=linked.device)
+    neighbour = (linked * position).amax(3).maximum(position[:own])
+    return (reaches * neighbour[:, :, None]).amax(3).long()
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(1, index.expand(len(values), -1))
+    return values.gather(1, index.expand(values.shape[0], -1))
 
 
 def _add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
