@@ -73,3 +73,22 @@ def test_bad_input_names_the_fix():
         metrics.MSE(channel=3).update(samples, truth)
     with pytest.raises(SmdpError, match="channel must be"):
         metrics.MSE(channel=-1)
+
+
+def test_the_sums_stay_on_the_cpu_in_float64_when_the_metric_is_moved():
+    samples, truth, _ = batch()
+    moved = torch.nn.ModuleList([metrics.MSE()]).to("meta", torch.float16)[0]
+    assert torch.equal(moved(samples, truth), metrics.MSE()(samples, truth))
+
+
+def test_the_sums_are_gathered_over_a_process_group():
+    samples, truth, _ = batch()
+    expected = metrics.CRPS()(samples, truth)
+    store = torch.distributed.HashStore()
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        metric = metrics.CRPS()
+        metric.update(samples, truth)
+        assert torch.equal(metric.compute(), expected)
+    finally:
+        torch.distributed.destroy_process_group()

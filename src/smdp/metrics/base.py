@@ -1,6 +1,7 @@
 """The base class of every metric."""
 
 from abc import abstractmethod
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,8 +22,10 @@ class EnsembleMetric(Metric):
     """A score of M samples a case, pooled over all the cases seen.
 
     The only state is a float64 vector of sums, so the result does not depend on how the cases
-    are split over batches or processes. A subclass writes `tally`, and also `finish` unless its
-    score is a plain mean. One non-finite value in any channel of a sample makes the score NaN.
+    are split over batches or processes. It stays on the CPU, where batches from any device are
+    tallied, because some devices have no float64. A subclass writes `tally`, and also `finish`
+    unless its score is a plain mean. One non-finite value in any channel of a sample makes the
+    score NaN.
 
     Args:
         channel: the one channel to score. By default all are pooled.
@@ -44,14 +47,14 @@ class EnsembleMetric(Metric):
     sums: Tensor
 
     def __init__(self, channel: int | None = None) -> None:
-        super().__init__()
+        super().__init__(dist_sync_fn=_gather)
         self.channel = None if channel is None else require_count("channel", channel, minimum=0)
         # A scalar, which the first update broadcasts: a histogram's length depends on M.
         self.add_state("sums", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     @abstractmethod
     def tally(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> Tensor:
-        """The sums that one batch adds. Its inputs are float64, with the channel selected."""
+        """The sums that a batch on the CPU adds. States are float64, with the channel selected."""
 
     def finish(self, sums: Tensor) -> Tensor:
         """The score, from the sums of all batches. By default they are a `total_and_count`."""
@@ -67,6 +70,8 @@ class EnsembleMetric(Metric):
             context: (cases, context channels, *grid), for the metrics that need the obstacles.
         """
         self._check(samples, truth)
+        samples, truth = samples.cpu(), truth.cpu()
+        context = None if context is None else context.cpu()
         finite = samples.isfinite().all() and (not self.uses_truth or truth.isfinite().all())
         sums = self.tally(self._select(samples, 2), self._select(truth, 1), context)
         if not (finite or self.accepts_non_finite):
@@ -79,6 +84,10 @@ class EnsembleMetric(Metric):
         if self.sums.ndim == 0:
             return torch.full_like(self.sums, torch.nan)
         return self.finish(self.sums)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        """`to` and its kin leave the sums as they are."""
+        return self
 
     def _select(self, x: Tensor, channel_axis: int) -> Tensor:
         if self.channel is not None:
@@ -103,6 +112,13 @@ class EnsembleMetric(Metric):
                 f"{name} cannot score channel {self.channel}. "
                 f"Choose a channel from 0 to {samples.shape[2] - 1}."
             )
+
+
+def _gather(sums: Tensor, group: Any = None) -> list[Tensor]:
+    """The sums of all processes. They go as objects, because NCCL sends no tensor on the CPU."""
+    gathered = [sums] * torch.distributed.get_world_size(group)
+    torch.distributed.all_gather_object(gathered, sums, group)
+    return gathered
 
 
 def total_and_count(values: Tensor) -> Tensor:

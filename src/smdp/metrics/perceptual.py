@@ -34,6 +34,11 @@ class LPIPS(EnsembleMetric):
         super().__init__(channel)
         self.backbone = backbone
         self._failure: str | None = None
+        self._network_device = torch.device("cpu")
+
+    def update(self, samples: Tensor, truth: Tensor, context: Tensor | None = None) -> None:
+        self._network_device = samples.device
+        super().update(samples, truth, context)
 
     def tally(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> Tensor:
         if truth.ndim != 4:
@@ -41,13 +46,14 @@ class LPIPS(EnsembleMetric):
                 f"LPIPS compares pictures, so it needs states (cases, channels, x, y), not "
                 f"{tuple(truth.shape)}. Leave it out for this system."
             )
-        network = self._network().to(samples.device)
+        device = self._network_device
+        network = self._network().to(device)
         distances = [
-            network(_picture(fields), _picture(targets))
+            network(_picture(fields).to(device), _picture(targets).to(device))
             for sample in samples
             for fields, targets in zip(_passes(sample), _passes(truth), strict=True)
         ]
-        return total_and_count(torch.cat(distances).double())
+        return total_and_count(torch.cat(distances).cpu().double())
 
     def _network(self) -> torch.nn.Module:
         # Not an attribute: as a submodule, AlexNet would end up in every checkpoint.
@@ -70,7 +76,7 @@ def _picture(fields: Tensor) -> Tensor:
 
     low, high = fields.amin((1, 2), keepdim=True), fields.amax((1, 2), keepdim=True)
     scaled = (fields - low) / torch.where(high > low, high - low, 1.0)
-    rgba = torch.from_numpy(colormaps["viridis"](scaled.cpu().numpy()))
-    rgb = rgba[..., :3].movedim(-1, 1).to(fields.device, torch.float32)
+    rgba = torch.from_numpy(colormaps["viridis"](scaled.numpy()))
+    rgb = rgba[..., :3].movedim(-1, 1).float()
     size = [max(side, MIN_SIDE) for side in fields.shape[1:]]
     return F.interpolate(2 * rgb - 1, size, mode="bilinear")

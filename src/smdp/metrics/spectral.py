@@ -26,7 +26,7 @@ def ring_spectrum(x: Tensor, power: str = "abs2", rings: int | None = 10) -> Ten
         rings: how many, or None for all. They end at half the longest side of the grid.
 
     Returns:
-        (cases, channels, rings), in float64.
+        (cases, channels, rings), in float64 on the CPU.
     """
     _check_options(power, rings)
     grid = x.shape[2:]
@@ -36,9 +36,9 @@ def ring_spectrum(x: Tensor, power: str = "abs2", rings: int | None = 10) -> Ten
             f"A spectrum needs states (cases, channels, *grid) with at least two cells, not "
             f"{tuple(x.shape)}. Leave the spectral metrics out for states without a grid."
         )
-    coefficients = torch.fft.fftn(x.double(), dim=tuple(range(2, x.ndim)), norm="forward")
+    coefficients = torch.fft.fftn(x.cpu().double(), dim=tuple(range(2, x.ndim)), norm="forward")
     radii = torch.arange(1, min(rings or available, available) + 1)
-    members = (_ring_of_each_mode(grid)[:, None] == radii).to(x.device, torch.float64)
+    members = (_ring_of_each_mode(grid)[:, None] == radii).double()
     return POWERS[power](coefficients).flatten(2) @ (members / members.sum(0))
 
 

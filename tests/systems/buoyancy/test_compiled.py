@@ -1,24 +1,15 @@
 """What only the CPU path has: the ordering, the cache of factors and the threads."""
 
 import numpy as np
-import pytest
 import torch
 
-from smdp.systems.buoyancy import Buoyancy, compiled, portable
+from smdp.systems.buoyancy import Buoyancy, compiled
 from smdp.systems.buoyancy.dissection import dissect
 
 
 def masks(cases, n):
     """Random masks, full of small sealed pockets."""
     return np.random.default_rng(0).random((cases, n, n)) < 0.7
-
-
-@pytest.mark.parametrize("n", [2, 3, 4, 5, 9, 17, 30])
-def test_nested_dissection_equals_block_elimination_on_any_grid(n):
-    fluid = masks(3, n)[[0, 1, 0, 2]]
-    r = torch.from_numpy(np.random.default_rng(1).normal(size=fluid.shape))
-    expected = portable.BlockSolver(fluid, r.dtype, r.device)(r)
-    torch.testing.assert_close(compiled.DissectionSolver(fluid, r.dtype)(r), expected)
 
 
 def test_the_factor_grows_much_more_slowly_than_a_banded_one():

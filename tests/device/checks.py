@@ -1,0 +1,172 @@
+"""Tests on CUDA or MPS where there is one, and on the stand-in elsewhere.
+
+`test_device.py` runs them. To run them alone: python -m pytest tests/device/checks.py
+All work on DEVICE belongs in a test that takes the fixture `watch`.
+"""
+
+import sys
+from functools import cache, wraps
+from pathlib import Path
+
+import pytest
+import torch
+
+import smdp
+from smdp import metrics
+from smdp.systems.buoyancy import Buoyancy
+from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
+
+sys.path.insert(0, str(Path(__file__).parent))
+from watch import find_device
+
+DEVICE, Watch = find_device()
+WITH_FLOAT64 = pytest.param(True, marks=pytest.mark.skipif(DEVICE.type == "mps", reason="MPS"))
+also_with_float64 = pytest.mark.parametrize("watch", [False, WITH_FLOAT64], indirect=True)
+
+POCKET = (Box((55, 100), (55, 70)), Box((55, 70), (55, 100)))
+SCENES = [Scene(POCKET), *(Scene((Disc(x, 45, 9),)) for x in (30, 45, 60))]
+
+
+@pytest.fixture
+def watch(request):
+    """Counts the test's work on the device. It refuses float64 there, unless asked not to."""
+    with Watch(DEVICE, float64=getattr(request, "param", False)) as watching:
+        yield watching
+
+
+@pytest.fixture
+def on_device(watch, monkeypatch):
+    """Every Lightning Trainer that the test builds, however indirectly, runs on DEVICE."""
+    import lightning as L
+
+    class Accelerator(L.pytorch.accelerators.CPUAccelerator):
+        setup_device = staticmethod(lambda device: None)
+        get_parallel_devices = staticmethod(lambda devices: [DEVICE])
+
+    def build(self, plain=L.Trainer.__init__, **options):
+        if DEVICE.type == "standin":
+            options["strategy"] = L.pytorch.strategies.SingleDeviceStrategy(DEVICE, Accelerator())
+        plain(self, **options | {"accelerator": "auto", "devices": 1})
+
+    monkeypatch.setattr(L.Trainer, "__init__", wraps(L.Trainer.__init__)(build))
+
+
+@cache
+def smoke():
+    """States and contexts (4, 3, 64, 64), made on the CPU. The first has a sealed pocket."""
+    return SmokeScenes().simulate(SCENES)
+
+
+def roll_out(physics, x, steps, gradient=False):
+    x = x.detach().requires_grad_(gradient)
+    end = x
+    for _ in range(steps):
+        end = physics.step(end, 1.0)
+    return (end, *torch.autograd.grad(end, x, end)) if gradient else (end,)
+
+
+def close(actual, expected, atol):
+    torch.testing.assert_close(actual.cpu(), expected, rtol=0, atol=atol)
+
+
+def test_the_watch_counts_work_and_waits_and_refuses_float64(watch):
+    x = torch.ones(3, device=DEVICE)
+    assert watch.cost(lambda: (x + x).view(1, 3).sum().item()) == (2, 1)
+    assert watch.cost(lambda: x[x > 0])[1] == watch.cost(x.cpu)[1] == 1
+    with pytest.raises(TypeError, match="float64"):
+        x.double()
+    with pytest.raises(RuntimeError, match="cpu"):
+        x + torch.ones(3)
+
+
+@pytest.mark.parametrize(("gradient", "limit"), [(False, 150), (True, 400)])
+def test_a_step_takes_few_operations_and_never_waits(watch, gradient, limit):
+    x, context = (tensor.to(DEVICE) for tensor in smoke())
+    physics = Buoyancy().with_context(context)
+    physics.step(x, 1.0)
+    operations, reads = watch.cost(roll_out, physics, x, 1, gradient)
+    assert operations <= limit and reads == 0
+
+
+def test_new_scenes_cost_one_check_and_the_same_work_whatever_they_hold(watch):
+    def first_step(context):
+        Buoyancy().with_context(context).step(x[: len(context)], 1.0)
+
+    x, context = (tensor.to(DEVICE) for tensor in smoke())
+    pockets = torch.rand(4, 1, 64, 64, generator=torch.Generator().manual_seed(0)) < 0.6
+    first_step(context)
+    operations, reads = watch.cost(first_step, context[:2, :1])
+    assert reads == 1
+    assert watch.cost(first_step, pockets.float().to(DEVICE)) == (operations, 1)
+
+
+@pytest.mark.parametrize(
+    ("watch", "dtype", "atol"),
+    [
+        (False, torch.float32, 1e-3),
+        pytest.param(True, torch.float64, 1e-9, marks=WITH_FLOAT64.marks),
+    ],
+    indirect=["watch"],
+)
+def test_the_solver_agrees_with_the_cpu_in_value_and_gradient(watch, dtype, atol):
+    x, context = (tensor.to(dtype) for tensor in smoke())
+    end, gradient = roll_out(Buoyancy().with_context(context.to(DEVICE)), x.to(DEVICE), 3, True)
+    expected = roll_out(Buoyancy().with_context(context), x, 3, True)
+    close(end, expected[0], atol)
+    # Rounding can put a cell on the other side of a kink, so the gradients compare as a whole.
+    assert (gradient.cpu() - expected[1]).norm() < 10 * atol * expected[1].norm()
+
+
+@pytest.mark.skipif(DEVICE.type != "cuda", reason="Needs CUDA")
+def test_cuda_repeats_a_step_exactly_even_under_tf32_and_autocast():
+    x, context = (tensor.to(DEVICE) for tensor in smoke())
+    expected = Buoyancy().with_context(context).step(x, 1.0)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cuda"):
+            assert torch.equal(Buoyancy().with_context(context).step(x, 1.0), expected)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@cache
+def inverted_on_the_cpu(name):
+    """The arguments of an inversion, and the start that the shipped model finds."""
+    model = smdp.load(f"pretrained:{name}", device="cpu")
+    if name == "buoyancy":
+        start, context = (tensor[:2] for tensor in smoke())
+        given = {"end_state": model.simulate(start, context=context), "context": context}
+    else:  # The stand-in is slow, and these models have no solver of their own for a device.
+        shape, generator = (1, *model.description.state_shape), torch.Generator().manual_seed(0)
+        end = 0.1 * torch.randn(shape, generator=generator)
+        given = {"end_state": end, "steps": min(model.description.span, 4)}
+    return given, model.invert(**given, progress=False).mean
+
+
+@also_with_float64
+@pytest.mark.parametrize("name", ["toy", "heat", "buoyancy", "turbulence"])
+def test_a_shipped_model_inverts_as_on_the_cpu(watch, name):
+    given, expected = inverted_on_the_cpu(name)
+    model = smdp.load(f"pretrained:{name}", device=DEVICE)
+    close(model.invert(**given, progress=False).mean, expected, 1e-3)
+    assert watch.operations.total() > 0
+
+
+def test_sampling_and_refining_need_no_float64(watch):
+    given, expected = inverted_on_the_cpu("buoyancy")
+    model = smdp.load("pretrained:buoyancy", device=DEVICE)
+    result = model.invert(**given, method="sde", seed=0, refine=1, steps=1, progress=False)
+    assert result.samples.isfinite().all() and result.mean.shape == expected.shape
+
+
+KINDS = ["MSE", "CRPS", "Coverage", "RankHistogram", "SpectralError", "Divergence", "PosteriorQ"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_metric_scores_as_on_the_cpu_without_float64(watch, kind):
+    generator = torch.Generator().manual_seed(0)
+    batch = [torch.randn(*lead, 3, 8, 8, generator=generator) for lead in ((4, 2), (2,), (2,))]
+    metric = getattr(metrics, kind)().to(DEVICE)
+    score = metric(*(tensor.to(DEVICE) for tensor in batch))
+    close(score, getattr(metrics, kind)()(*batch), 0)
+    close(metric.compute(), score, 0)
