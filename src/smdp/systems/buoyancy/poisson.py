@@ -55,7 +55,7 @@ def differentiable(solve: PressureSolver, adjoint: PressureSolver | None = None)
 
 
 def _apply(solve: PressureSolver, adjoint: PressureSolver, r: Tensor) -> Tensor:
-    return _Linear.apply(solve, adjoint, r)
+    return _Linear.apply(solve, adjoint, r) if r.requires_grad else solve(r)
 
 
 class _Linear(torch.autograd.Function):

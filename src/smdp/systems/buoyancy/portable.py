@@ -18,7 +18,7 @@ class _Grid(NamedTuple):
     points: Tensor  # (2, 1, n²): the indices i and j.
     weights: Tensor  # (2, 4, 1): from sums of faces to the direction of each lookup.
     offsets: Tensor  # (4, 1): the flat distance from the first of four corners to each.
-    off_wall: Tensor  # (3, n, n): False on the last u and the last v.
+    wall: Tensor  # (2n,): the flat indices of the last u and the last v in a state.
     kept: Tensor  # (3, m, m): 0 there and in the ghosts of u and v, else 1.
 
 
@@ -31,30 +31,35 @@ def advect(x: Tensor, reach: float) -> Tensor:
     n, m = x.shape[-1], x.shape[-1] + 2 * GHOSTS
     make_grid = _grid if torch.compiler.is_compiling() else _cached_grid
     grid = make_grid(n, x.dtype, x.device)
-    x = x.where(grid.off_wall, 0)
+    x = x.flatten(1).index_fill(1, grid.wall, 0).view(x.shape)
     smoke, u, v = x.split(1, dim=1)
     u_cell, v_cell = u + u.roll(1, 2), v + v.roll(1, 3)
     u_at_v, v_at_u = u_cell + u_cell.roll(-1, 3), v_cell + v_cell.roll(-1, 2)
     sums = torch.cat([u_cell, u, u_at_v, u_cell, v_cell, v_at_u, v, v_cell], dim=1)
     positions = grid.points.addcmul(sums.view(-1, 2, 4, n * n), reach * grid.weights)
-    index, fractions = _locate(positions, n)
-    (upstream, downstream), (forth, back) = index.split(3, dim=1), fractions.split(3, dim=2)
+    upstream, downstream = _split_off_cells(positions, n).split(3, dim=1)
+    forth, back = positions.split(3, dim=2)
 
     fields = (_pad(x) * grid.kept).flatten(2)
     corners = _corners(fields, upstream, m)
     there, flow = _interpolate(corners, forth).view(x.shape).split([1, 2], dim=1)
     returned = _interpolate(_corners(_pad(there).flatten(2), downstream, m), back)
-    smoke = there.add(smoke - returned.view(smoke.shape), alpha=0.5).flatten(2)
+    # Not fused: at the plume's faint edge, rounding decides where the limiter acts.
+    smoke = (there + (smoke - returned.view(smoke.shape)) * 0.5).flatten(2)
     smoke = _limit(smoke, corners, fields, upstream[:, :1], grid.offsets).view(there.shape)
     return torch.cat([smoke, flow], dim=1) * grid.kept[:, GHOSTS:-GHOSTS, GHOSTS:-GHOSTS]
 
 
-def _locate(positions: Tensor, n: int) -> tuple[Tensor, Tensor]:
-    """The flat padded cell below positions (cases, 2, lookups, n²), and the fractions beyond it."""
-    positions = F.hardtanh(positions, -GHOSTS, n)  # A clamp, with a cheaper backward pass.
-    below = positions.detach().nan_to_num().floor()  # NaN stays in the fractions.
-    (i, j), m = below.int().unbind(1), n + 2 * GHOSTS
-    return j.add(i, alpha=m).add_(GHOSTS * (m + 1)).long(), positions - below
+def _split_off_cells(positions: Tensor, n: int) -> Tensor:
+    """The flat padded cell below positions (cases, 2, lookups, n²), which become the fractions.
+
+    Autograd need not see the change: its slope is 1, except where the interpolant is flat.
+    """
+    positions, m = positions.detach().clamp_(-GHOSTS, n), n + 2 * GHOSTS
+    below = positions.nan_to_num().floor_()  # NaN stays in the fractions.
+    positions.sub_(below)
+    i, j = below.int().unbind(1)
+    return j.add(i, alpha=m).add_(GHOSTS * (m + 1)).long()
 
 
 def _pad(fields: Tensor) -> Tensor:
@@ -71,7 +76,8 @@ def _corners(fields: Tensor, first: Tensor, m: int) -> list[Tensor]:
 
 def _interpolate(corners: list[Tensor], fractions: Tensor) -> Tensor:
     (a, b, c, d), (s, t) = corners, fractions.unbind(1)
-    return a.lerp(b, t).lerp(c.lerp(d, t), s)
+    left, right = a.addcmul(t, b - a), c.addcmul(t, d - c)  # lerp would keep twice as much.
+    return left.addcmul(s, right - left)
 
 
 def _limit(
@@ -88,16 +94,17 @@ def _limit(
 
 
 def _grid(n: int, dtype: torch.dtype, device: torch.device) -> _Grid:
-    cells = torch.arange(n, dtype=dtype, device=device)
-    points = torch.stack(torch.meshgrid(cells, cells, indexing="ij"))
+    m, cells = n + 2 * GHOSTS, torch.arange(n, device=device)
+    points = torch.stack(torch.meshgrid(cells, cells, indexing="ij")).to(dtype)
     weights = points.new_tensor([[-1 / 2, -1, -1 / 4, 1 / 2], [-1 / 2, -1 / 4, -1, 1 / 2]])
-    m = n + 2 * GHOSTS
-    offsets = torch.tensor([[0], [1], [m], [m + 1]], dtype=torch.int32, device=device)
-    faces = (points < n - 1).to(dtype)
-    off_wall, kept = (
-        F.pad(mask, (0, 0, 0, 0, 1, 0), value=1) for mask in (faces, F.pad(faces, (GHOSTS,) * 4))
+    faces = F.pad((points < n - 1).to(dtype), (GHOSTS,) * 4)
+    return _Grid(
+        points=points.view(2, 1, -1),
+        weights=weights[..., None],
+        offsets=torch.tensor([[0], [1], [m], [m + 1]], dtype=torch.int32, device=device),
+        wall=torch.cat([2 * n * n - n + cells, 2 * n * n + n * cells + n - 1]),
+        kept=F.pad(faces, (0, 0, 0, 0, 1, 0), value=1),
     )
-    return _Grid(points.view(2, 1, -1), weights[..., None], offsets, off_wall.bool(), kept)
 
 
 # The cache outlives the call that fills it, and autograd rejects inference-mode tensors.
