@@ -7,6 +7,7 @@ backward pass of the mean squared smoke. The cases of a batch differ in their so
 their obstacles, because PhiFlow cannot differentiate a solve with a batch of obstacles. smdp's
 times include the factorisation. Each row runs in a fresh process, after a warm-up that absorbs
 compilation. Its memory is the peak resident size above what the process held before the warm-up.
+"smdp-portable" is the path that a GPU takes; scripts/check_device.py times it on one.
 """
 
 import argparse

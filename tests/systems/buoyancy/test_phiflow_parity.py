@@ -7,10 +7,12 @@ from phi import flow
 from running import call
 
 from smdp.systems.buoyancy import Buoyancy
+from smdp.systems.buoyancy.phiflow import PhiFlowBuoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene
 
 SCENE = Scene((Box((30, 62), (55, 62)), Box((80, 100), (70, 77)), Disc(38, 52, 9)), Disc(47, 10, 5))
 SCHEDULE = [(1.0, step < 20) for step in range(65)] + [(-1.0, False)]
+AGREEMENT = 1e-11  # The figure in docs/buoyancy-solver.md.
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore:Rank deficiency", "ignore:spsolve requires"
@@ -61,8 +63,22 @@ def test_65_steps_and_a_reverse_step_match_phiflow(expected):
         x = torch.zeros(1, 3, n, n, dtype=torch.float64)
         for (dt, source_on), state in zip(SCHEDULE, expected, strict=True):
             x = physics.step(x, dt, source=SCENE.inflow(n) if source_on else None)
-            torch.testing.assert_close(x, state, rtol=0, atol=1e-8)
+            torch.testing.assert_close(x, state, rtol=0, atol=AGREEMENT)
     assert expected[-1][0, 0, :, 40:].max() > 0.5, "The smoke should have passed the obstacles."
+
+
+def test_smoke_in_a_sealed_pocket_matches_phiflows_advection_and_solve():
+    """PhiFlow's `make_incompressible` fails on a pocket, so the back end stands in for a script."""
+    scene = Scene((Box((25, 75), (30, 38)), Box((25, 33), (0, 38)), Box((67, 75), (0, 38))))
+    ends = []
+    for physics in (PhiFlowBuoyancy(), Buoyancy(), Buoyancy(compiled=False)):
+        bound = physics.with_context(scene.context(32)[None])
+        x = torch.zeros(1, 3, 32, 32, dtype=torch.float64)
+        for dt in (3.0, 3.0, 3.0, 3.0, -3.0):
+            x = bound.step(x, dt, source=scene.inflow(32))
+        ends.append(x)
+    torch.testing.assert_close(ends[1:], [ends[0]] * 2, rtol=0, atol=AGREEMENT)
+    assert ends[0][0, 2].max() > 0.5, "The smoke should have stirred the pocket."
 
 
 def test_infer_inverts_the_state_that_phiflow_wrote(expected):

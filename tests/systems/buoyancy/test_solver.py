@@ -89,7 +89,7 @@ def test_the_two_paths_agree_in_value_and_gradient(n, speed, dt):
     close(compiled, portable)
 
 
-@pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
 def test_phiflow_agrees_in_value_and_gradient(dtype, atol):
     x = 3 * noise(16).to(dtype)
     ours, theirs = (
@@ -202,6 +202,20 @@ def test_binding_leaves_other_copies_and_the_state_dict_alone(make):
     close(second.step(x.flip(0), 1.0).flip(0), expected)
     close(copy.deepcopy(first).step(x, 1.0), expected, atol=0)
     assert physics.context is None and physics.solid() is None and not first.state_dict()
+
+
+@each_path
+def test_the_faces_on_the_wall_are_read_as_zero(make):
+    physics, x = make().with_context(contexts(8)), noise(8)
+    expected = physics.step(x, 1.0)
+    x[:, 1, -1] = x[:, 2, :, -1] = torch.nan
+    close(physics.step(x, 1.0), expected, atol=0)
+
+
+@each_path
+def test_an_empty_batch_stays_empty(make):
+    x = noise(8)[:0]
+    assert make().with_context(contexts(8)[:0]).step(x, 1.0).shape == x.shape
 
 
 @each_path

@@ -60,14 +60,14 @@ class BatchedSolver:
         work = F.pad(r, (0, 2 * ranks))
         inputs, z = work.view(cases, 3, ranks).split(2, dim=1)
         for level, panel in zip(self.tree.levels, self.panels, strict=True):
-            own = inputs[:, :, level.own].sum(1).view(cases, panel.shape[1], -1, 1)
+            own = inputs[:, :, level.own].sum(1).view(cases, *panel.shape[1:3], 1)
             work.scatter_add_(1, level.outputs.expand(cases, -1), (panel * own).sum(2).flatten(1))
         return z[:, 0].clone()
 
     def _substitute(self, z: Tensor) -> Tensor:
         """From the largest cross down, in place: p_o = z_o + X p_b."""
         for level, Xt in zip(self.tree.levels[-2::-1], self.Xt[-2::-1], strict=True):
-            border = _take(z, level.border).view(len(z), Xt.shape[1], -1, 1)
+            border = _take(z, level.border).view(z.shape[0], *Xt.shape[1:3], 1)
             z[:, level.own].add_((Xt * border).sum(2).flatten(1))
         return z
 
@@ -83,7 +83,7 @@ def _factorise(levels: tuple[Level, ...], fluid: Tensor) -> Iterator[tuple[Tenso
         else:
             handed, at = children
             slots = (size * at[:, :, None] + at[:, None]).view(fronts, -1)
-            W = _add_up(handed.view(cases, fronts, -1), slots, size**2).unflatten(2, (size, size))
+            W = _add_up(handed.view(cases, *slots.shape), slots, size**2).unflatten(2, (size, size))
         inside = _take(fluid, level.ranks.flatten()).view(cases, fronts, size)
         rows = W[:, :, :own].addcmul(level.adjacent * inside[:, :, None], inside[..., :own, None])
         rows.diagonal(dim1=2, dim2=3).zero_()
