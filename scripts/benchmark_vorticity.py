@@ -27,8 +27,8 @@ import torch
 from torch import Tensor
 
 from smdp.systems.kolmogorov import Kolmogorov, KolmogorovStarts
+from smdp.systems.shared.vorticity import VorticityFlow
 from smdp.systems.sparse_flow import SparseFlow, SparseFlowStarts
-from smdp.systems.vorticity import VorticityFlow
 
 FLOWS = {
     "sparse_flow": (SparseFlow, SparseFlowStarts),

@@ -7,7 +7,7 @@ step stores nothing else for its backward pass.
 
 import numpy as np
 
-from smdp.systems.buoyancy.jit import kernel
+from smdp.systems.shared.jit import kernel
 
 Array = np.ndarray
 

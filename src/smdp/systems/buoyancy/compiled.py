@@ -11,8 +11,8 @@ from torch.autograd.function import once_differentiable
 
 from smdp.systems.buoyancy import advection_kernels, pressure_kernels
 from smdp.systems.buoyancy.dissection import dissect
-from smdp.systems.buoyancy.jit import for_each_case
 from smdp.systems.buoyancy.poisson import poisson_matrix
+from smdp.systems.shared.jit import for_each_case
 
 CACHE_BYTES = 100_000_000
 

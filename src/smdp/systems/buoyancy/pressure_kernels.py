@@ -7,7 +7,7 @@ Indices are unsigned: Numba checks signed ones for negative values, which stops 
 
 import numpy as np
 
-from smdp.systems.buoyancy.jit import algebra_kernel
+from smdp.systems.shared.jit import algebra_kernel
 
 Array = np.ndarray
 

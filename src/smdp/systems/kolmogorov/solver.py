@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from smdp.systems.vorticity import VorticityFlow
+from smdp.systems.shared.vorticity import VorticityFlow
 
 
 class Kolmogorov(VorticityFlow):

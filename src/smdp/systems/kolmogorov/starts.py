@@ -1,6 +1,7 @@
 """Start states of Kolmogorov flow: a weak random field, after the forcing has stirred it."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from smdp.data.starts import Starts

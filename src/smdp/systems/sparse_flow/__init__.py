@@ -1,7 +1,7 @@
 """The Navier-Stokes task of DiffusionPDE (Huang et al., 2024): a smooth flow and few sensors."""
 
 from smdp.systems.shared.gaussian_fields import MaternField
-from smdp.systems.vorticity import DiagonallyForcedFlow
+from smdp.systems.shared.vorticity import DiagonallyForcedFlow
 
 
 class SparseFlow(DiagonallyForcedFlow):

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from smdp.systems.vorticity import DiagonallyForcedFlow
+from smdp.systems.shared.vorticity import DiagonallyForcedFlow
 
 
 class Turbulence(DiagonallyForcedFlow):

@@ -1,5 +1,5 @@
 """The pseudo-spectral solver that all the flows on a torus share."""
 
-from smdp.systems.vorticity.solver import DiagonallyForcedFlow, VorticityFlow
+from smdp.systems.shared.vorticity.solver import DiagonallyForcedFlow, VorticityFlow
 
 __all__ = ["DiagonallyForcedFlow", "VorticityFlow"]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from smdp.systems.buoyancy.jit import kernel
-from smdp.systems.vorticity.equation import Substeps, substep_rate
-from smdp.systems.vorticity.lanes import LANES, conj, load, raise_peak, scale, store, zero
-from smdp.systems.vorticity.transforms import gather, read_strip, spread, write_strip
+from smdp.systems.shared.jit import kernel
+from smdp.systems.shared.vorticity.equation import Substeps, substep_rate
+from smdp.systems.shared.vorticity.lanes import LANES, conj, load, raise_peak, scale, store, zero
+from smdp.systems.shared.vorticity.transforms import gather, read_strip, spread, write_strip
 
 ODD, EVEN = -1.0, 1.0
 _substep_rate = kernel(substep_rate)

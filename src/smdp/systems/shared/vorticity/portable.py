@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from smdp.systems.vorticity.equation import Equation, Modes, Substeps, modes, substep_rate
+from smdp.systems.shared.vorticity.equation import Equation, Modes, Substeps, modes, substep_rate
 
 # On a CPU, cases are solved in groups of about this many cells, so that they stay in the cache.
 _CELLS_IN_CACHE = 2 * 128 * 128

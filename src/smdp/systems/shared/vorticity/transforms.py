@@ -14,8 +14,17 @@ scrambled order, which a pointwise product does not notice, so nothing is ever p
 
 from numpy import intp, ndarray
 
-from smdp.systems.buoyancy.jit import kernel
-from smdp.systems.vorticity.lanes import LANES, conj, load, scale, store, times_i, transpose, zero
+from smdp.systems.shared.jit import kernel
+from smdp.systems.shared.vorticity.lanes import (
+    LANES,
+    conj,
+    load,
+    scale,
+    store,
+    times_i,
+    transpose,
+    zero,
+)
 
 
 @kernel

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from smdp.errors import SmdpError, require_count, require_number
 from smdp.method.physics import Physics
-from smdp.systems.vorticity import portable
-from smdp.systems.vorticity.equation import Equation, Substeps
+from smdp.systems.shared.vorticity import portable
+from smdp.systems.shared.vorticity.equation import Equation, Substeps
 
 
 class VorticityFlow(Physics):
@@ -107,7 +107,7 @@ class VorticityFlow(Physics):
         step = portable.step
         if self.compiled and x.is_cpu and vorticity.dtype == torch.float32 and _has_kernels(n):
             # Imported on first use, because Numba is slow to load.
-            from smdp.systems.vorticity import compiled
+            from smdp.systems.shared.vorticity import compiled
 
             step = compiled.step
         return step(vorticity, dt, equation, self._substeps(n, dt)).to(x.dtype)

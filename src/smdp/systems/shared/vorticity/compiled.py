@@ -10,10 +10,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from smdp.systems.buoyancy.jit import for_each_case
-from smdp.systems.vorticity import kernels, portable
-from smdp.systems.vorticity.equation import Equation, Substeps, modes
-from smdp.systems.vorticity.lanes import LANES
+from smdp.systems.shared.jit import for_each_case
+from smdp.systems.shared.vorticity import kernels, portable
+from smdp.systems.shared.vorticity.equation import Equation, Substeps, modes
+from smdp.systems.shared.vorticity.lanes import LANES
 
 
 def step(x: Tensor, dt: float, equation: Equation, substeps: Substeps) -> Tensor:
