@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +13,40 @@ class Trajectories(ABC):
 
     Attributes:
         shape: (cases, time, channels, *grid). Plain vectors have no grid.
+        lengths: the frames of each case, where they differ. `shape[1]` is the longest.
         times: the time of each frame, where it is known.
+        epoch: for calendar times, which are days since the first frame: that frame's day,
+            counted from 1970.
         channel_names: a name for each channel, where they are known.
+        context_names: likewise for the context's channels.
+        labels: the grid's names and coordinates, and the channels' units: see `smdp.labelled`.
         layout: how the source was read, for the user: its format, key and axes.
     """
 
     shape: tuple[int, ...]
+    lengths: np.ndarray | None = None
     times: np.ndarray | None = None
+    epoch: float | None = None
     channel_names: tuple[str, ...] | None = None
+    context_names: tuple[str, ...] | None = None
+    labels: dict[str, Any] | None = None
     layout: str = ""
+
+    @cached_property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Numbers that differ from case to case, such as a viscosity: (cases,) by name."""
+        return {}
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What else the user should know of how the source was read, a line each."""
+        return []
 
     @abstractmethod
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         """Frames (time, channels, *grid) of one case: float32, or float64 if the source is wider.
 
-        `frames` has a positive step.
+        `frames` has a positive step, and counts within the case's own length. Gaps are NaN.
         """
 
     def windows(self, cases: np.ndarray, firsts: np.ndarray, count: int, gap: int) -> np.ndarray:
@@ -56,9 +77,10 @@ class ArrayTrajectories(Trajectories):
         states: np.ndarray,
         times: np.ndarray | None = None,
         contexts: np.ndarray | None = None,
+        parameters: dict[str, np.ndarray] | None = None,
     ) -> None:
         self.states, self.times, self.contexts = states, times, contexts
-        self.shape = states.shape
+        self.shape, self.parameters = states.shape, parameters or {}
 
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         return self.states[case, frames]
@@ -76,6 +98,8 @@ class Excerpts(Trajectories):
     def __init__(self, source: Trajectories, origins: Sequence[tuple[int, int]], frames: int):
         self.source, self.origins = source, origins
         self.shape = (len(origins), frames, *source.shape[2:])
+        cases = [case for case, _ in origins]
+        self.parameters = {name: values[cases] for name, values in source.parameters.items()}
 
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         source_case, first = self.origins[case]

@@ -53,7 +53,7 @@ def test_what_the_file_does_not_settle_is_refused(tmp_path, waves, refused):
     refused("unrelated.*dataset.axes=ntx", open_trajectories, path)
     np.savez(path, u=waves(frames=16)[0, :, 0], t=np.arange(16), x=np.arange(16))
     refused("dataset.axes=tx or dataset.axes=xt", open_trajectories, path)
-    np.savez(path, u=u, v=u)
+    np.savez(path, u=u, v=u[1:])
     refused(r"u \(12, 9, 1, 16\); v .*dataset.key=u", open_trajectories, path)
     refused("no array 'w'", open_trajectories, path, key="w")
     for axes, cause in {

@@ -129,7 +129,7 @@ def test_matlab_73_without_a_trajectory(save_hdf5, refused):
     refused(r"MATLAB 7.3.*no trajectory.*v \(1, 9\)", open_trajectories, path)
 
 
-@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "inf"), (1e300, "1e.300")])
+@pytest.mark.parametrize(("value", "word"), [(-np.inf, "inf"), (1e300, "1e.300")])
 def test_bad_values_are_located(value, word, tmp_path, waves, refused):
     u = waves(channels=2, grid=(8, 8)).astype(np.float64)
     u[3, 5, 1, 0, 7] = u[4, 0, 0, 0, 0] = value

@@ -181,7 +181,7 @@ def test_folder_skips_notes_and_refuses_odd_files(tmp_path, save_hdf5, waves, re
     np.testing.assert_array_equal(everything(read), u)
     assert "README" in read.layout
     assert len(h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)) < 20
-    np.save(tmp_path / "20.npy", u[0, :5, 0])
-    refused(r"20.npy has .*\(5, 1, 16\), but 0.h5", open_trajectories, tmp_path)
+    np.save(tmp_path / "20.npy", u[0, :, 0, :15])
+    refused(r"20.npy has .*\(1, 15\), but 0.h5", open_trajectories, tmp_path)
     (tmp_path / "20.npy").write_text("not an array")
     refused("20.npy has an unknown format", open_trajectories, tmp_path)

@@ -3,12 +3,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from smdp.data.readers import case_major, check_finite, numpy_file, open_trajectories
+from smdp.data.readers import check_finite, numpy_file, open_trajectories, staging
 
 
 @pytest.mark.parametrize("kind", ["npy", "fortran", "npz", "hdf5", "matlab"])
 def test_a_scan_holds_a_small_part_of_the_file(kind, tmp_path, save_hdf5, monkeypatch):
-    monkeypatch.setattr(case_major, "BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(staging, "BLOCK_BYTES", 2**19)
     monkeypatch.setattr(numpy_file, "_GULP_BYTES", 2**12)
     u = np.random.default_rng(0).random((100, 10, 1, 32, 32), np.float32)
     if kind == "npz":

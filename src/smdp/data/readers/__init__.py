@@ -1,37 +1,99 @@
 """Reading the files that users bring, by content rather than by name.
 
-A `*_file` module reduces a format to named arrays (an `Archive`). A layout module, such as `fno`
-or `well`, says which of them hold trajectories and what their axes are.
+A `*_file` module reduces a format to named arrays (an `Archive`), or to an xarray Dataset. A layout
+module, such as `fno`, `plain` or `dataset`, says which of them hold trajectories and what their
+axes are. xarray and pandas are imported when a file needs them.
 """
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from smdp.data.readers.checks import check_finite, frame_spacing
+import numpy as np
+
+from smdp.data.readers.archive import as_keys
+from smdp.data.readers.checks import Gaps, check_finite, frame_spacing, without_round_off
+from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.end_states import EndStates, read_end_states
-from smdp.data.readers.folder import read_folder
-from smdp.data.readers.formats import open_archive, unknown_format
-from smdp.data.readers.layouts import read_benchmark
-from smdp.data.readers.plain import read_plain, settle
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.folder import read_path
+from smdp.data.readers.xarray_file import Group
+from smdp.data.trajectories import ArrayTrajectories, Trajectories
+from smdp.errors import SmdpError
+from smdp.labelled import LETTERS, decoded, fault_of_axes
 
-__all__ = ["EndStates", "check_finite", "frame_spacing", "open_trajectories", "read_end_states"]
+__all__ = [
+    "EndStates",
+    "Gaps",
+    "check_finite",
+    "frame_spacing",
+    "open_trajectories",
+    "read",
+    "read_end_states",
+]
+
+
+def read(
+    source: Any, key: str | Sequence[str] | None = None, axes: str | None = None
+) -> Trajectories:
+    """The trajectories (cases, time, channels, *grid) in `source`.
+
+    `source` is a file or folder, an xarray Dataset or DataArray, an array or tensor in that order,
+    or trajectories. `key` picks an array, or lists the channels. `axes` names the stored axes, as
+    in "nxyt": n cases, t time, c channels, x, y and z grid. It sets a benchmark's layout aside.
+    """
+    keys, axes = as_keys(key), None if axes is None else str(axes)
+    if isinstance(source, str | os.PathLike):
+        stored = read_path(Path(source).expanduser(), keys, axes, "dataset.")
+    elif type(source).__module__.startswith("xarray"):
+        dataset = decoded(source)
+        dataset.set_close(None)  # Its file is the caller's to close.
+        name = Path(f"The {type(source).__name__}")
+        stored = read_dataset(Group(dataset, keys, "xarray", []), name, axes, "")
+    elif keys or (axes and isinstance(source, Trajectories)):
+        what = "key" if keys else "axes"
+        raise SmdpError(f"{what}= does not apply to a {type(source).__name__}. Leave it out.")
+    else:
+        return source if isinstance(source, Trajectories) else _in_memory(source, axes)
+    return without_round_off(stored)
 
 
 def open_trajectories(
-    path: str | Path, key: str | None = None, axes: str | None = None
+    path: str | Path, key: str | Sequence[str] | None = None, axes: str | None = None
 ) -> Trajectories:
-    """The trajectories (cases, time, channels, *grid) in a file, or in a folder of files.
+    """`read` for a file or a folder."""
+    return read(path, key, axes)
 
-    `key` picks an array. `axes` names its axes, as in "nxyt": n cases, t time, c channels, x and y
-    grid. With `axes`, the array is read alone, whatever layout the file has.
-    """
-    path = Path(path).expanduser()
-    key, axes = (
-        None if text is None else str(text) for text in (key, axes)
-    )  # YAML reads 0 as int.
-    if path.is_dir():
-        return read_folder(path, key, axes, prefix="dataset.")
-    if (archive := open_archive(path, prefix="dataset.")) is None:
-        raise unknown_format(path)
-    known = read_benchmark(archive, key) if axes is None else None
-    return known or read_plain(archive, *settle(archive, key, axes))
+
+def _in_memory(source: Any, axes: str | None) -> Trajectories:
+    if hasattr(source, "detach"):  # A tensor. NumPy lacks some of its narrow types.
+        source = source.detach().cpu()
+        narrow = source.element_size() < 4 and not source.is_complex()
+        source = (source.float() if narrow else source.resolve_conj()).numpy()
+    try:
+        states = np.ma.asanyarray(source) if not isinstance(source, np.ndarray) else source
+    except ValueError as error:
+        raise SmdpError("The trajectories differ in shape. Save each to a file.") from error
+    if states.dtype.kind not in "biufc":
+        raise SmdpError(
+            f"A {type(source).__name__} of {states.dtype} holds no trajectories. Pass an array of "
+            "numbers, a path, or an xarray object."
+        )
+    if axes is not None:
+        if cause := fault_of_axes(axes, states.ndim, "") or "has no time axis" * ("t" not in axes):
+            raise SmdpError(f"axes={axes} {cause}. Give one letter for each axis: {LETTERS}.")
+        full = axes + "".join(axis for axis in "nc" if axis not in axes)
+        states = states[(..., *[None] * (len(full) - len(axes)))]
+        states = states.transpose([full.index(axis) for axis in "ntcxyz" if axis in full])
+    if not (3 <= states.ndim <= 6 and states.size):
+        raise SmdpError(
+            f"An array {states.shape} is not (cases, time, channels, *grid) with a grid of up to "
+            f"three dimensions. Reshape it, or name its axes with axes= ({LETTERS})."
+        )
+    states = np.ma.filled(states.astype(np.result_type(states, np.float32), copy=False), np.nan)
+    if np.iscomplexobj(states):
+        parts = np.stack([states.real, states.imag], axis=3)
+        states = parts.reshape(*states.shape[:2], -1, *states.shape[3:])
+    result = ArrayTrajectories(states)
+    result.layout = f"array, axes {axes or 'ntcxyz'[: states.ndim]}"
+    return result

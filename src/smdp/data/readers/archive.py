@@ -1,8 +1,9 @@
 """What every file format is reduced to: named arrays that are read a block at a time."""
 
 import math
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,8 +15,10 @@ from smdp.errors import SmdpError
 from smdp.memory import require_memory
 
 Index = tuple[slice, ...]
+Keys = tuple[str, ...]  # The arrays that the user picked, if any.
 
 BLOCK_BYTES = 2**23  # What a streaming pass holds at once.
+NOT_USED = "Not used: "
 SAVE_AGAIN = "Save or download it again."
 LOADED_WHOLE = "This format is loaded whole. Save it as HDF5 or .npy, which are read in windows."
 
@@ -70,6 +73,10 @@ class Array(ABC):
     path: Path
     shape: tuple[int, ...]
 
+    def chunks(self) -> tuple[int, ...] | None:
+        """For an array that is slow to read in windows: the blocks in which it is stored."""
+        return None
+
     @abstractmethod
     def block(self, index: Index) -> np.ndarray:
         """The values at `index`: for each axis a slice with a start, stop and positive step."""
@@ -117,6 +124,18 @@ class Reversed(Array):
         return self.stored.block(index[::-1]).T
 
 
+class Cut(Array):
+    """The box of an array that has the given shape and starts at `corner`."""
+
+    def __init__(self, whole: Array, corner: Iterable[int], shape: Iterable[int]) -> None:
+        super().__init__(whole.path, tuple(shape))
+        self.whole, self.corner = whole, tuple(corner)
+
+    def block(self, index: Index) -> np.ndarray:
+        pairs = zip(index, self.corner, strict=True)
+        return self.whole.block(tuple(slice(s.start + i, s.stop + i, s.step) for s, i in pairs))
+
+
 @dataclass(eq=False)
 class Refused(Array):
     """An entry that cannot be used. That is an error only if it is the one needed."""
@@ -132,6 +151,23 @@ class Refused(Array):
         raise self.error()
 
 
+def as_keys(key: Any) -> Keys:
+    """One name, a list of names, or the text "[u,v]". YAML reads the name 0 as a number."""
+    if isinstance(key, str) and key.startswith("[") and key.endswith("]"):
+        key = [name.strip() for name in key[1:-1].split(",")]
+    names = key if isinstance(key, Iterable) and not isinstance(key, str) else [key]
+    keys = tuple(str(name) for name in names if name is not None)
+    if len(set(keys)) < len(keys):
+        raise SmdpError(f"key=[{','.join(keys)}] repeats a name. List each array once.")
+    return keys
+
+
+def unused_note(names: Iterable[str]) -> list[str]:
+    """One line for all of `names`, or none. Arrays of numbered groups are named once."""
+    listed = dict.fromkeys(re.sub(r"^\d+/", "*/", name) for name in names)
+    return [f"{NOT_USED}{', '.join(listed)}"] if listed else []
+
+
 def no_attributes(name: str) -> dict[str, Any]:
     return {}
 
@@ -144,6 +180,7 @@ class Archive:
         format: the file format, for the user.
         attributes: the HDF5 attributes of the array or group with a given name.
         prefix: what the command puts before `key=` and `axes=`, for messages.
+        used: the arrays that have been asked for with [].
     """
 
     path: Path
@@ -152,6 +189,7 @@ class Archive:
     cache: Cache = field(default_factory=Cache)
     attributes: Callable[[str], dict[str, Any]] = no_attributes
     prefix: str = "dataset."
+    used: set[str] = field(default_factory=set)
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
@@ -165,6 +203,7 @@ class Archive:
             raise array.error()
         if array.size == 0:
             raise self.error(f"{name or 'the array'} is empty", "Save it with data on every axis.")
+        self.used.add(name)
         return array
 
     def error(self, cause: str, fix: str) -> SmdpError:
@@ -177,6 +216,10 @@ class Archive:
         return SmdpError(
             f"{self.path} ({self.format}): {cause}. Found: {listing or 'no arrays'}. {fix}"
         )
+
+    def unused(self) -> list[str]:
+        """The note that lists the arrays that were not asked for, if there are any."""
+        return unused_note(name for name in self.arrays if name not in self.used)
 
     def describe(self, key: str, axes: str, layout: str = "") -> str:
         """The line that tells the user how the file was read."""

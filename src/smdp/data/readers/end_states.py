@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from smdp.data.readers.archive import Archive, Cache, Loaded, Refused
-from smdp.data.readers.axes import LETTERS, check_axes
-from smdp.data.readers.checks import require_finite
-from smdp.data.readers.folder import read_folder
-from smdp.data.readers.formats import open_archive, unknown_format
+from smdp.data.readers.archive import Archive, Keys, Refused, as_keys, unused_note
+from smdp.data.readers.axes import check_axes
+from smdp.data.readers.checks import require_finite, require_parameters, without_round_off
+from smdp.data.readers.companions import coordinates as coordinates_of
+from smdp.data.readers.fields import Selected, Stored
+from smdp.data.readers.folder import read_path
+from smdp.data.readers.formats import is_zarr, labelled_format, open_archive, unknown_format
 from smdp.data.readers.layouts import read_benchmark
-from smdp.data.readers.plain import choose_key, coordinates, read_plain, settle
-from smdp.data.readers.text_file import read_table
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.plain import Reading, choose_fields, choose_key, read_plain, settle
+from smdp.data.readers.sensors import Coordinates, read_sensors, sensor_columns
+from smdp.data.readers.table import read_columns, read_wide_table
+from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
+from smdp.data.readers.xarray_file import open_group
 from smdp.errors import SmdpError
+from smdp.labelled import LETTERS, Labels, from_xarray
 from smdp.memory import require_memory
 
 Shape = tuple[int, ...]
@@ -24,53 +30,181 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class EndStates:
-    """`states` (cases, *state_shape), `context` (cases, channels, *grid), and how it was read."""
+    """
+    Attributes:
+        states: (cases, *state_shape), or (cases, frames, *state_shape) if measured along the way.
+        context: (cases, channels, *grid).
+        layout: how the file was read, and `notes` what else the user should know.
+        parameters: (cases,) by name. A single number in the file serves every case.
+        labels: names, units and coordinates, for `smdp.labelled.to_xarray`.
+    """
 
     states: np.ndarray
     context: np.ndarray | None
     layout: str
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: Labels | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Request:
+    path: Path
+    shape: Shape
+    keys: Keys
+    axes: str | None
+    channel_names: Sequence[str] | None
+    context_names: Sequence[str] | None
+    gaps: bool
+    times: np.ndarray | None
+
+    @property
+    def frames(self) -> int:
+        return 1 if self.times is None else len(self.times)
 
 
 def read_end_states(
-    path: str | Path, state_shape: Sequence[int], key: str | None = None, axes: str | None = None
+    path: str | Path,
+    state_shape: Sequence[int],
+    key: str | Sequence[str] | None = None,
+    axes: str | None = None,
+    *,
+    channel_names: Sequence[str] | None = None,
+    context_names: Sequence[str] | None = None,
+    gaps: bool = False,
+    coordinates: Coordinates | None = None,
+    times: ArrayLike | None = None,
 ) -> EndStates:
     """The states in a file of states, a text table, or the last frames of trajectories.
 
-    `state_shape` is the model's (channels, *grid). `key` picks an array and `axes` names its axes.
+    `key` picks arrays and `axes` names their axes. The other arguments describe the model:
+
+    Args:
+        state_shape: (channels, *grid).
+        channel_names: fields and columns with these names are put in this order.
+        context_names: the static fields to take. None takes all that trajectories come with.
+        gaps: whether NaN, empty cells and a table of sensors stand for unmeasured points.
+        coordinates: the cells' positions, in which a table gives its sensors' places.
+        times: (span + 1,), the times of the frames, if it takes measurements along the way.
     """
     path, shape = Path(path).expanduser(), tuple(state_shape)
-    key, axes = (None if text is None else str(text) for text in (key, axes))
-    if path.is_dir():
-        source = read_folder(path, key, axes, prefix="")
+    frames = None if times is None else np.asarray(times, np.float64)
+    axes = None if axes is None else str(axes)
+    want = _Request(path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames)
+    if kind := labelled_format(path):
+        found = _from_labelled(want, kind)
+    elif path.is_dir() and not is_zarr(path):
+        found = _last_frames(read_path(path, want.keys, axes, ""), want)
     elif archive := open_archive(path, prefix=""):
-        known = read_benchmark(archive, key) if axes is None else None
-        source = known or _from_arrays(archive, shape, key, axes)
+        known = read_benchmark(archive, want.keys) if axes is None else None
+        found = _last_frames(known or _from_arrays(archive, want), want)
     else:
-        source = _from_text(path, shape, key, axes)
-    if source.shape[2:] != shape:
+        found = _from_text(want, coordinates)
+    fix = f"Replace the value. {UNMEASURED}"
+    for case, states in enumerate(found.states):
+        where = f"case {case}" + ", frame {}" * (states.ndim > len(shape))
+        require_finite(states.reshape(-1, *shape), path, where, gaps, nan_fix=fix)
+        if np.isnan(states).all():
+            raise SmdpError(f"{path}: case {case} has no measured value. Leave that case out.")
+    if found.context is not None:
+        require_finite(found.context, path, "the context of case {}")
+    require_parameters(found.parameters, path)
+    return found
+
+
+def _from_labelled(want: _Request, kind: str) -> EndStates:
+    with open_group(want.path, kind, want.keys, "") as group:
+        states, context, parameters, labels = from_xarray(
+            group.dataset,
+            want.shape,
+            want.channel_names,
+            want.context_names,
+            keys=group.keys,
+            axes=want.axes,
+            frames=want.frames,
+        )
+    names = list(dict.fromkeys(channel["variable"] for channel in labels["channels"]))
+    layout = f"{group.format}, key {'+'.join(names)}, grid ({', '.join(labels['grid'])})"
+    sizes = group.dataset[names[0]].sizes if names[0] in group.dataset else {}
+    for dim in sizes.keys() - set(labels["channels"][0]["dims"]):
+        last = sizes[dim] > 1 and states.ndim == len(want.shape) + 1
+        layout += f"; the last frame of {sizes[dim]}" * last
+    used = {*names, *parameters, *(want.context_names or ())}
+    notes = unused_note(str(name) for name in group.dataset if name not in used)
+    unnamed = context is not None and not want.context_names
+    parameters = {name: x for name, x in parameters.items() if np.isfinite(x).any()}
+    return EndStates(states, context, layout, parameters, labels, [] if unnamed else notes)
+
+
+def _last_frames(source: Stored, want: _Request) -> EndStates:
+    path, names = want.path, list(want.channel_names or ())
+    if source.shape[2] > want.shape[0]:
+        source = without_round_off(source)
+    found = source.channel_names or ()
+    if names and set(names) <= set(found) and len(want.keys) < 2:
+        source = Selected(source, [found.index(name) for name in names])
+    elif names and len(found) > 1 and tuple(names) != found:
+        source.layout += f"; {', '.join(found)} taken as the model's {', '.join(names)}"
+    if source.shape[2:] != want.shape:
         raise SmdpError(
             f"{path} ({source.layout}) holds states of shape {source.shape[2:]}, but the model "
-            f"takes (channels, *grid) = {shape}. Use states of that shape, or correct axes=."
+            f"takes (channels, *grid) = {want.shape}. Use states of that shape, or correct axes=."
         )
-    return _last_frames(source, path)
+    cases, frames = source.shape[:2]
+    whole = frames == want.frames > 1 and source.lengths is None
+    what = f"{path}: {cases} end states of shape {want.shape}"
+    size = 16 * cases * want.frames * math.prod(want.shape)
+    require_memory(size, what, "Split the file into smaller ones.")
+    states = np.stack(
+        [source.read(i) if whole else source.read(i, slice(-1, None))[0] for i in range(cases)]
+    )
+    context = None if source.context(0) is None else np.array([*map(source.context, range(cases))])
+    if context is not None and source.context_names and want.context_names is not None:
+        if missing := [name for name in want.context_names if name not in source.context_names]:
+            raise SmdpError(f"{path} lacks the model's static field {missing[0]}. Add it.")
+        order = [source.context_names.index(name) for name in want.context_names]
+        context = context[:, order] if order else None
+    layout = source.layout + f"; the last frame of {frames}" * (frames > 1 and not whole)
+    constants = {name: np.full(cases, x) for name, x in source.constants.items() if np.isfinite(x)}
+    return EndStates(
+        states, context, layout, constants | source.parameters, source.labels, source.notes
+    )
 
 
-def _last_frames(source: Trajectories, path: Path) -> EndStates:
-    cases, frames, *shape = source.shape
-    what = f"{path}: {cases} end states of shape {tuple(shape)}"
-    require_memory(16 * cases * math.prod(shape), what, "Split the file into smaller ones.")
-    states, contexts = [], []
-    for case in range(cases):
-        states.append(source.read(case, slice(frames - 1, frames))[0])
-        require_finite(states[-1], path, f"case {case}" + f", frame {frames - 1}" * (frames > 1))
-        if (context := source.context(case)) is not None:
-            require_finite(context, path, f"the context of case {case}")
-            contexts.append(context)
-    layout = source.layout + f"; the last frame of {frames}" * (frames > 1)
-    return EndStates(np.stack(states), np.stack(contexts) if contexts else None, layout)
+def _from_text(want: _Request, coordinates: Coordinates | None) -> EndStates:
+    """A grid of numbers, or a table whose header names places or channels."""
+    path, shape, fault = want.path, want.shape, None
+    if len(shape) > 1 and not want.gaps:  # Most likely a grid, whatever its header says.
+        try:
+            return _last_frames(_from_grid(want), want)
+        except SmdpError as error:
+            fault = error
+    try:
+        table = read_columns(path) if want.axes is None else None
+    except SmdpError:
+        if fault is None:
+            raise
+        raise fault from None
+    if (
+        table
+        and len(shape) == 1
+        and want.times is None
+        and table.find("t", "time", "date", "year") not in (None, *(want.channel_names or ()))
+    ):
+        return _last_frames(read_wide_table(path, want.keys, None, "") or _from_grid(want), want)
+    if table and (columns := sensor_columns(table, shape, want.channel_names, coordinates)):
+        if want.keys:
+            raise SmdpError(f"{path} is a table of sensors, which has no key. Leave key= out.")
+        states, layout = read_sensors(table, columns, shape, coordinates, want.times)
+        return EndStates(states, None, layout)
+    if fault:
+        raise fault
+    return _last_frames(_from_grid(want), want)
 
 
-def _from_text(path: Path, shape: Shape, key: str | None, axes: str | None) -> Trajectories:
+def _from_grid(want: _Request) -> Stored:
+    path, shape, axes = want.path, want.shape, want.axes
+
     def fits(stored: Shape) -> bool:
         if 1 in stored and len(axes or "x") == 1:
             stored = (math.prod(stored),)
@@ -81,35 +215,43 @@ def _from_text(path: Path, shape: Shape, key: str | None, axes: str | None) -> T
         pairs = zip(axes, stored, strict=False)
         return len(axes) == len(stored) and all(sizes.get(axis, n) == n for axis, n in pairs)
 
-    if (parsed := read_table(path, axes is not None or 2 in shape, fits)) is None:
+    if (parsed := read_table(path, axes is not None or 2 in shape, fits, want.gaps)) is None:
         raise unknown_format(path)
     table, how = parsed
     if 1 in table.shape and len(axes or "x") == 1:
         table = table.ravel()
-    array = Loaded(path, table.shape, "", lambda: table, Cache())
-    archive = Archive(path, how, {"": array}, prefix="")
+    archive = as_archive(path, table, how, "")
     # An extra row is more often the coordinates than another case.
     if axes is None and len(shape) > 1 and "n" in (_state_axes(table.shape, shape) or ""):
         raise archive.error(
             f"it has {len(table)} rows, but a state {shape} is one row or one column",
             "Remove the other rows, or add axes=nx if each row is a case.",
         )
-    return _from_arrays(archive, shape, key, axes)
+    return _from_arrays(archive, want)
 
 
-def _from_arrays(archive: Archive, shape: Shape, key: str | None, axes: str | None) -> Trajectories:
-    if key is None:
-        key = "state" if "state" in archive else choose_key(archive, _usable(archive), "end state")
-    stored = archive[key].shape
-    if axes is not None:
-        check_axes(archive, key, axes, needs_time=False)
-    else:
-        t = coordinates(archive, key).get("t")
-        timed = key != "state" and t is not None and archive[t].size in stored
-        axes = None if timed else _state_axes(stored, shape)
-        if axes is None:
-            return _as_trajectories(archive, key, shape, timed)
-    return read_plain(archive, key, axes)
+def _from_arrays(archive: Archive, want: _Request) -> Stored:
+    keys, names = want.keys, tuple(want.channel_names or ())
+    if not keys and "state" in archive:
+        keys = ("state",)
+    elif not keys and names and all(n in archive for n in choose_fields(archive, names, True)):
+        keys = names
+    elif not keys:
+        usable = [name for name in _usable(archive) if name not in (want.context_names or ())]
+        keys = (choose_key(archive, usable, "end state"),)
+    keys = keys if keys == ("",) else choose_fields(archive, keys, vectors=True)
+    stored = archive[keys[0]].shape
+    if want.axes is not None:
+        check_axes(archive, keys[0], want.axes, needs_time=False)
+        return read_plain(archive, Reading(keys, want.axes), want.context_names)
+    each = replace(want, keys=keys, shape=(want.shape[0] // len(keys), *want.shape[1:]))
+    t = coordinates_of(archive, keys).get("t")
+    timed = (
+        keys != ("state",) and t is not None and any(n in stored for n in archive[t].shape if n > 1)
+    )
+    axes = None if timed else _state_axes(stored, each.shape)
+    how = _as_trajectories(archive, each, timed) if axes is None else Reading(keys, axes)
+    return read_plain(archive, how, want.context_names)
 
 
 def _usable(archive: Archive) -> list[str]:
@@ -124,7 +266,7 @@ def _usable(archive: Archive) -> list[str]:
 
 def _state_axes(stored: Shape, shape: Shape) -> str | None:
     """The axes under which an array of shape `stored` holds states of `shape`, if there are any."""
-    full = "cxy"[: len(shape)]
+    full = "cxyz"[: len(shape)]
     forms = {full: shape}
     if shape[0] <= 2:  # One channel needs no axis, and nor does a complex one, which makes two.
         forms[full[1:]] = shape[1:]
@@ -139,16 +281,18 @@ def _state_axes(stored: Shape, shape: Shape) -> str | None:
     return "cn" if shape == (1,) and stored[:-1] == (1,) else None
 
 
-def _as_trajectories(archive: Archive, key: str, shape: Shape, timed: bool) -> Trajectories:
-    """Array `key`, which is no batch of states, as trajectories of states of `shape`."""
-    stored = archive[key].shape
+def _as_trajectories(archive: Archive, want: _Request, timed: bool) -> Reading:
+    """How to read arrays that are no batch of states as trajectories of states."""
+    keys, shape, stored = want.keys, want.shape, archive[want.keys[0]].shape
+    free = keys != ("state",)  # That name promises states.
     if timed:
-        return read_plain(archive, *settle(archive, key, None))
-    if key != "state" and stored[2:] == shape:
-        return read_plain(archive, key, "ntcxy"[: len(stored)], "assumed; axes= overrides it")
+        return settle(archive, keys, None)
+    halved = (shape[0] / 2, *shape[1:])  # A complex channel makes two.
+    if stored[2:] in (shape, halved) and (free or stored[1] == want.frames > 1):
+        return Reading(keys, "ntcxyz"[: len(stored)], "assumed; axes= overrides it")
     # Without a channel axis, a few frames cannot be told from too many channels.
-    if key != "state" and shape[0] == 1 and stored[2:] == shape[1:] != () and stored[1] > 4:
-        return read_plain(archive, *settle(archive, key, None))
+    if free and shape[0] == 1 and stored[2:] == shape[1:] != () and stored[1] > 4:
+        return settle(archive, keys, None)
     raise archive.error(
         f"the shape {stored} does not fit the model, which takes (channels, *grid) = {shape}, "
         "with or without a case axis in front",

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from smdp.data.readers.archive import Archive, Reversed
-from smdp.data.readers.fields import Field, FieldTrajectories, read_vector
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.archive import Archive, Keys, Reversed
+from smdp.data.readers.fields import Field, FieldTrajectories, Stored, read_vector
 
 
-class _WithFirstFrame(Trajectories):
+class _WithFirstFrame(Stored):
     """The frame `first`, and then the frames of `rest`."""
 
-    def __init__(self, first: Field, rest: Trajectories) -> None:
+    def __init__(self, first: Field, rest: Stored) -> None:
         self.first, self.rest, self.layout = first, rest, rest.layout + ", with a as t = 0"
         self.shape = (len(rest), 1 + rest.shape[1], *rest.shape[2:])
         self.times = None if rest.times is None else np.insert(rest.times, 0, 0.0)
@@ -23,8 +22,8 @@ class _WithFirstFrame(Trajectories):
         return np.concatenate([self.first.read(case), values]) if 0 in wanted else values
 
 
-def read_fno(archive: Archive, key: str | None) -> Trajectories | None:
-    if key not in (None, "u") or "a" not in archive or "u" not in archive:
+def read_fno(archive: Archive, keys: Keys) -> Stored | None:
+    if keys not in ((), ("u",)) or "a" not in archive or "u" not in archive:
         return None
     if archive.arrays["u"].ndim != 4:
         return None

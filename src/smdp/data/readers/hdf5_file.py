@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,13 @@ from smdp.data.readers.archive import (
     Reversed,
     reading,
 )
+from smdp.labelled import decoded
 from smdp.memory import format_bytes
 
 _OPEN_OTHER = (
     "Other files are never opened for you: pass that file, or copy the data into this one."
 )
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 _MATLAB_COMPLEX = ("real", "imag")
 
 
@@ -56,9 +59,14 @@ class _Handles:
 class _Dataset(Array):
     name: str
     handles: _Handles
+    packing: dict[str, Any]
 
     def block(self, index: Index) -> np.ndarray:
         values = np.asarray(self.handles[self.name][index])
+        if self.packing:
+            import xarray
+
+            return decoded(xarray.DataArray(values, name="v", attrs=self.packing))["v"].values
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
@@ -80,10 +88,32 @@ def open_hdf5(path: Path, matlab: bool) -> Archive:
             arrays[name] = Refused(path, (), name, f"is a link to {link.path}", "Use that name.")
         elif isinstance(dataset := file[name], h5py.Dataset):
             matlab = matlab or "MATLAB_class" in dataset.attrs
-            array = _refusal(path, name, dataset) or _Dataset(path, dataset.shape, name, handles)
+            packing = {
+                key: np.squeeze(dataset.attrs[key])[()] for key in _PACKING & {*dataset.attrs}
+            }
+            array = _refusal(path, name, dataset) or _Dataset(
+                path, dataset.shape, name, handles, packing
+            )
             arrays[name] = Reversed(array) if matlab and isinstance(array, _Dataset) else array
     kind = "MATLAB 7.3" if matlab else "HDF5"
     return Archive(path, kind, arrays, handles.cache, handles.attributes)
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether an HDF5 file is NetCDF-4. Old ones show it only by their named dimensions."""
+    with h5py.File(path, "r") as file:
+        names = [
+            n for n in islice(file, 50) if isinstance(file.get(n, getlink=True), h5py.HardLink)
+        ]
+        marks = {mark for name in ("/", *names) for mark in file[name].attrs}
+    return bool(marks & {"_NCProperties", "_Netcdf4Dimid", "DIMENSION_LIST"})
+
+
+def require_self_contained(path: Path) -> None:
+    """Raise if the NetCDF library would open other files on this one's behalf."""
+    for array in open_hdf5(path, matlab=False).arrays.values():
+        if isinstance(array, Refused) and array.fix == _OPEN_OTHER:
+            raise array.error()
 
 
 def _refusal(path: Path, name: str, dataset: h5py.Dataset) -> Refused | None:

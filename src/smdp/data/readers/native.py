@@ -7,16 +7,15 @@ Datasets: `states` (cases, time, channels, *grid), `times` (time,), and optional
 
 import json
 
-from smdp.data.readers.archive import Archive
-from smdp.data.readers.fields import Field, FieldTrajectories, grid_axes, read_vector
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.archive import Archive, Keys
+from smdp.data.readers.fields import Field, FieldTrajectories, Stored, grid_axes, read_vector
 from smdp.errors import SmdpError
 
 FORMAT = "smdp-trajectories"
 FORMAT_VERSION = 1
 
 
-def read_native(archive: Archive, key: str | None) -> Trajectories | None:
+def read_native(archive: Archive, keys: Keys) -> Stored | None:
     attributes = archive.attributes("/")
     if attributes.get("format") != FORMAT:
         return None
@@ -26,7 +25,7 @@ def read_native(archive: Archive, key: str | None) -> Trajectories | None:
             f"{archive.path} has format version {version}, and this smdp reads none newer than "
             f"{FORMAT_VERSION}. Upgrade smdp, or generate the file again."
         )
-    if key not in (None, "states"):
+    if keys not in ((), ("states",)):
         return None
     grid = grid_axes(archive, archive["states"].ndim - 3)
     return FieldTrajectories(

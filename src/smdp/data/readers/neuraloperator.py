@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from smdp.data.readers.archive import Archive
-from smdp.data.readers.fields import Field, FieldTrajectories
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.archive import Archive, Keys
+from smdp.data.readers.fields import Field, FieldTrajectories, Stored
 
 
-def read_neuraloperator(archive: Archive, key: str | None) -> Trajectories | None:
-    if key not in (None, "y") or "x" not in archive or "y" not in archive:
+def read_neuraloperator(archive: Archive, keys: Keys) -> Stored | None:
+    if keys not in ((), ("y",)) or "x" not in archive or "y" not in archive:
         return None
     x, y = archive.arrays["x"], archive.arrays["y"]
     if y.ndim not in (3, 4) or x.shape != (y.shape[0], *y.shape[2:]):

@@ -13,6 +13,10 @@ def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word))
 
 
+def is_missing(word: str) -> bool:
+    return word.lower() in ("", "nan", "na", "n/a", "#n/a", "<na>", "null")
+
+
 def find_labels(
     rows: list[list[str]], title: list[str], quoted: bool, fits: Fits
 ) -> tuple[bool, bool, str]:
@@ -54,7 +58,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _is_numbering(cells: list[str], others: list[str], fits_with: bool, fits_without: bool) -> bool:
-    whole = [bool(_WHOLE.fullmatch(cell)) for cell in others if cell]
+    whole = [bool(_WHOLE.fullmatch(cell)) for cell in others if not is_missing(cell)]
     if len(cells) == 1:  # A field that starts with 0 is common, so one digit says little.
         return fits_without and not fits_with and cells == ["0"] and len(set(whole)) == 1
     if fits_with:

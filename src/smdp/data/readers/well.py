@@ -1,22 +1,28 @@
 """The Well: groups `t0_fields`, `t1_fields` and `t2_fields` of scalars, vectors and tensors.
 
-Fields that vary in time become channels, and the others the context.
+Fields that vary in time become channels, and the others the context. `scalars` are the parameters.
 """
 
 from itertools import product
 
 import numpy as np
 
-from smdp.data.readers.archive import Archive
-from smdp.data.readers.fields import Field, FieldTrajectories, grid_axes, read_vector
-from smdp.data.readers.joined import same_steps
-from smdp.data.trajectories import Trajectories
+from smdp.data.readers.archive import Archive, Keys, Refused
+from smdp.data.readers.fields import (
+    Field,
+    FieldTrajectories,
+    Stored,
+    grid_axes,
+    read_times,
+    read_vector,
+    read_vectors,
+)
 
 _GROUPS = ("t0_fields", "t1_fields", "t2_fields")
 _TIME = "dimensions/time"
 
 
-def read_well(archive: Archive, key: str | None) -> Trajectories | None:
+def read_well(archive: Archive, keys: Keys) -> Stored | None:
     ranks = _field_ranks(archive)
     if _TIME not in archive or not ranks:
         return None
@@ -26,21 +32,38 @@ def read_well(archive: Archive, key: str | None) -> Trajectories | None:
         if name.startswith("dimensions/") and name != _TIME
     ]
     grid = grid_axes(archive, len(dimensions))
-    fields, contexts, keys, channels = [], [], [], []
+    fields, contexts = {}, []
+    chosen = [key.rpartition("/")[2] for key in keys]
     for path, rank in ranks.items():
-        name = path.partition("/")[2]
-        if not archive.attributes(path).get("time_varying", True):
-            contexts.append(_field(archive, path, rank, grid))
-        elif key in (None, path, name):
-            fields.append(_field(archive, path, rank, grid))
-            keys.append(name)
-            channels += ["_".join((name, *part)) for part in product(dimensions, repeat=rank)]
-    if not fields:
+        name, static = (
+            path.partition("/")[2],
+            not archive.attributes(path).get("time_varying", True),
+        )
+        if static or name in chosen or not chosen:
+            field = _field(archive, path, rank, grid)
+            names = ["_".join((name, *part)) for part in product(dimensions, repeat=rank)]
+            field.names = names if len(names) == field.shape[2] else []
+            if static:
+                contexts.append(field)
+            else:
+                fields[name] = field
+    if not fields or not set(chosen) <= set(fields):
         return None
-    layout = archive.describe("+".join(keys), "nt" + grid, "The Well")
+    chosen = chosen or list(fields)
+    layout = archive.describe("+".join(chosen), "nt" + grid, "The Well")
     if contexts:
         layout += f", {len(contexts)} constant field(s) as context"
-    return FieldTrajectories(fields, layout, _times(archive), channels, contexts)
+    times = read_times(archive, _TIME)
+    result = FieldTrajectories([fields[name] for name in chosen], layout, times, None, contexts)
+    paths = {a: f"dimensions/{name}" for a, name in zip(grid, dimensions, strict=True)}
+    result.label(read_vectors(archive, paths))
+    for path, array in archive.arrays.items():
+        group, _, name = path.partition("/")
+        usable = group == "scalars" and not isinstance(array, Refused)
+        if usable and not archive.attributes(path).get("time_varying", array.ndim > 1):
+            values = read_vector(archive, path)
+            result.parameters[name] = np.broadcast_to(values, len(result)).copy()
+    return result
 
 
 def _field_ranks(archive: Archive) -> dict[str, int]:
@@ -50,7 +73,8 @@ def _field_ranks(archive: Archive) -> dict[str, int]:
         if stored := [name for name in archive.arrays if name.startswith(f"{group}/")]:
             listed = archive.attributes(group).get("field_names", [])
             for path in [f"{group}/{name}" for name in listed] or stored:
-                archive[path]  # Refuses a link before its attributes are looked at.
+                if isinstance(archive.arrays.get(path), Refused | None):
+                    archive[path]  # Refuses a link before its attributes are looked at.
                 ranks[path] = rank
     return ranks
 
@@ -70,10 +94,3 @@ def _field(archive: Archive, path: str, rank: int, grid: str) -> Field:
         f"the shape of {path} does not match its sample_varying, time_varying and dim_varying",
         f"Correct the flags, or add {archive.prefix}key={path} and {archive.prefix}axes=.",
     )
-
-
-def _times(archive: Archive) -> np.ndarray:
-    times = read_vector(archive, _TIME).reshape(-1, archive[_TIME].shape[-1])
-    if not all(same_steps(times[0], other) for other in times[1:]):
-        raise archive.error("its cases differ in their time steps", "Resample them to one step.")
-    return times[0]

@@ -1,0 +1,107 @@
+"""Trajectories in an xarray Dataset, whose dimensions' names settle the axes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smdp.data.readers.archive import Array, Index, unused_note
+from smdp.data.readers.calendars import decode_times
+from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_times
+from smdp.data.readers.xarray_file import Group
+from smdp.labelled import LETTERS, TIME, Roles, assign_roles, describe, failure, names_of
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+
+@dataclass(eq=False)
+class _Variable(Array):
+    dataset: "Dataset"
+    name: str
+
+    def chunks(self) -> tuple[int, ...] | None:
+        variable = self.dataset.variables[self.name]
+        if variable.chunks:  # Dask's.
+            return tuple(max(sizes) for sizes in variable.chunks)
+        if not {"source", "preferred_chunks"} & set(variable.encoding):  # In memory.
+            return None
+        stored = variable.encoding.get("preferred_chunks") or {}
+        return tuple(int(stored.get(dim, 1)) for dim in variable.dims)
+
+    def block(self, index: Index) -> np.ndarray:
+        values = self.dataset.variables[self.name][index].values
+        self.dataset.close()  # Frees the library's cache of chunks, which are read only once.
+        return values
+
+
+def read_dataset(
+    group: Group, path: Path, axes: str | None, prefix: str, needs_time: bool = True
+) -> Stored:
+    """The group's fields. Without a dimension of time they are one frame."""
+    dataset = group.dataset
+    roles = assign_roles(dataset, group.keys, axes, prefix)
+
+    def field(name: str) -> Field:
+        # To a Field, an axis of length 1 is one more axis of channels.
+        its_axes = "".join(roles.letters.get(str(dim), "c") for dim in dataset[name].dims)
+        made = Field(_Variable(path, dataset[name].shape, dataset, name), its_axes)
+        made.names = names_of(dataset, roles, name)
+        return made
+
+    dims = dataset[roles.fields[0]].dims
+    named = ", ".join(f"{dim} as {roles.letters.get(str(dim), 'one value')}" for dim in dims)
+    layout = f"{group.format}, key {'+'.join(roles.fields)}, axes ({named})"
+    times, epoch = _times(dataset, roles, path)
+    if needs_time and times is None and not roles.dims("t"):
+        fix = f"Name one as time with {prefix}axes=, a letter for each ({LETTERS})."
+        raise failure(dataset, f"no dimension of {roles.fields[0]} is known to be time", fix)
+    layout += ", times in days since the first frame" * (epoch is not None)
+    labels = describe(dataset, roles)
+    names = [channel["name"] for channel in labels["channels"]]
+    result = FieldTrajectories([field(name) for name in roles.fields], layout, times, names)
+    result.epoch, result.labels, result.continued = epoch, labels, epoch is not None
+    used = roles.fields + [name for name in roles.statics if result.add_static(field(name))]
+    for name in roles.parameters:
+        values = dataset[name].values.real.astype(np.float64).ravel()
+        if name == "dt" and times is None and np.ptp(values) == 0:
+            result.times = values[0] * np.arange(result.shape[1])
+            result.notes.append(f"Took dt = {values[0]:g} as the time from frame to frame.")
+        elif len(values) == 1:
+            result.constants[name] = values[0]
+            continue
+        else:
+            result.parameters[name] = values
+        used.append(name)
+    for name in roles.fields:
+        if dataset[name].encoding.get("_FillValue") == 0:
+            result.notes.append(f"{name} declares 0 as its fill value, so its zeros are gaps.")
+    result.notes += unused_note([*(str(n) for n in dataset if n not in used), *group.others])
+    return result
+
+
+def _times(dataset: "Dataset", roles: Roles, path: Path) -> tuple[np.ndarray | None, float | None]:
+    """From the coordinate along time; or for a single frame, from a scalar one."""
+    time, case = roles.dims("t"), roles.dims("n")
+    clocks = [
+        variable
+        for name, variable in dataset.coords.items()
+        if set(time) <= set(variable.dims) <= {*time, *(case if time else ())}
+        if name in time
+        or TIME.fullmatch(str(name))
+        or " since " in str(variable.attrs.get("units"))
+        if variable.attrs.get("standard_name") != "forecast_reference_time" or name in time
+    ]
+    if not clocks:
+        return None, None
+
+    def merit(clock: "DataArray") -> tuple[bool, ...]:
+        """A counter without units comes last, and a time for each case after a shared one."""
+        measured = "units" in clock.attrs or clock.dtype.kind in "MmO"
+        return measured, clock.ndim < 2, bool(TIME.fullmatch(str(clock.name))), clock.name in time
+
+    clock = max(clocks, key=merit)
+    values = clock.transpose(..., *time).values
+    times, epoch = decode_times(values.reshape(-1, values.shape[-1] if time else 1), clock.attrs)
+    return shared_times(times, path), epoch
