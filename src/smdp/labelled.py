@@ -181,7 +181,8 @@ def _letter(dataset: "Dataset", dim: Any) -> str:
     """What a dimension's name and coordinates say: a letter, "step", "points", or "?"."""
     name, own = str(dim).lower(), dataset[dim]
     along = [v for v in dataset.coords.values() if v.dims == (dim,)]
-    if CASE.fullmatch(name) or own.attrs.get("standard_name") == "realization":
+    member = CASE.fullmatch(name) or own.attrs.get("standard_name") == "realization"
+    if member and not _holds_time(own):
         return "n"
     if _STEP.fullmatch(name) or own.attrs.get("standard_name") == "forecast_period":
         return "step"

@@ -9,6 +9,7 @@ import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 import xarray as xr
@@ -251,6 +252,18 @@ def test_a_chunk_is_decoded_once_and_little_is_held(chunks, tmp_path, monkeypatc
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sum(decoded) == u.nbytes and max(*decoded, peak) < u.nbytes / 4
+
+
+def test_files_do_not_stay_open(u, tmp_path):
+    for i in range(3):
+        sea(u + i).to_netcdf(tmp_path / f"{i}.nc")
+    check_finite(data := read(tmp_path), tmp_path)
+    assert not [
+        file
+        for file in psutil.Process().open_files()
+        if file.path.endswith(".nc") and str(tmp_path) in file.path
+    ]
+    assert_array_equal(data.read(2), u + 2)
 
 
 def test_without_room_for_a_copy_it_reads_in_place(u, tmp_path, monkeypatch):

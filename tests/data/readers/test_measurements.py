@@ -43,6 +43,8 @@ def test_a_spreadsheets_column_and_corner(table):
         (0, 0, 1): 1.5,
         (0, 0, 3): 2,
     }
+    end = read_end_states(table("1.5,,\n,,\n,2.5,\n"), (1, 3, 2), gaps=True)
+    assert measured(end.states) == {(0, 0, 0, 0): 1.5, (0, 0, 2, 1): 2.5}
     end = read_end_states(table(",2.5\n3,4\n"), (1, 2, 2), gaps=True)
     assert_array_equal(end.states[0, 0], [[np.nan, 2.5], [3, 4]])
 

@@ -46,10 +46,8 @@ def read(
     if isinstance(source, str | os.PathLike):
         stored = read_path(Path(source).expanduser(), keys, axes, "dataset.")
     elif type(source).__module__.startswith("xarray"):
-        dataset = decoded(source)
-        dataset.set_close(None)  # Its file is the caller's to close.
         name = Path(f"The {type(source).__name__}")
-        stored = read_dataset(Group(dataset, keys, "xarray", []), name, axes, "")
+        stored = read_dataset(Group(decoded(source), keys, "xarray", []), name, axes, "")
     elif keys or (axes and isinstance(source, Trajectories)):
         what = "key" if keys else "axes"
         raise SmdpError(f"{what}= does not apply to a {type(source).__name__}. Leave it out.")

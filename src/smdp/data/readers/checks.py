@@ -46,7 +46,7 @@ def check_finite(trajectories: Trajectories, path: str | Path) -> Gaps | None:
             require_finite(values, path, f"{where}, frame {{}}", gaps=True, first=start)
             gaps = np.isnan(values)
             always &= gaps.all(axis=0)
-            missing, frames = missing + np.count_nonzero(gaps), frames + len(values)
+            missing, frames = missing + int(gaps.sum()), frames + len(values)
             empty = gaps.all(axis=grid or 1, keepdims=True)
             if empty.any() and trajectories.epoch is None:
                 frame, channel = np.argwhere(empty)[0, :2]

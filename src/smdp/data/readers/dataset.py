@@ -9,7 +9,7 @@ import numpy as np
 from smdp.data.readers.archive import Array, Index, unused_note
 from smdp.data.readers.calendars import decode_times
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_times
-from smdp.data.readers.xarray_file import Group
+from smdp.data.readers.xarray_file import Close, Group
 from smdp.labelled import LETTERS, TIME, Roles, assign_roles, describe, failure, names_of
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 class _Variable(Array):
     dataset: "Dataset"
     name: str
+    close: Close
 
     def chunks(self) -> tuple[int, ...] | None:
         variable = self.dataset.variables[self.name]
@@ -32,7 +33,8 @@ class _Variable(Array):
 
     def block(self, index: Index) -> np.ndarray:
         values = self.dataset.variables[self.name][index].values
-        self.dataset.close()  # Frees the library's cache of chunks, which are read only once.
+        if self.close:  # Frees the library's cache of chunks, which are read only once.
+            self.close()
         return values
 
 
@@ -46,7 +48,7 @@ def read_dataset(
     def field(name: str) -> Field:
         # To a Field, an axis of length 1 is one more axis of channels.
         its_axes = "".join(roles.letters.get(str(dim), "c") for dim in dataset[name].dims)
-        made = Field(_Variable(path, dataset[name].shape, dataset, name), its_axes)
+        made = Field(_Variable(path, dataset[name].shape, dataset, name, group.close), its_axes)
         made.names = names_of(dataset, roles, name)
         return made
 

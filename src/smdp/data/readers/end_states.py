@@ -22,7 +22,7 @@ from smdp.data.readers.table import read_columns, read_wide_table
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
 from smdp.data.readers.xarray_file import open_group
 from smdp.errors import SmdpError
-from smdp.labelled import LETTERS, Labels, from_xarray
+from smdp.labelled import LETTERS, TIME, Labels, from_xarray
 from smdp.memory import require_memory
 
 Shape = tuple[int, ...]
@@ -114,6 +114,12 @@ def read_end_states(
 
 def _from_labelled(want: _Request, kind: str) -> EndStates:
     with open_group(want.path, kind, want.keys, "") as group:
+        sizes = [
+            (n for d, n in v.sizes.items() if not TIME.fullmatch(str(d)))
+            for v in group.dataset.values()
+        ]
+        needed = 16 * want.frames * max(map(math.prod, sizes), default=0)
+        require_memory(needed, f"{want.path}: its end states", "Split the file into smaller ones.")
         states, context, parameters, labels = from_xarray(
             group.dataset,
             want.shape,
@@ -125,10 +131,10 @@ def _from_labelled(want: _Request, kind: str) -> EndStates:
         )
     names = list(dict.fromkeys(channel["variable"] for channel in labels["channels"]))
     layout = f"{group.format}, key {'+'.join(names)}, grid ({', '.join(labels['grid'])})"
-    sizes = group.dataset[names[0]].sizes if names[0] in group.dataset else {}
-    for dim in sizes.keys() - set(labels["channels"][0]["dims"]):
-        last = sizes[dim] > 1 and states.ndim == len(want.shape) + 1
-        layout += f"; the last frame of {sizes[dim]}" * last
+    stored = group.dataset[names[0]].sizes if names[0] in group.dataset else {}
+    for dim in stored.keys() - set(labels["channels"][0]["dims"]):
+        last = stored[dim] > 1 and states.ndim == len(want.shape) + 1
+        layout += f"; the last frame of {stored[dim]}" * last
     used = {*names, *parameters, *(want.context_names or ())}
     notes = unused_note(str(name) for name in group.dataset if name not in used)
     unnamed = context is not None and not want.context_names

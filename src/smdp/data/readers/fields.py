@@ -209,7 +209,7 @@ def same_steps(times: np.ndarray | None, others: np.ndarray | None) -> bool:
         return times is others
     both = np.array([times[: len(others)], others[: len(times)]])
     rounding = np.finfo(np.float32).eps * np.abs(both).max()
-    return np.allclose(*np.diff(both), rtol=1e-3, atol=rounding)
+    return np.allclose(np.diff(both[0]), np.diff(both[1]), rtol=1e-3, atol=rounding)
 
 
 def shared_times(rows: np.ndarray, source: object) -> np.ndarray:

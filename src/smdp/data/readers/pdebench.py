@@ -32,7 +32,8 @@ def read_pdebench_fields(archive: Archive, keys: Keys) -> Stored | None:
 
     leads = [lead for lead in ("nt", "t") if fits(lead)]
     if times is not None:
-        leads.sort(key=lambda lead: len(times) - shape[len(lead) - 1] not in (0, 1))
+        count = len(times)
+        leads.sort(key=lambda lead: count - shape[len(lead) - 1] not in (0, 1))
     if not leads:
         return None
     axes = leads[0] + grid_axes(archive, len(shape) - len(leads[0]))

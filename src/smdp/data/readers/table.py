@@ -201,9 +201,22 @@ def read_wide_table(path: Path, keys: Keys, axes: str | None, prefix: str) -> St
     return result
 
 
+def _counts_time(values: np.ndarray) -> bool:
+    """Whether `values` rise evenly, perhaps starting over for each case."""
+    falls = np.flatnonzero(np.diff(values) < 0) + 1
+    return all(map(is_even, np.split(values, falls)))
+
+
 def _times(table: Columns, names: list[str]) -> tuple[list[str], np.ndarray | None, float | None]:
     """The columns among `names` that tell the time, each row's time, and the epoch of dates."""
-    found = {bare_name(n).removesuffix("s"): n for n in reversed(names) if _UNIT.sub("", n) != "T"}
+    found = {
+        bare_name(name).removesuffix("s"): name
+        for name in sorted(names, key=str.islower)
+        # T is a temperature, unless it rises evenly.
+        if _UNIT.sub("", name) != "T" or _counts_time(table.numbers(name))
+    }
+    if "t" in found and found["t"][0] == "T" and set(found) & set(_CLOCKS[1:]):
+        del found["t"]
     clocks = {kind: found[kind] for kind in _CLOCKS if kind in found}
     if not clocks and names:
         name = "(index)" if "(index)" in names else names[0]

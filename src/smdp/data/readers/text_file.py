@@ -109,16 +109,16 @@ def _values(
             return whole, 0, ""  # Only the corner is unmeasured.
         if fits((len(grid) - header, len(grid[-1]) - labels)):
             return {n: cells[labels:] for n, cells in list(whole.items())[header:]}, labels, note
-    rows = {number: cells for number, cells in rows.items() if _words(" ".join(cells))}
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows.values())
+    filled = [number for number, cells in rows.items() if _words(" ".join(cells))]
+    margin = min(next(i for i, cell in enumerate(rows[n]) if cell) for n in filled)
+    kept = [n for n in whole if filled[0] <= n <= filled[-1]] if gaps else filled
+    rows = {number: rows[number] for number in kept}
     right = max(len(trimmed(cells)) for cells in rows.values())
     rows = {
         n: cells[margin:right] if gaps else trimmed(cells[margin:]) for n, cells in rows.items()
     }
     header, labels, note = find_labels(list(rows.values()), trimmed(title[margin:]), quoted, fits)
-    skipped = (
-        "empty rows and columns skipped" if gaps else "empty first column skipped" * bool(margin)
-    )
+    skipped = "empty margins skipped" if gaps else "empty first column skipped" * bool(margin)
     rows = {number: cells[labels:] for number, cells in list(rows.items())[header:]}
     return rows, margin + labels, ", ".join(filter(None, (skipped, note)))
 

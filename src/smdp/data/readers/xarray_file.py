@@ -2,8 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,11 @@ from smdp.labelled import decoded, rank
 if TYPE_CHECKING:
     from xarray import Dataset
 
+Close = Callable[[], None] | None
+Opened = Iterator[tuple[str, tuple["Dataset", Close]]]
+
+_UNDECODED: dict[str, Any] = {"decode_cf": False, "cache": False}
+
 
 @dataclass(frozen=True)
 class Group:
@@ -26,6 +31,7 @@ class Group:
     keys: Keys
     format: str
     others: list[str]  # The variables of other groups.
+    close: Close = None
 
 
 @contextmanager
@@ -45,33 +51,40 @@ def open_group(path: Path, kind: str, keys: Keys, prefix: str) -> Iterator[Group
 
     The file is closed afterwards, and opens again when values are read.
     """
+    with ExitStack() as stack, reading(path), naming(path):
+        with warnings.catch_warnings(action="ignore"):
+            opened = dict(_zarr_groups(path) if kind == "Zarr" else _netcdf_groups(path, "", stack))
+        groups = {name: decoded(dataset) for name, (dataset, _) in opened.items()}
+        name, keys = _choose(groups, keys, prefix)
+        dataset = groups[name]
+        for parent in Path(name).parents:
+            inherited = {
+                key: v.variable
+                for key, v in groups["/".join(parent.parts)].coords.items()
+                if key not in dataset.variables and v.sizes.items() <= dataset.sizes.items()
+            }
+            dataset = dataset.assign_coords(inherited)
+        others = [f"{g}/{v}" for g in groups if g != name for v in groups[g].data_vars]
+        yield Group(dataset, keys, kind + f", group {name}" * bool(name), others, opened[name][1])
+
+
+def _zarr_groups(path: Path) -> Opened:
     import xarray
 
-    options: dict[str, Any] = {"engine": "netcdf4"}
-    if kind == "Zarr":  # Consolidated metadata only saves requests to a server, and may be stale.
-        options = {"engine": "zarr", "consolidated": False}
-    with reading(path), warnings.catch_warnings(action="ignore"):
-        opened = xarray.open_groups(path.resolve(), decode_cf=False, cache=False, **options)
-    try:
-        with reading(path), naming(path):
-            groups = {name.strip("/"): decoded(dataset) for name, dataset in opened.items()}
-            name, keys = _choose(groups, keys, prefix)
-            dataset = groups[name]
-            for parent in Path(name).parents:
-                inherited = groups["/".join(parent.parts)].coords.items()
-                dataset = dataset.assign_coords(
-                    {
-                        key: v.variable
-                        for key, v in inherited
-                        if key not in dataset.variables and v.sizes.items() <= dataset.sizes.items()
-                    }
-                )
-            dataset.set_close(opened["/"].close)
-            others = [f"{g}/{v}" for g in groups if g != name for v in groups[g].data_vars]
-            yield Group(dataset, keys, kind + f", group {name}" * bool(name), others)
-    finally:
-        for dataset in opened.values():
-            dataset.close()
+    # Consolidated metadata only saves requests to a server, and may be stale.
+    groups = xarray.open_groups(path.resolve(), engine="zarr", consolidated=False, **_UNDECODED)
+    return ((name.strip("/"), (dataset, None)) for name, dataset in groups.items())
+
+
+def _netcdf_groups(path: Path, name: str, stack: ExitStack) -> Opened:
+    import xarray
+
+    # Unlike a Dataset, a store can be closed again each time that it has reopened.
+    store = xarray.backends.NetCDF4DataStore.open(str(path.resolve()), group=name or None)
+    stack.callback(store.close)
+    yield name, (xarray.open_dataset(store, **_UNDECODED), store.close)
+    for child in list(store.ds.groups):
+        yield from _netcdf_groups(path, f"{name}/{child}".strip("/"), stack)
 
 
 def _choose(groups: dict[str, "Dataset"], keys: Keys, prefix: str) -> tuple[str, Keys]:
