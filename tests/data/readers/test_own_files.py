@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,6 +108,16 @@ def test_packed_hdf5(save_hdf5):
     packing = {"u": {"scale_factor": [0.5], "add_offset": 10.0, "_FillValue": np.int16(-1)}}
     data = read(save_hdf5({"u": np.array([[2, -1, 4]], "i2")}, packing), axes="tx")
     assert_array_equal(data.read(0), [[[11, np.nan, 12]]])
+
+
+def test_hdf5_with_a_scale_on_one_axis_is_no_netcdf(waves, save_hdf5):
+    u = waves(1)[0]
+    with h5py.File(path := save_hdf5({"u": u[:, 0], "t": T, "nu": 0.1}), "r+") as file:
+        file["t"].make_scale("t")
+        file["u"].dims[0].attach_scale(file["t"])
+    assert_array_equal(read(path).read(0), u)
+    end = read_end_states(path, (1, 16))
+    assert (list(end.parameters["nu"]), end.notes) == ([0.1], [])
 
 
 def test_runs_of_unequal_length_with_a_viscosity_each(waves, npz, tmp_path):

@@ -168,6 +168,12 @@ def unused_note(names: Iterable[str]) -> list[str]:
     return [f"{NOT_USED}{', '.join(listed)}"] if listed else []
 
 
+def unused_names(notes: Iterable[str]) -> list[str]:
+    """The names that such lines among `notes` list."""
+    lists = (note.removeprefix(NOT_USED) for note in notes if note.startswith(NOT_USED))
+    return [name for names in lists for name in names.split(", ")]
+
+
 def no_attributes(name: str) -> dict[str, Any]:
     return {}
 

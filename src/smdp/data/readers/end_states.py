@@ -8,10 +8,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smdp.data.readers.archive import Archive, Keys, Refused, as_keys, unused_note
+from smdp.data.readers.archive import (
+    NOT_USED,
+    Archive,
+    Keys,
+    Refused,
+    as_keys,
+    unused_names,
+    unused_note,
+)
 from smdp.data.readers.axes import check_axes
 from smdp.data.readers.checks import require_finite, require_parameters, without_round_off
 from smdp.data.readers.companions import coordinates as coordinates_of
+from smdp.data.readers.companions import leaf
 from smdp.data.readers.fields import Selected, Stored
 from smdp.data.readers.folder import read_path
 from smdp.data.readers.formats import is_zarr, labelled_format, open_archive, unknown_format
@@ -171,10 +180,10 @@ def _last_frames(source: Stored, want: _Request) -> EndStates:
         order = [source.context_names.index(name) for name in want.context_names]
         context = context[:, order] if order else None
     layout = source.layout + f"; the last frame of {frames}" * (frames > 1 and not whole)
+    notes = [note for note in source.notes if not note.startswith(NOT_USED)]
+    notes += unused_note(n for n in unused_names(source.notes) if leaf(n) not in source.constants)
     constants = {name: np.full(cases, x) for name, x in source.constants.items() if np.isfinite(x)}
-    return EndStates(
-        states, context, layout, constants | source.parameters, source.labels, source.notes
-    )
+    return EndStates(states, context, layout, constants | source.parameters, source.labels, notes)
 
 
 def _from_text(want: _Request, coordinates: Coordinates | None) -> EndStates:

@@ -105,8 +105,10 @@ def is_netcdf(path: Path) -> bool:
         names = [
             n for n in islice(file, 50) if isinstance(file.get(n, getlink=True), h5py.HardLink)
         ]
-        marks = {mark for name in ("/", *names) for mark in file[name].attrs}
-    return bool(marks & {"_NCProperties", "_Netcdf4Dimid", "DIMENSION_LIST"})
+        if any({"_NCProperties", "_Netcdf4Dimid"} & {*file[name].attrs} for name in ("/", *names)):
+            return True
+        scaled = [file[name] for name in names if "DIMENSION_LIST" in file[name].attrs]
+        return bool(scaled) and all(len(dim) for dataset in scaled for dim in dataset.dims)
 
 
 def require_self_contained(path: Path) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smdp.data.readers.archive import NOT_USED, unused_note
+from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
 from smdp.data.readers.checks import months_apart
 from smdp.data.readers.fields import Stored, same_steps
 from smdp.errors import SmdpError
@@ -39,8 +39,7 @@ class _Parts(Stored):
                     )
         notes = dict.fromkeys(note for part in self.parts for note in part.notes)
         self.notes = [note for note in notes if not note.startswith(NOT_USED)]
-        lists = (note.removeprefix(NOT_USED) for note in notes if note.startswith(NOT_USED))
-        self.unused = [name for names in lists for name in names.split(", ")]
+        self.unused = unused_names(notes)
 
     def part(self, index: int) -> Stored:
         if (part := self.parts[index]) not in self.recent:
