@@ -1,6 +1,7 @@
 checkpoint: ???
 output_dir: ${hydra:runtime.output_dir}
 trust_code: false
+device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
 rivals: {} # other models to score on the same cases: +rivals.NAME=MODEL
 
 # null keeps what the model was first evaluated with.
@@ -9,11 +10,14 @@ samples: null
 cases: null # at most this many test cases
 seed: null # of the samples
 refine: null
+passes: null
+standard_errors: null # true adds METRIC_se
 timing: null # true adds seconds_per_case
 
 # Changes to the recipe that the model stores, such as +solver.diffusivity=1.2 or +dataset.seed=1.
 dataset: {}
 solver: {}
+observation: {}
 inference: {}
 evaluation: {}
 
@@ -30,4 +34,5 @@ hydra:
             [samples=8] [cases=N] [refine=N] [timing=true] [+rivals.NAME=MODEL] [+dataset.seed=1]
 
       MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
-      lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy and truth.
+      lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy,
+      mean_field and truth.

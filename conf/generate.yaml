@@ -5,6 +5,7 @@ defaults:
 
 output: ???
 split: train # or validation, or test
+device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
 overwrite: false
 
 hydra:

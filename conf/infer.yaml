@@ -10,6 +10,10 @@ samples: 1
 seed: 0
 steps: null # frames to go back; null is the span that the model was trained on
 refine: 0 # steps of L-BFGS through the forward solver
+passes: null # null is the model's default
+sigma: null # the measurement's noise; null is that of training
+parameters: {} # those that the file lacks, as in +parameters.nu=0.01
+device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
 trajectory: false # store the whole reverse trajectory, and animate it
 key: null # the array to read, where the file has several
 axes: null
@@ -23,7 +27,8 @@ hydra:
 
         python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz
             [inference=sde inference.C=1 samples=16 seed=0] [steps=N] [refine=N] [trajectory=true]
-            [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
+            [passes=N] [sigma=S] [device=cuda] [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
 
       MODEL is a run folder, a model file or pretrained:NAME. FILE holds a bare array, or arrays
-      named state and context. The output holds samples, mean and std, with a picture beside it.
+      named state and context. NaN, an empty cell or a table x,y,value is a measurement.
+      The output, .npz or .nc, holds samples, mean and std, with a picture beside it.

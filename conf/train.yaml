@@ -4,6 +4,7 @@ defaults:
   - solver: heat
   - model: fourier_filter
   - surrogate: null
+  - observation: full
   - objective: multi_step
   - curriculum: growing
   - optimizer: adam
@@ -13,6 +14,7 @@ defaults:
   - logger: csv
   - experiment: heat
   - optional budget: ${solver}
+  - optional observed: ${experiment}_${observation} # what an experiment changes for an observation
 
 name: ${hydra:runtime.choices.experiment}
 seed: 0 # of the weights and the training draws; dataset.seed is the data's
@@ -22,8 +24,26 @@ resume: null # a run folder
 windows:
   early_share: 0.0 # the share of windows that are drawn log-uniformly in time
   mirror: false # mirror half of the windows, with the physics' own symmetry
+  symmetry: false # turn each window by a random one of the physics' symmetries
   shifts: [] # generators of the periodic shifts that are a symmetry, such as [[1, -1]]
   time_jitter: 0.0 # simulate each batch anew on a random time grid
+
+fill: # the net that fills in a measurement, and the stage that trains it alone
+  net: auto
+  curriculum:
+    steps: auto
+    batch_size: auto
+    lr: ${default:SIDE_LR}
+
+finish: # the last stage, which trains the later passes and the learned noise
+  passes: ${default:PASSES} # those that training unrolls, given a solver; validation sets the default
+  mirror: false # later passes average over the mirror image
+  pass_net: auto
+  sampler_net: auto
+  curriculum:
+    steps: null # 0 is no such stage; null is auto from measurements, and else 0
+    batch_size: auto
+    lr: ${default:SIDE_LR}
 
 validation: # by whole rollouts, with the method that `inference` names
   metric: mse # one of evaluation.metrics
@@ -32,7 +52,7 @@ validation: # by whole rollouts, with the method that `inference` names
   keep_best: true # end on the best weights rather than the last
 
 calibration: # of the sampler's noise, on the validation split
-  noise: auto # fitted, plain, dropout; or auto: fitted or plain, whichever has the lower CRPS
+  noise: auto # learned, fitted, plain, dropout; or auto: whichever has the lower CRPS
   cases: 512
   local: false # gather the noise where the state is rough
   rounds: 0 # of rescaling the noise until the spread of whole rollouts matches their error
@@ -48,9 +68,11 @@ hydra:
       Train a model, evaluate it, and draw a report.
 
         python -m smdp.train experiment=NAME [output_dir=DIR] [seed=0] [resume=DIR] [logger=wandb]
+            [observation=sensors|coarse|camera]
         python -m smdp.train -m experiment=heat seed=0,1,2
         python -m smdp.train experiment=custom dataset.path=FILE [solver._target_=your.Class]
 
-      NAME is toy, heat, buoyancy or turbulence, which take minutes on a CPU, or paper/NAME,
-      the paper's recipe for a GPU. trainer.KEY=VALUE goes to Lightning's Trainer.
+      NAME is toy, heat, lorenz, buoyancy, turbulence, sparse_flow or kolmogorov, sized for a CPU,
+      or paper/NAME, the paper's recipe for a GPU.
+      trainer.KEY=VALUE goes to Lightning's Trainer.
       Add --cfg job to see every setting.

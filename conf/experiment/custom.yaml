@@ -26,12 +26,15 @@ curriculum:
   batch_size: auto
   lr: ${default:LR}
   grow: ${default:GROW}
+finish:
+  curriculum:
+    steps: auto
+
 trainer:
   gradient_clip_val: ${default:GRADIENT_CLIP}
 validation:
   cases: ${default:VALIDATION_CASES}
 calibration:
-  noise: fitted
   cases: ${default:VALIDATION_CASES}
   rounds: ${default:CALIBRATION_ROUNDS}
   rollout_cases: ${default:VALIDATION_CASES}

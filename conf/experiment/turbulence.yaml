@@ -32,8 +32,12 @@ curriculum:
   S_max: 6
   batch_size: 2
   lr: 1.5e-3
+finish:
+  curriculum:
+    steps: 2400
+    batch_size: 4
+
 trainer:
   gradient_clip_val: 1.0
 calibration:
-  noise: fitted
   rounds: 3

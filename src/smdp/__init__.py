@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from smdp.moved import moved_attribute
 
 if TYPE_CHECKING:
+    from smdp.data.readers import read as read
     from smdp.data.starts import Starts as Starts
     from smdp.errors import SmdpError as SmdpError
     from smdp.method.model import Model as Model
+    from smdp.method.observation import Observation as Observation
     from smdp.method.physics import Physics as Physics
     from smdp.method.result import Inversion as Inversion
     from smdp.method.storage import load as load
@@ -22,6 +24,7 @@ _HOMES = {
     "GrowWindow": "smdp.training.curriculum",
     "Inversion": "smdp.method.result",
     "Model": "smdp.method.model",
+    "Observation": "smdp.method.observation",
     "Physics": "smdp.method.physics",
     "ReverseModule": "smdp.training.module",
     "SmdpError": "smdp.errors",
@@ -29,6 +32,7 @@ _HOMES = {
     "WindowData": "smdp.training.datamodule",
     "fit": "smdp.training.fit",
     "load": "smdp.method.storage",
+    "read": "smdp.data.readers",
 }
 __all__ = list(_HOMES)
 

@@ -13,9 +13,8 @@ def main(config: DictConfig) -> None:
     from smdp.cli.datasets import export
 
     output = cli.path(settings["output"])
-    export(
-        settings["dataset"], settings["solver"], settings["split"], output, settings["overwrite"]
-    )
+    source = settings["dataset"], settings["solver"], settings["split"]
+    export(*source, output, settings["overwrite"], settings["device"])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ def main(config: DictConfig) -> None:
     from smdp.cli.inversion import invert_file
     from smdp.method.storage import load
 
-    model = load(str(settings.pop("checkpoint")), trust_code=settings.pop("trust_code") is True)
+    checkpoint, trust_code = str(settings.pop("checkpoint")), settings.pop("trust_code") is True
+    model = load(checkpoint, trust_code=trust_code, device=settings.pop("device"))
     source, output = cli.path(settings.pop("input")), cli.path(settings.pop("output"))
     inference = settings.pop("inference")
     invert_file(model, source, output, **inference, **settings)

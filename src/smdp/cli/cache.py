@@ -13,6 +13,7 @@ from smdp.data.readers import open_trajectories
 from smdp.data.readers.native import FORMAT_VERSION
 from smdp.data.simulation import Simulation
 from smdp.errors import SmdpError
+from smdp.method.devices import Device
 from smdp.method.specs import locate, renamed, targets
 from smdp.moved import first_name
 
@@ -26,7 +27,12 @@ def cache_folder() -> Path:
 
 
 def cached(
-    simulation: Simulation, specs: dict[str, Any], cases: int, stream: int, label: str
+    simulation: Simulation,
+    specs: dict[str, Any],
+    cases: int,
+    stream: int,
+    label: str,
+    device: Device = None,
 ) -> Path:
     """A file that begins with these trajectories. They are generated only if there is none.
 
@@ -42,7 +48,7 @@ def cached(
                 if _holds(path, cases):
                     return path
             path = folder / f"{key}-{cases}.h5"
-            simulation.write(path, cases, stream, label)
+            simulation.write(path, cases, stream, label, device)
             return path
     except OSError as error:
         raise SmdpError(

@@ -16,6 +16,7 @@ from smdp.data.sources import open_splits
 from smdp.data.splits import SPLITS, Splits, generated
 from smdp.data.starts import Starts
 from smdp.errors import SmdpError, refuse_unknown, require_count, unknown_name
+from smdp.method.devices import Device
 from smdp.method.physics import Physics
 from smdp.method.specs import Spec, accepts, build
 from smdp.training.datamodule import AUTO, WindowData
@@ -23,11 +24,14 @@ from smdp.training.datamodule import AUTO, WindowData
 _FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")
 
 
-def open_data(recipe: Recipe) -> tuple[WindowData, Physics | None]:
-    """The trajectories, and the solver, unless the recipe learns its physics."""
+def open_data(recipe: Recipe, device: Device = None) -> tuple[WindowData, Physics | None]:
+    """The trajectories, and the solver, unless the recipe learns its physics.
+
+    Data that has to be generated is made on `device`.
+    """
     dataset, solver = recipe["dataset"], recipe["solver"]
     physics = None if recipe.learned else build(solver, Physics)
-    splits = _from_file(dataset, solver) if "path" in dataset else _generated(dataset, solver)
+    splits = (_from_file if "path" in dataset else _generated)(dataset, solver, device)
     data = WindowData(splits, periodic=dataset.get("periodic", AUTO), **recipe["windows"])
     data.adopt_dt(physics)
     return data, physics
@@ -47,7 +51,9 @@ def own_arguments(solver: Spec) -> Spec:
     return {key: value for key, value in solver.items() if key not in unused}
 
 
-def export(dataset: dict[str, Any], solver: Spec, split: str, path: Path, overwrite: bool) -> None:
+def export(
+    dataset: dict[str, Any], solver: Spec, split: str, path: Path, overwrite: bool, device: Device
+) -> None:
     """Write the trajectories of one split of a generated dataset to `path`."""
     if "path" in dataset:
         raise SmdpError("This experiment reads its data from a file. Choose one that generates it.")
@@ -56,7 +62,9 @@ def export(dataset: dict[str, Any], solver: Spec, split: str, path: Path, overwr
     if path.exists() and not overwrite:
         raise SmdpError(f"{path} exists. Choose another output, or add overwrite=true.")
     cases = require_count(f"dataset.cases.{split}", dataset["cases"][split])
-    _simulation(dataset, own_arguments(solver))[0].write(path, cases, SPLITS.index(split))
+    _simulation(dataset, own_arguments(solver))[0].write(
+        path, cases, SPLITS.index(split), device=device
+    )
     say(f"Wrote {path}: (cases, time, channels, *grid) = {open_trajectories(path).shape}")
 
 
@@ -71,27 +79,29 @@ def _simulation(dataset: dict[str, Any], solver: Spec) -> tuple[Simulation, dict
     return section(Simulation, settings | objects, "dataset."), specs
 
 
-def _generated(dataset: dict[str, Any], solver: Spec) -> Splits:
+def _generated(dataset: dict[str, Any], solver: Spec, device: Device) -> Splits:
     """Each split comes from its own random stream."""
     (simulation, specs), cases = _simulation(dataset, solver), dataset["cases"]
     return generated(
         simulation,
         cases,
-        lambda split: cached(simulation, specs, cases[split], SPLITS.index(split), f"{split} data"),
+        lambda split: cached(
+            simulation, specs, cases[split], SPLITS.index(split), f"{split} data", device
+        ),
     )
 
 
-def _from_file(dataset: dict[str, Any], solver: Spec) -> Splits:
+def _from_file(dataset: dict[str, Any], solver: Spec, device: Device) -> Splits:
     refuse_unknown(dataset, _FILE_KEYS, "dataset.")
     path = Path(dataset["path"])
     if dataset["simulate"] is None:
         source = open_trajectories(path, dataset["key"], dataset["axes"])
     else:
-        source = open_trajectories(_simulated(path, dataset, solver))
+        source = open_trajectories(_simulated(path, dataset, solver, device))
     return open_splits(source, None, None, dataset["span"], str(path))
 
 
-def _simulated(path: Path, dataset: dict[str, Any], solver: Spec) -> Path:
+def _simulated(path: Path, dataset: dict[str, Any], solver: Spec, device: Device) -> Path:
     """Trajectories that the user's solver makes from the start states in `path`."""
     if is_learned(solver):
         raise SmdpError("dataset.simulate needs a solver. Add solver._target_=your.module.Class.")
@@ -101,4 +111,6 @@ def _simulated(path: Path, dataset: dict[str, Any], solver: Spec) -> Path:
     spec = {"_target_": "smdp.data.file_starts.FileStarts", "digest": starts.digest()} | where
     frames = require_count("dataset.simulate", dataset["simulate"])
     simulation = Simulation(starts, build(solver, Physics), frames)
-    return cached(simulation, {"starts": spec, "physics": solver}, len(starts), 0, "trajectories")
+    return cached(
+        simulation, {"starts": spec, "physics": solver}, len(starts), 0, "trajectories", device
+    )

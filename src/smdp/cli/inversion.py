@@ -1,5 +1,6 @@
 """Inverting the end states in a file."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,27 @@ import numpy as np
 import torch
 
 from smdp.console import say
-from smdp.data.readers import read_end_states
+from smdp.data.readers import EndStates, read_end_states
 from smdp.errors import SmdpError, refuse_unknown
 from smdp.evaluation.pictures import animate, draw_inversion
 from smdp.files import atomic_path
+from smdp.method.given import checked_context
 from smdp.method.model import Model
 
-_OPTIONS = ("method", "C", "noise", "samples", "seed", "steps", "refine", "trajectory", "progress")
+_OPTIONS = (
+    "method",
+    "C",
+    "noise",
+    "samples",
+    "seed",
+    "steps",
+    "refine",
+    "trajectory",
+    "progress",
+    "sigma",
+    "passes",
+    "parameters",
+)
 
 
 def invert_file(
@@ -32,15 +47,20 @@ def invert_file(
     """
     refuse_unknown(options, _OPTIONS)
     picture, animation = output.with_suffix(".png"), output.with_suffix(".gif")
-    if output.suffix != ".npz":
-        raise SmdpError(f"output={output} must end in .npz.")
+    if output.suffix not in (".npz", ".nc"):
+        raise SmdpError(f"output={output} must end in .npz or .nc.")
+    if output.suffix == ".nc" and options["trajectory"]:
+        raise SmdpError("trajectory=true needs an output that ends in .npz.")
     if output.resolve() == source.resolve():
         raise SmdpError(f"output={output} is the input. Choose another name.")
-    given = read_end_states(source, tuple(model.description.state_shape), key, axes)
-    say(f"Read {source.name}: {given.layout}")
-    end = torch.from_numpy(given.states).to(model.middle)
+    d, given = model.description, _read(model, source, key, axes)
+    for line in (f"Read {source.name}: {given.layout}", *given.notes):
+        say(line)
+    end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
+    parameters = {name: x for name, x in given.parameters.items() if name in d.parameters}
+    parameters |= options.pop("parameters")
     try:
-        context = model.checked_context(given.context, end)
+        context = checked_context(model, given.context, parameters, end)
     except SmdpError as error:
         raise SmdpError(f"{source}: {error}") from error
     written = [output, picture, *[animation] * options["trajectory"]]
@@ -51,8 +71,27 @@ def invert_file(
     names = ("samples", "mean", "std", "diverged", "trajectory", "times")
     arrays = {n: x.cpu().numpy() for n in names if (x := getattr(result, n)) is not None}
     with atomic_path(output) as temporary:
-        np.savez(temporary, **arrays)
+        if output.suffix == ".nc":
+            replace(result, labels=given.labels or result.labels).to_xarray().to_netcdf(temporary)
+        else:
+            np.savez(temporary, **arrays)
     draw_inversion(picture, source.name, model, end, context, result)
     if options["trajectory"]:
         animate(animation, model, context, result)
     say(f"Wrote {', '.join(map(str, written))}")
+
+
+def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
+    d = model.description
+    times = d.start_time + d.dt * np.arange(d.span + 1)
+    return read_end_states(
+        source,
+        d.state_shape,
+        key,
+        axes,
+        channel_names=d.channel_names,
+        context_names=d.context_names or (None if d.given_context else ()),
+        gaps=model.fill is not None or d.land,
+        coordinates=d.coordinates,
+        times=times if len(model.measured_frames) > 1 else None,
+    )

@@ -58,7 +58,7 @@ def start(job: Job) -> float:
 def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) -> float:
     """Data, model, training, calibration, evaluation and files. Returns the validation metric."""
     recipe, folder = job.recipe, job.output_dir
-    data, physics = open_data(recipe)
+    data, physics = open_data(recipe, trainer.strategy.root_device)
     recipe.fill_in(data)
     if checkpoint:
         stored = read_checkpoint(checkpoint)["smdp"]
@@ -68,7 +68,8 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     say(f"Data: {splits.summary}")
 
     dtype = model_type(trainer.precision)
-    model = new_model(data, physics, recipe.design(), recipe["seed"], dtype, **recipe.described())
+    design, described = recipe.design(data), recipe.described()
+    model = new_model(data, physics, design, recipe["seed"], dtype, **described)
     splits.get("validation")
 
     tracker, settings = Tracker(), recipe.settings | {"trainer": job.trainer, "logger": job.logger}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from smdp.evaluation.bench import Protocol
 from smdp.evaluation.methods import check_protocol, needing_solver
 from smdp.evaluation.scorecard import Measure
 from smdp.method.description import NOISES
-from smdp.method.losses import Objective
-from smdp.method.model import METHODS
+from smdp.method.inversion import METHODS
+from smdp.method.losses import MultiStep, Objective
+from smdp.method.observation import Observation
 from smdp.method.specs import Spec, build, describe, locate, renamed
 from smdp.method.storage import NetMaker, find
 from smdp.method.surrogate import Surrogate
@@ -23,7 +24,7 @@ from smdp.metrics import EnsembleMetric
 from smdp.training.datamodule import AUTO, WindowData
 from smdp.training.design import Design
 from smdp.training.optimizers import OptimizerSettings
-from smdp.training.schedule import Schedule
+from smdp.training.schedule import GrowingWindow, Schedule
 from smdp.training.sizing import Sizes
 from smdp.training.stage import Stage
 from smdp.training.tuning import Calibration, Validation
@@ -32,7 +33,17 @@ Settings = dict[str, Any]
 
 # A resumed run may change its schedule and how it is scored, but not what it learns, or from what.
 _FIXED = ("seed", "dataset", "solver", "model", "surrogate", "objective", "optimizer", "windows")
-_SECTIONS = (*_FIXED, "name", "curriculum", "inference", "validation", "calibration", "evaluation")
+_SIDES = ("observation", "fill", "finish")  # The first release's recipes have none of them.
+_SECTIONS = (
+    *_FIXED,
+    *_SIDES,
+    "name",
+    "curriculum",
+    "inference",
+    "validation",
+    "calibration",
+    "evaluation",
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +63,9 @@ class Recipe:
         """Raise for the faults that show without the data, which may take long to make."""
         refuse_unknown(self.settings, _SECTIONS)
         refuse_unknown(
-            self["windows"], ("early_share", "mirror", "shifts", "time_jitter"), "windows."
+            self["windows"],
+            ("early_share", "mirror", "symmetry", "shifts", "time_jitter"),
+            "windows.",
         )
         known = ("net", "curriculum", "simultaneous", "objective")
         refuse_unknown(self["surrogate"] or (), known, "surrogate.")
@@ -61,7 +74,16 @@ class Recipe:
         self.validation(), self.calibration()
         if start := self.design().start_from:
             find(str(start))
-        losses = [self._loss(loss) for _, loss, _ in self._plan()]
+        refuse_unknown(self["fill"], ("net", "curriculum"), "fill.")
+        known = ("passes", "mirror", "pass_net", "sampler_net", "curriculum")
+        refuse_unknown(self["finish"], known, "finish.")
+        require_count("finish.passes", self["finish"]["passes"])
+        if not (plan := self._plan(not self.observation().whole)):
+            raise SmdpError("Every stage has 0 steps, so there is nothing to train.")
+        losses = [self._loss(loss) for _, loss, _ in plan]
+        for (trains, *_), loss in zip(plan, losses, strict=True):
+            if trains in ("fill", "finish") and not isinstance(loss, MultiStep):
+                raise SmdpError("observation= and finish.* need objective=multi_step or one_step.")
         forward = ["objective.resimulation or .bidirectional" for x in losses if x.runs_forward]
         for name in forward + needing_solver(protocol) if self.learned else ():
             raise SmdpError(
@@ -71,9 +93,11 @@ class Recipe:
 
     def fill_in(self, data: WindowData) -> None:
         """Replace every `auto` by the choice of `smdp.fit`, and print it."""
-        if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum")]):
+        observed = self._observed(data.splits)
+        sides = [trains for trains, *_ in self._plan(observed) if trains in _SIDES]
+        if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
             return  # Sizing would make the data before the stages are checked.
-        sizes = Sizes(data, self.learned, self["model"]["stride"])
+        sizes = Sizes(data, self.learned, self["model"]["stride"], observed)
         _choose(self["windows"], "windows", shifts=lambda: data.shifts)
         _choose(self["objective"], "objective", drift=sizes.drift)
         if self.learned and (surrogate := self["surrogate"]):
@@ -81,17 +105,42 @@ class Recipe:
             _choose(surrogate["curriculum"], "surrogate.curriculum", **sizes.curriculum("physics"))
         _choose(self["model"], "model", net=lambda: describe(sizes.net()), bfloat16=sizes.bfloat16)
         _choose(self["curriculum"], "curriculum", **sizes.curriculum("score"))
+        for side in sides:
+            net, small = (lambda: describe(sizes.net())), (lambda: describe(sizes.finishing_net()))
+            _choose(self[side], side, net=net, pass_net=small, sampler_net=small)
+            curriculum = self[side]["curriculum"]
+            curriculum["steps"] = AUTO if curriculum["steps"] is None else curriculum["steps"]
+            _choose(curriculum, f"{side}.curriculum", **sizes.curriculum(side))
 
-    def design(self) -> Design:
+    def observation(self) -> Observation:
+        return section(Observation, self["observation"] or {}, "observation.")
+
+    def _observed(self, splits: Splits) -> bool:
+        return splits.clouds or not self.observation().whole
+
+    def design(self, data: WindowData | None = None) -> Design:
+        """Without the data, it is that of the reverse step alone."""
         settings = _without(self["model"], "bfloat16") | {"net": _maker(self["model"]["net"])}
         if self.learned and self["surrogate"]:
             settings |= {"surrogate": _maker(self["surrogate"]["net"]), "learned": self["solver"]}
-        return section(Design, settings, "model.")
+        design = section(Design, settings, "model.")
+        if data is None:
+            return design
+        if observation := data.observed_by(self.observation()):
+            design = replace(design, observation=observation, fill=_maker(self["fill"]["net"]))
+        if self._plan(bool(observation))[-1][0] != "finish":
+            return design
+        finish = self["finish"]
+        correction = _maker(finish["pass_net"]) if finish["passes"] > 1 else None
+        deviations = _maker(finish["sampler_net"])
+        return replace(
+            design, correction=correction, deviations=deviations, mirrors=finish["mirror"]
+        )
 
     def described(self) -> Settings:
         """What else goes into the model's description."""
         return {
-            "diffusion": self._loss(self._plan()[0][1]).noise,
+            "diffusion": self._loss(self._reverse_plan()[0][1]).noise,
             "C": {method: values[0] for method, values in self.calibration().C.items()},
             "local_noise": self["calibration"]["local"],
             "recipe": self.settings,
@@ -107,11 +156,27 @@ class Recipe:
                 section(OptimizerSettings, self["optimizer"], "optimizer."),
                 self["seed"],
                 bfloat16=self["model"]["bfloat16"],
+                passes=self["finish"]["passes"] if trains == "finish" and not self.learned else 1,
             )
-            for trains, loss, curriculum in self._plan()
+            for trains, loss, curriculum in self._plan(self._observed(splits))
         ]
 
-    def _plan(self) -> list[tuple[str, Spec, Spec]]:
+    def _plan(self, observed: bool) -> list[tuple[str, Spec, Spec]]:
+        """The stages. One of 0 steps is left out, if `model.start_from` has its nets."""
+        *physics, score = self._reverse_plan()
+        fill, finish = (
+            (
+                side,
+                self["objective"],
+                describe(GrowingWindow) | {"S_max": 2} | self[side]["curriculum"],
+            )
+            for side in ("fill", "finish")
+        )
+        finishes = observed if finish[2]["steps"] is None else finish[2]["steps"] != 0
+        plan = [*physics, *[fill] * observed, score, *[finish] * finishes]
+        return [s for s in plan if s[2].get("steps") != 0 or not self["model"]["start_from"]]
+
+    def _reverse_plan(self) -> list[tuple[str, Spec, Spec]]:
         """The score net alone; or, where the physics is learned, first that and then the score."""
         plan, surrogate = [("score", self["objective"], self["curriculum"])], self["surrogate"]
         if not (self.learned and self["model"]["update"] in ("joint", "separate")):
@@ -128,6 +193,7 @@ class Recipe:
         settings, measures = self["validation"], self.protocol().metrics
         if settings["metric"] not in measures:
             raise unknown_name("validation.metric", settings["metric"], measures)
+        refuse_unknown(settings, ("metric", "cases", "count", "keep_best"), "validation.")
         chosen = {"measure": measures[settings["metric"]], "method": self["inference"]["method"]}
         return section(Validation, settings | chosen, "validation.")
 
@@ -153,7 +219,8 @@ class Recipe:
         return Protocol(**settings, inference=inference, options=_without(self["evaluation"], *own))
 
     def require_same(self, stored: Settings, path: Path) -> None:
-        for key in _FIXED:
+        stored = {"observation": asdict(Observation())} | stored
+        for key in [key for key in (*_FIXED, *_SIDES) if key in stored]:
             for name, old, new in _differences(renamed(stored.get(key)), renamed(self[key]), key):
                 raise SmdpError(
                     f"{path} was trained with {name}={old}, and this command has {name}={new}. "

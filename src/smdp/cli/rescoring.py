@@ -7,20 +7,29 @@ from typing import Any
 import torch
 
 from smdp.cli.datasets import open_data
-from smdp.cli.recipe import Recipe
+from smdp.cli.recipe import Recipe, section
 from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.methods import check_protocol
 from smdp.evaluation.results import write_results
 from smdp.evaluation.scoring import Metrics
+from smdp.method.devices import Device
+from smdp.method.model import Model
+from smdp.method.observation import Instrument, Observation
 from smdp.method.specs import refuse_foreign_code
 from smdp.method.storage import assemble, load, restore
+from smdp.training.datamodule import WindowData
 from smdp.training.folder import require_free
 
 
 @torch.inference_mode(False)  # L-BFGS and DPS need gradients.
 def rescore(
-    checkpoint: str, folder: Path, changes: dict[str, Any], rivals: dict[str, str], trust_code: bool
+    checkpoint: str,
+    folder: Path,
+    changes: dict[str, Any],
+    rivals: dict[str, str],
+    trust_code: bool,
+    device: Device = None,
 ) -> Metrics:
     """Write metrics.json and report.png to `folder`.
 
@@ -30,7 +39,7 @@ def rescore(
         rivals: other models to score on the same cases, by name.
     """
     require_free(folder, "Choose another output_dir.")
-    model = load(checkpoint, trust_code=trust_code)
+    model = load(checkpoint, trust_code=trust_code, device=device)
     stored = model.description.recipe
     if not stored:
         raise SmdpError(f"{checkpoint} stores no recipe, so it has no test cases.")
@@ -39,7 +48,9 @@ def rescore(
             refuse_foreign_code({key: stored[key] for key in ("dataset", "solver", "evaluation")})
         except SmdpError as error:
             raise SmdpError(f"Cannot evaluate {checkpoint}. {error}") from error
-    others = {name: load(source, trust_code=trust_code) for name, source in rivals.items()}
+    others = {
+        name: load(source, trust_code=trust_code, device=device) for name, source in rivals.items()
+    }
     for other in others.values():  # A rival's own settings were tuned for it.
         own = (
             Recipe(other.description.recipe).protocol().options if other.description.recipe else {}
@@ -47,6 +58,8 @@ def rescore(
         stored = merged(
             stored, {"evaluation": {k: v for k, v in own.items() if isinstance(v, dict)}}
         )
+    changes = dict(changes)
+    measured = changes.pop("observation")
     recipe = Recipe(merged(stored, changes))
     if "methods" not in changes["evaluation"]:
         recipe["evaluation"]["methods"] = [
@@ -57,14 +70,27 @@ def rescore(
         physics = merged(model.description.physics, changes["solver"])
         description = replace(model.description, physics=physics)
         model = restore(assemble(description, True), model.state_dict()).to(model.device)
-    data, _ = open_data(recipe)
+    data, _ = open_data(recipe, model.device)
     shape, expected = list(data.splits.get("test").shape[2:]), model.description.state_shape
     if shape != expected or data.splits.span != model.description.span:
         raise SmdpError(
             f"The test cases have states {tuple(shape)} that are {data.splits.span} frames apart, "
             f"and the model takes {tuple(expected)} and goes back {model.description.span}."
         )
-    return write_results(folder, recipe["name"], Bench(model, data.splits, protocol, others))
+    instrument = _instrument(model, data, measured) if measured else None
+    bench = Bench(model, data.splits, protocol, others, instrument)
+    return write_results(folder, recipe["name"], bench)
+
+
+def _instrument(model: Model, data: WindowData, changes: dict[str, Any]) -> Instrument:
+    """The model's own, with these changes."""
+    d = model.description
+    own = d.observation or Observation().settled(d.state_shape, d.span, None)
+    asked = section(Observation, {"channels": own["channels"]} | changes, "observation.")
+    new = (data.observed_by(asked) or asked).settled(d.state_shape, d.span, d.channel_names)
+    instrument = Instrument({**own, **{key: new[key] for key in changes}}, d.state_shape, d.span)
+    instrument.check(model.land if d.land else None)
+    return instrument
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

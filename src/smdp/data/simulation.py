@@ -20,6 +20,7 @@ from smdp.data.starts import Starts
 from smdp.errors import SmdpError, require_count
 from smdp.files import atomic_path
 from smdp.memory import format_bytes, require_memory
+from smdp.method.devices import Device, chosen_device
 from smdp.method.physics import Physics
 
 
@@ -53,17 +54,19 @@ class Simulation:
         if self.frames % self.every:
             raise SmdpError(f"dataset.every={self.every} must divide the {self.frames} frames.")
 
-    def write(self, path: Path, cases: int, stream: int, label: str = "data") -> None:
+    def write(
+        self, path: Path, cases: int, stream: int, label: str = "data", device: Device = None
+    ) -> None:
         """Store the first `cases` trajectories of the random stream number `stream` as HDF5."""
         try:
-            self._write(path, cases, stream, label)
+            self._write(path, cases, stream, label, chosen_device(device))
         except RuntimeError as error:
             # This is how HDF5 reports that it cannot close a file on a full disk.
             if found := re.search(r"errno = (\d+)", str(error)):
                 raise OSError(int(found[1]), os.strerror(int(found[1])), str(path)) from error
             raise
 
-    def _write(self, path: Path, cases: int, stream: int, label: str) -> None:
+    def _write(self, path: Path, cases: int, stream: int, label: str, device: torch.device) -> None:
         physics = self.physics
         bar = progress_bar(f"generating {label}", cases, leave=True)
         with atomic_path(path) as temporary, h5py.File(temporary, "w") as file, bar:
@@ -71,7 +74,7 @@ class Simulation:
             if physics.channel_names:
                 file.attrs["channel_names"] = json.dumps(physics.channel_names)
             file["times"] = self.start_time + physics.dt * np.arange(0, self.frames + 1, self.every)
-            for first, arrays in self._batches(physics, cases, stream):
+            for first, arrays in self._batches(physics, cases, stream, device):
                 count = min(self.batch, cases - first)
                 for name, values in arrays.items():
                     if first == 0:
@@ -81,9 +84,8 @@ class Simulation:
                 bar.update(count)
 
     def _batches(
-        self, physics: Physics, cases: int, stream: int
+        self, physics: Physics, cases: int, stream: int, device: torch.device
     ) -> Iterator[tuple[int, dict[str, Tensor]]]:
-        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         physics.to(device)
         for first in range(0, cases, self.batch):
             rng = np.random.default_rng([self.seed, stream, first])

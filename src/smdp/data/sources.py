@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from smdp.console import say
-from smdp.data.readers import check_finite, frame_spacing, open_trajectories
+from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
-from smdp.data.trajectories import ArrayTrajectories, Excerpts, Trajectories
+from smdp.data.trajectories import Trajectories
 from smdp.errors import SmdpError, require_number
 from smdp.method.inputs import as_tensor, check_batch
 
@@ -17,41 +17,74 @@ from smdp.method.inputs import as_tensor, check_batch
 def open_splits(
     data: Any, context: Any, dt: float | None, span: int | None, name: str = "The data"
 ) -> Splits:
-    """`data` is a path, Trajectories, or an array (cases, time, channels, *grid)."""
-    if isinstance(data, str | os.PathLike):
-        name, data = str(data), open_trajectories(os.fspath(data))
-    source = data if isinstance(data, Trajectories) else _from_array(data)
-    if source.layout:
+    """`data` is anything that `smdp.read` takes."""
+    name, source = str(data) if isinstance(data, str | os.PathLike) else name, read(data)
+    if not source.layout.startswith("array") and source.layout:
         say(f"Read {os.path.basename(name)}: {source.layout}")  # noqa: PTH119
     say(f"Shape (cases, time, channels, *grid): {tuple(source.shape)}")
+    for note in source.notes:
+        say(note)
     if dt is None:
         dt = frame_spacing(source, name)
     elif not require_number("dt", float(dt)):
         raise SmdpError("dt must be positive.")
     if dt:
         say(f"dt = {dt:.6g}")
-    given = source if context is None else _WithContext(source, context)
-    splits = divided(given, float(dt or 1.0), span, name)
-    check_finite(source, name)
-    return replace(splits, dt_assumed=not dt)
+    divided(source, 1.0, span, name)  # Too few frames show at once, before every value is read.
+    gaps = check_finite(source, name)
+    land = gaps.always if gaps and gaps.always.any() else None
+    if land is not None:
+        say(f"{land.sum()} of a state's {land.size} values are never there. They come back as NaN.")
+    if gaps and gaps.sometimes:
+        say(
+            f"{gaps.sometimes} values are missing at some times. Losses and metrics leave them out."
+        )
+    ranges = {key: [float(x.min()), float(x.max())] for key, x in source.parameters.items()}
+    for key, (low, high) in ranges.items():
+        say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))
+    if context is not None or ranges or land is not None:
+        source = _Conditioned(source, context, land)
+    return replace(
+        divided(source, float(dt or 1.0), span, name),
+        dt_assumed=not dt,
+        land=land,
+        clouds=bool(gaps and gaps.sometimes),
+        parameters=ranges,
+        context_names=source.context_names,
+        coordinates=_coordinates(source),
+    )
 
 
-def _from_array(data: Any) -> Trajectories:
-    states = as_tensor(data, "data").detach().cpu().numpy()
-    if states.ndim < 3:
-        raise SmdpError(f"The data must be (cases, time, channels, *grid), not {states.shape}.")
-    return ArrayTrajectories(states)
+def _coordinates(source: Trajectories) -> dict[str, list[float]] | None:
+    """The positions of the cells along each axis of the grid, where the file gives them all."""
+    if not source.labels or not (grid := source.labels["grid"]):
+        return None
+    found = {name: source.labels["coords"].get(name, {}).get("values") for name in grid}
+    numbers = all(np.ndim(x) == 1 and np.asarray(x).dtype.kind in "fiu" for x in found.values())
+    return found if numbers else None
 
 
-class _WithContext(Excerpts):
-    def __init__(self, source: Trajectories, context: Any) -> None:
-        super().__init__(source, [(case, 0) for case in range(len(source))], source.shape[1])
-        self.channel_names = source.channel_names
-        tensor = as_tensor(context, "context").detach().cpu()
-        check_batch(tensor, (*(tensor.shape[1:2] or (1,)), *source.shape[3:]), "context")
-        if len(tensor) not in (1, len(source)):
-            raise SmdpError(f"The context has {len(tensor)} cases, and the data {len(source)}.")
-        self.contexts = np.broadcast_to(tensor.numpy(), (len(source), *tensor.shape[1:]))
+class _Conditioned(Trajectories):
+    """Trajectories with the context that the nets see: the user's, the parameters, and the land."""
+
+    def __init__(self, source: Trajectories, context: Any, land: np.ndarray | None) -> None:
+        self.source, self.land, self.contexts = source, land, None
+        for name in ("shape", "lengths", "channel_names", "context_names", "labels", "parameters"):
+            setattr(self, name, getattr(source, name))
+        if context is not None:
+            if source.context(0) is not None:
+                raise SmdpError("The data has a context of its own. Leave context= out.")
+            tensor = as_tensor(context, "context").detach().cpu()
+            check_batch(tensor, (*(tensor.shape[1:2] or (1,)), *source.shape[3:]), "context")
+            if len(tensor) not in (1, len(source)):
+                raise SmdpError(f"The context has {len(tensor)} cases, and the data {len(source)}.")
+            self.contexts = np.broadcast_to(tensor.numpy(), (len(source), *tensor.shape[1:]))
+
+    def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        return self.source.read(case, frames)
 
     def context(self, case: int) -> np.ndarray:
-        return self.contexts[case]
+        given = self.source.context(case) if self.contexts is None else self.contexts[case]
+        planes = [np.full((1, *self.shape[3:]), x[case]) for x in self.parameters.values()]
+        planes += [] if self.land is None else [self.land.any(0, keepdims=True)]
+        return np.concatenate([*([] if given is None else [given]), *planes], dtype=np.float32)

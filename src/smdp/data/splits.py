@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -38,6 +38,9 @@ class Splits:
         simulation: what generated the cases. They are then independent, in no particular order.
         dt_assumed: the data has no times, so `dt` is yet to be settled.
         summary: how the data was split, for the user.
+        land: (channels, *grid), true where a value is missing at all times.
+        clouds: whether other values are missing too.
+        parameters, context_names, coordinates: as in a model's `Description`.
     """
 
     get: Callable[[str], Trajectories]
@@ -51,6 +54,11 @@ class Splits:
     simulation: Simulation | None = None
     dt_assumed: bool = False
     summary: str = ""
+    land: np.ndarray | None = None
+    clouds: bool = False
+    parameters: dict[str, list[float]] = field(default_factory=dict)
+    context_names: Sequence[str] | None = None
+    coordinates: dict[str, list[float]] | None = None
 
     def some(self, split: str, most: int | None) -> np.ndarray:
         """The numbers of at most `most` cases. They, and any first few of them, span the split."""
@@ -78,6 +86,15 @@ class Splits:
         """Batches of (start states, end states, context)."""
         for states, context in self.whole_cases(split, self.span, most, like):
             yield states[:, 0], states[:, 1], context
+
+    def gap_for(self, stride: int, frames: Sequence[int]) -> int:
+        """The largest step that reaches every `stride`-th frame, and these frames."""
+        if (gap := math.gcd(stride, *frames)) % self.every:
+            raise SmdpError(
+                "observation.interval needs frames that the data does not keep. Set dataset.every, "
+                f"which is {self.every}, to a divisor of it."
+            )
+        return gap
 
 
 def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str], Path]) -> Splits:
@@ -107,15 +124,16 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
 def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Splits:
     """Split by case, in the file's order; or by time, where there are too few cases for that."""
     cases, frames = source.shape[:2]
+    lengths = np.full(cases, frames) if source.lengths is None else np.asarray(source.lengths)
     by_case = cases >= _FEWEST_CASES_TO_SPLIT
     if by_case:
-        held = max(1, round(_HELD_OUT_BY_CASE * cases))
-        parts = [(part, range(frames)) for part in _three_parts(cases, held)]
-        longest = frames - 1
+        groups, summary = _case_groups(source)
+        parts = [[(case, range(lengths[case])) for case in group] for group in groups]
     else:
-        held = math.floor(_HELD_OUT_BY_TIME * frames)
-        parts = [(range(cases), part) for part in _three_parts(frames, held)]
-        longest = held - 1
+        thirds = [_three_parts(n, math.floor(_HELD_OUT_BY_TIME * n)) for n in lengths]
+        parts = [[(case, its[k]) for case, its in enumerate(thirds)] for k in range(3)]
+        summary = f"by frame: {_ranges(thirds[int(lengths.argmax())])}"
+    longest = min(max(len(its) for _, its in part) for part in parts) - 1
     if longest < 1:
         needed = 2 if by_case else math.ceil(2 / _HELD_OUT_BY_TIME)
         raise SmdpError(
@@ -123,32 +141,56 @@ def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Spl
             "If its axes were misread, name them with dataset.axes=."
         )
     if span is None:
-        span = longest if by_case else max(1, min(_SHORT_SPAN, longest // 2))
+        shortest = int(lengths[lengths > 1].min()) - 1
+        span = min(shortest, longest) if by_case else max(1, min(_SHORT_SPAN, longest // 2))
     if require_count("dataset.span", span) > longest:
         raise SmdpError(
             f"{name} has too few frames for dataset.span={span}. Choose at most {longest}."
         )
+    summary += f"; it goes back {span} frames"
+    if short := int((lengths <= span).sum()):
+        summary += f", and leaves out {short} shorter case(s)"
 
-    @cache
-    def get(split: str) -> Trajectories:
-        its_cases, its_frames = parts[SPLITS.index(split)]
-        firsts = range(its_frames.start, its_frames.stop - span)
-        return _excerpts(source, [(c, first) for c in its_cases for first in firsts], span + 1)
+    def origins(split: str) -> list[tuple[int, int]]:
+        part = parts[SPLITS.index(split)]
+        return [(case, first) for case, its in part for first in range(its.start, its.stop - span)]
 
-    ranges = [part[0 if by_case else 1] for part in parts]
-    summary = ", ".join(
-        f"{split} {r.start}–{r.stop - 1}" for split, r in zip(SPLITS, ranges, strict=True)
-    )
-    summary = f"by {'case' if by_case else 'frame'}: {summary}; it goes back {span} frames"
     return Splits(
-        get,
-        len(get("train")),
+        cache(lambda split: _excerpts(source, origins(split), span + 1)),
+        len(origins("train")),
         span,
         dt,
         timeless=span < frames - 1,
         channel_names=source.channel_names,
         summary=summary,
     )
+
+
+def _case_groups(source: Trajectories) -> tuple[Sequence[Sequence[int]], str]:
+    """The cases of each split. Where the file is ordered by a parameter, each spans its range."""
+    cases = len(source)
+    held = max(1, round(_HELD_OUT_BY_CASE * cases))
+    if not (names := [name for name, values in source.parameters.items() if _is_ordered(values)]):
+        return (groups := _three_parts(cases, held)), f"by case: {_ranges(groups)}"
+    out = ((np.arange(2 * held) + 0.5) * cases / (2 * held)).astype(int).tolist()
+    summary = f"{cases - 2 * held} train, {held} validation, {held} test"
+    train = sorted(set(range(cases)) - set(out))
+    return [
+        train,
+        out[::2],
+        out[1::2],
+    ], f"by case, across the range of {', '.join(names)}: {summary}"
+
+
+def _is_ordered(values: np.ndarray) -> bool:
+    if not (changes := np.count_nonzero(np.diff(values))):
+        return False
+    ranks = np.unique(values, return_inverse=True)[1]
+    return changes <= len(values) / 2 or abs(np.corrcoef(ranks, range(len(ranks)))[0, 1]) > 0.5
+
+
+def _ranges(parts: Sequence[range]) -> str:
+    return ", ".join(f"{s} {r.start}–{r.stop - 1}" for s, r in zip(SPLITS, parts, strict=True))
 
 
 def _three_parts(count: int, held: int) -> list[range]:

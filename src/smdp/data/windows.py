@@ -1,8 +1,8 @@
-"""Windowes of windows: consecutive states of a trajectory, one reverse step apart."""
+"""Batches of windows: consecutive states of a trajectory, one reverse step apart."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
+from smdp.errors import SmdpError
+from smdp.method.model import Model
 from smdp.method.physics import Physics
 from smdp.method.window import Window
 
@@ -23,6 +25,7 @@ class Windows:
         physics: the system, where `mirror` or `time_jitter` needs it.
         early_share: the share of windows that are drawn log-uniformly in time. They favour the
             start, where a score that resolves sharp starts changes fastest.
+        symmetry: turn each window by the physics' own `symmetry`.
         shifts: generators of the periodic grid shifts that are a symmetry of the data.
         time_jitter: simulate each batch anew from its start states, on a time grid whose inner
             points have moved at random by up to this fraction of a step.
@@ -33,8 +36,17 @@ class Windows:
     physics: Physics
     early_share: float = 0.0
     mirror: bool = False
+    symmetry: bool = False
     shifts: Sequence[Sequence[int]] = ()
     time_jitter: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.symmetry and self.source.context(0) is not None:
+            raise SmdpError("windows.symmetry does not turn a context. Turn it off.")
+        if self.splits.land is not None and (self.mirror or self.shifts):
+            raise SmdpError("windows.mirror and windows.shifts would move the land. Turn them off.")
+        if self.splits.parameters and self.time_jitter:
+            raise SmdpError("windows.time_jitter does not pass parameters to the solver.")
 
     @property
     def source(self) -> Trajectories:
@@ -56,6 +68,19 @@ class Windows:
         if self.time_jitter:
             return self._augment(self._resimulate(cases, firsts[0], S, rng), rng)
         return self._augment(self._read(cases, firsts, S, thinning), rng)
+
+    def draw_measured(self, cases: np.ndarray, rng: np.random.Generator, model: Model) -> Window:
+        """These whole trajectories, with what the model's instrument measures of them."""
+        gap = self.splits.gap_for(self.stride, frames := model.measured_frames)
+        fine = replace(self, stride=gap)
+        batch, skip = fine.draw(cases, fine.states, rng), self.stride // gap
+        return Window(
+            batch.states[:, ::skip],
+            batch.times[:, ::skip],
+            batch.frames if skip == 1 else (self.stride,) * (self.states - 1),
+            batch.context,
+            model.measure(batch.states[:, [frame // gap for frame in frames]], rng),
+        )
 
     def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Window:
         """The start state of each of these cases, as a window of one."""
@@ -88,7 +113,7 @@ class Windows:
         )
 
     def _augment(self, batch: Window, rng: np.random.Generator) -> Window:
-        if not (self.mirror or self.shifts):
+        if not (self.mirror or self.symmetry or self.shifts):
             return batch
         states, context = batch.states, batch.context
         grid = states.shape[3:]
@@ -98,6 +123,8 @@ class Windows:
                 states[case] = self.physics.mirror(states[case])
                 if context is not None:
                     context[case] = self.physics.mirror_context(context[case, None])[0]
+            if self.symmetry:
+                states[case] = self.physics.symmetry(states[case], rng)
             if self.shifts:
                 multiples = rng.integers(math.lcm(*grid), size=len(self.shifts))
                 shift = (multiples @ np.array(self.shifts)).tolist()

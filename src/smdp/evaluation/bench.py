@@ -1,6 +1,6 @@
 """What a method under evaluation may use."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,11 +9,13 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.errors import SmdpError, require_count
+from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure
 from smdp.method.model import Model
+from smdp.method.observation import Instrument
 
-# (end states, context, seed) → samples (M, cases, channels, *grid)
-Method = Callable[[Tensor, Tensor | None, int], Tensor]
+# (cases, seed) → samples (M, cases, channels, *grid)
+Method = Callable[[Cases, int], Tensor]
 
 
 class NotApplicable(SmdpError):
@@ -28,6 +30,8 @@ class Protocol:
         samples: the ensemble's size, for the methods that draw one.
         cases: at most this many test cases.
         timing: add each method's seconds a case.
+        standard_errors: add each metric's, over the cases, as METRIC_se.
+        passes: None is the model's default.
         inference: `C` and `noise` for the one `method` that it names.
         options: the rivals' own settings, under the names in each rival's OPTIONS.
     """
@@ -39,6 +43,8 @@ class Protocol:
     seed: int = 0
     refine: int = 0
     timing: bool = False
+    standard_errors: bool = False
+    passes: int | None = None
     inference: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -54,12 +60,20 @@ class Protocol:
 
 @dataclass(frozen=True)
 class Bench:
-    """A model with its data, and other models to score beside it, by name."""
+    """A model with its data, and other models to score beside it, by name.
+
+    An `instrument` measures the test cases in place of the model's own.
+    """
 
     model: Model
     splits: Splits
     protocol: Protocol
     rivals: Mapping[str, Model] = field(default_factory=dict)
+    instrument: Instrument | None = None
+
+    def cases(self, split: str = "test", most: int | None = None) -> Iterator[Cases]:
+        most = self.protocol.cases if split == "test" else most
+        return cases_of(self.model, self.splits, split, most, instrument=self.instrument)
 
 
 def seeded(like: Tensor, seed: int) -> torch.Generator:

@@ -7,9 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from smdp.errors import SmdpError, refuse_unknown, unknown_name
 from smdp.evaluation import rivals
 from smdp.evaluation.bench import Bench, Method, NotApplicable, Protocol, seeded
+from smdp.evaluation.cases import Cases
 
 
 def resolve(name: str, bench: Bench) -> Method:
@@ -21,7 +24,9 @@ def resolve(name: str, bench: Bench) -> Method:
     if rival.description.span != bench.model.description.span:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
     own: Any = getattr(rival, "method", partial(_inversion, method="ode"))
-    return own(replace(bench, model=rival, protocol=replace(bench.protocol, inference={})))
+    return own(
+        replace(bench, model=rival, protocol=replace(bench.protocol, inference={}, passes=None))
+    )
 
 
 def check_protocol(protocol: Protocol, models: Iterable[str] = ()) -> None:
@@ -46,25 +51,36 @@ def needing_solver(protocol: Protocol) -> list[str]:
 def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
     protocol = bench.protocol
     chosen = protocol.inference if protocol.inference.get("method") == method else {}
-    invert = partial(
-        bench.model.invert,
-        method=method,
-        samples=protocol.samples if method == "sde" else 1,
-        C=chosen.get("C"),
-        noise=noise or chosen.get("noise"),
-        refine=0 if method == "physics_only" else protocol.refine,
-    )
-    return lambda end, context, seed: invert(end, seed=seed, context=context).samples
+    options = {
+        "samples": protocol.samples if method == "sde" else 1,
+        "C": chosen.get("C"),
+        "noise": noise or chosen.get("noise"),
+    }
+    if method != "physics_only":
+        options |= {"passes": protocol.passes, "refine": protocol.refine}
+    return lambda cases, seed: cases.invert(bench.model, method, seed=seed, **options).samples
 
 
 def _exact(bench: Bench, sample: bool) -> Method:
-    made = bench.splits.simulation
-    exact = made and made.physics.exact_posterior(made.starts, made.frames, made.substeps)
-    if not exact:
+    made, count = bench.splits.simulation, bench.protocol.samples
+
+    def answer(cases: Cases, seed: int) -> tuple[Tensor, Tensor] | None:
+        y, generator = cases.measured, seeded(cases.measured, seed)
+        if not made:
+            return None
+        if bench.model.fill or bench.instrument:
+            return made.physics.exact_from_measurements(made, y, cases.sigma, count, generator)
+        exact = made.physics.exact_posterior(made.starts, made.frames, made.substeps)
+        return exact and (exact.mean(y), exact.sample(y, count, generator))
+
+    def run(cases: Cases, seed: int) -> Tensor:
+        found = answer(cases, seed)
+        assert found
+        return found[1] if sample else found[0][None]
+
+    if not answer(next(bench.cases("validation", 1) if bench.model.fill else bench.cases()), 0):
         raise NotApplicable("No exact posterior is known for this system and these starts.")
-    if sample:
-        return lambda end, _, seed: exact.sample(end, bench.protocol.samples, seeded(end, seed))
-    return lambda end, *_: exact.mean(end)[None]
+    return run
 
 
 def _offered(table: str) -> dict[str, Any]:

@@ -21,18 +21,20 @@ _MOST_ESTIMATES = 6
 @torch.no_grad()
 def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation) -> None:
     model, ranks = bench.model, _array(evaluation.ranks)
-    if model.description.state_shape == [1] and model.description.context_shape is None:
+    d = model.description
+    if d.state_shape == [1] and d.context_shape is None and model.fill is None:
         _draw_scalar_system(path, title, bench, ranks)
         return
-    truth, end, context = next(bench.splits.end_points("test", bench.protocol.cases, model.middle))
-    examples = evaluation.examples
+    cases = next(bench.cases())
+    truth, end, context = cases.start, cases.measured, cases.context
+    examples, spreads = evaluation.examples, _array(evaluation.spreads)
     single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
     ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
     spectra = None
     if truth.ndim > 2:
         fields = {"truth": truth[None]} | examples
         spectra = {
-            name: _spectrum(x.flatten(0, 1))
+            name: _spectrum(model.completed(x.flatten(0, 1), gaps=True))
             for name, x in fields.items()
             if not model.diverged(x.flatten(0, 1)).any()
         }
@@ -47,6 +49,7 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
         channel_names=model.description.channel_names,
         rank_histogram=ranks,
         spectra=spectra,
+        spread_and_error=None if spreads is None else (spreads[0], spreads[1]),
     )
 
 
@@ -96,7 +99,7 @@ def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray 
         for method in ("ode", "sde"):
             trajectory = model.invert(end, method, seed=0, trajectory=True).trajectory
             assert trajectory is not None
-            paths[method] = trajectory[0, :, :, 0].flip(1).numpy()
+            paths[method] = trajectory[0, :, :, 0].flip(1).cpu().numpy()
     figures.draw_score_field(
         path,
         title=title,
@@ -115,7 +118,7 @@ def _spectrum(x: Tensor) -> np.ndarray:
 
 
 def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:
-    return None if context is None else _array(model.physics.with_context(context).solid())
+    return None if context is None else _array(model.bound_physics(context).solid())
 
 
 def _array(x: Tensor | None) -> np.ndarray | None:

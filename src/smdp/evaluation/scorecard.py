@@ -28,8 +28,12 @@ class Measure:
 
 
 class Scorecard:
-    def __init__(self, measures: Mapping[str, Measure], model: Model) -> None:
-        self.model = model
+    """With `standard_errors`, it also gives each metric's jackknife estimate over the cases."""
+
+    def __init__(
+        self, measures: Mapping[str, Measure], model: Model, standard_errors: bool = False
+    ) -> None:
+        self.model, self.standard_errors = model, standard_errors
         self.simulated = {name for name, measure in measures.items() if measure.simulated}
         self.metrics = {
             name: copy.deepcopy(measure.metric).to(model.device)
@@ -40,25 +44,39 @@ class Scorecard:
             # Every rank scores every case, so there is nothing to gather.
             metric.sync_on_compute = metric._to_sync = False
         self.unavailable: dict[str, str] = {}
+        self.by_case: dict[str, list[Tensor]] = {name: [] for name in self.metrics}
 
     @torch.no_grad()
     def update(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> None:
         """Add samples (M, cases, channels, *grid). Metrics that need a larger M are dropped."""
         self.metrics = {n: m for n, m in self.metrics.items() if len(samples) >= m.min_samples}
+        model, gaps = self.model, truth.isnan()
+        plain = (samples, truth, gaps if gaps.any() else None)
         if self.simulated & self.metrics.keys():
             # Not `simulate`, whose checks would stop at a sample that has diverged.
-            step, span = self.model.reverse_step(context), self.model.description.span
-            ends = torch.stack([step.run_physics(x, span) for x in (truth, *samples)])
+            step, span = model.reverse_step(context), model.description.span
+            whole = truth if plain[2] is None else torch.where(gaps, samples.mean(0), truth)
+            ends = torch.stack(
+                [step.run_physics(model.completed(x), span) for x in (whole, *samples)]
+            )
+            land = model.land.expand_as(truth) if model.description.land else None
         for name, metric in self.metrics.items():
-            pair = (ends[1:], ends[0]) if name in self.simulated else (samples, truth)
+            x, y, missing = (ends[1:], ends[0], land) if name in self.simulated else plain
+            singles = [slice(i, i + 1) for i in range(len(y))]
             try:
-                metric.update(*pair, context)
+                for i in singles if self.standard_errors else [slice(None)]:
+                    before, extra = metric.sums, [] if missing is None else [missing[i]]
+                    metric.update(x[:, i], y[i], None if context is None else context[i], *extra)
+                    self.by_case[name].append(metric.sums - before)
             except MetricUnavailable as error:
                 self.unavailable[name] = f"unavailable: {error}"
 
     def compute(self) -> dict[str, float | str]:
+        values: dict[str, float | str] = {}
         with warnings.catch_warnings(action="ignore"):
-            return {
-                name: self.unavailable.get(name) or float(metric.compute())
-                for name, metric in self.metrics.items()
-            }
+            for name, metric in self.metrics.items():
+                values[name] = self.unavailable.get(name) or float(metric.compute())
+                if self.standard_errors and name not in self.unavailable:
+                    rest = torch.stack([metric.finish(metric.sums - s) for s in self.by_case[name]])
+                    values[f"{name}_se"] = float(rest.std(correction=0) * (len(rest) - 1) ** 0.5)
+        return values

@@ -11,9 +11,12 @@ from torch import Tensor
 from smdp.console import progress_bar, say
 from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench, Method, NotApplicable
+from smdp.evaluation.cases import Cases
 from smdp.evaluation.methods import check_protocol, resolve
-from smdp.evaluation.scorecard import Scorecard
-from smdp.metrics import RankHistogram
+from smdp.evaluation.misfit import SensorMisfit
+from smdp.evaluation.scorecard import Measure, Scorecard
+from smdp.metrics import Coverage, RankHistogram, SpreadErrorCorrelation, SpreadOverSkill
+from smdp.metrics.calibration import spread_and_error
 
 Metrics = dict[str, dict[str, float | int | str | None]]
 
@@ -25,11 +28,13 @@ class Evaluation:
         metrics: {method: {metric: value}}. A value that is not finite is None.
         examples: each method's samples for the first batch of test cases.
         ranks: the rank histogram of "sde".
+        spreads: its spread and its error in each case, (2, cases).
     """
 
     metrics: Metrics = field(default_factory=dict)
     examples: dict[str, Tensor] = field(default_factory=dict)
     ranks: Tensor | None = None
+    spreads: Tensor | None = None
 
 
 @torch.no_grad()
@@ -70,31 +75,42 @@ def _score(
     name: str, method: Method, bench: Bench, evaluation: Evaluation
 ) -> dict[str, float | str]:
     model, protocol = bench.model, bench.protocol
-    card = Scorecard({k: m for k, m in protocol.metrics.items() if not m.probe}, model)
-    ranks = RankHistogram().to(model.device)
-    cases, diverged, seconds = 0, 0, 0.0
-    for start, end, context in bench.splits.end_points("test", protocol.cases, model.middle):
+    measures = {k: m for k, m in protocol.metrics.items() if not m.probe}
+    spreads = [m.metric for m in measures.values() if isinstance(m.metric, SpreadOverSkill)]
+    channel = spreads[0].channel if spreads else None
+    measures.setdefault("coverage_75", Measure(Coverage(0.75, channel)))
+    measures.setdefault("spread_error_correlation", Measure(SpreadErrorCorrelation(channel)))
+    card, misfit = Scorecard(measures, model, protocol.standard_errors), SensorMisfit(model)
+    ranks, pairs = RankHistogram(), []
+    count, diverged, seconds = 0, 0, 0.0
+    for cases in bench.cases():
         began = time.perf_counter()
-        samples = method(end, context, protocol.seed * 1_000_003 + cases)
+        samples = method(cases, protocol.seed * 1_000_003 + count)
         diverged += int(model.diverged(samples.flatten(0, 1)).sum())
         seconds += time.perf_counter() - began
-        cases += len(end)
-        card.update(samples, start, context)
-        evaluation.examples.setdefault(name, samples)
+        count += len(truth := cases.start)
+        card.update(samples, truth, cases.context)
+        misfit.update(samples, cases)
+        evaluation.examples.setdefault(name, model.without_land(samples))
         if name == "sde" and len(samples) > 1:
-            ranks.update(samples, start)
-            evaluation.ranks = ranks.finish(ranks.sums)
-    timing = {"seconds_per_case": seconds / cases} if protocol.timing else {}
-    return card.compute() | {"diverged": diverged} | timing
+            ranks.update(samples, truth, None, truth.isnan() if truth.isnan().any() else None)
+            shown = slice(None) if channel is None else slice(channel, channel + 1)
+            both = (samples[:, :, shown].cpu().double(), truth[:, shown].cpu().double())
+            pairs.append(torch.stack(spread_and_error(*both)))
+            evaluation.ranks, evaluation.spreads = ranks.finish(ranks.sums), torch.cat(pairs, 1)
+    timing = {"seconds_per_case": seconds / count} if protocol.timing else {}
+    return card.compute() | misfit.compute() | {"diverged": diverged} | timing
 
 
 def _score_truth(bench: Bench) -> dict[str, float | str]:
     """The true start states' own values, for the metrics that look at the samples alone."""
     model, protocol = bench.model, bench.protocol
     card = Scorecard({k: m for k, m in protocol.metrics.items() if not m.metric.uses_truth}, model)
-    for start, _, context in bench.splits.end_points("test", protocol.cases, model.middle):
-        card.update(start[None], start, context)
-    return card.compute()
+    misfit = SensorMisfit(model)
+    for cases in bench.cases():
+        card.update(cases.start[None], cases.start, cases.context)
+        misfit.update(cases.start[None], cases)
+    return card.compute() | misfit.compute()
 
 
 def _probe(method: str, bench: Bench) -> dict[str, float | str]:
@@ -104,6 +120,7 @@ def _probe(method: str, bench: Bench) -> dict[str, float | str]:
             low, high, count = measure.probe
             end = torch.linspace(low, high, int(count)).to(bench.model.middle)[:, None]
             card = Scorecard({name: measure}, bench.model)
-            card.update(resolve(method, bench)(end, None, bench.protocol.seed), end, None)
+            cases = Cases(bench.model, end[:, None], end, torch.zeros_like(end), None)
+            card.update(resolve(method, bench)(cases, bench.protocol.seed), end, None)
             values |= card.compute()
     return values

@@ -1,20 +1,26 @@
 """Fitting the sampler's noise on held-out trajectories.
 
-Every function takes `batches` of (states, context), with states (cases, time, channels, *grid)
-one reverse step apart, from the start state to the end state.
+Every function takes `batches` of (states, what is known), with states (cases, time, channels,
+*grid) one reverse step apart, from the start state to the end state. Their gaps are NaN.
 """
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
+from smdp.method.fill import Known
 from smdp.method.model import Model
 from smdp.method.noise import mode_power, roughness
+from smdp.method.passes import Estimator
+from smdp.method.samplers import Sampler
+from smdp.nets.scaled import per_channel
 
-Batches = Sequence[tuple[Tensor, Tensor | None]]
+Batches = Sequence[tuple[Tensor, Known]]
 
 _MAX_LOCALITY = 0.999
 
@@ -30,9 +36,12 @@ def fit_noise(model: Model, batches: Batches) -> None:
     if noise.local:
         _fit_envelope(model, batches)
     noise.power.zero_()
+    shares = torch.zeros_like(noise.power)
     for index, predicted, residual in _residuals(model, batches):
-        noise.power[index] += mode_power(noise.scaled(residual) / noise.envelope(predicted)).sum(0)
-    noise.power /= sum(len(states) for states, _ in batches)
+        white = noise.scaled(residual) / noise.envelope(predicted)
+        noise.power[index] += mode_power(white.masked_fill(gaps := residual.isnan(), 0)).sum(0)
+        shares[index] += per_channel(_by_channel(~gaps).mean(1) * len(gaps), residual)
+    noise.power /= shares.clamp(min=1e-6)
 
 
 @torch.no_grad()
@@ -47,28 +56,89 @@ def match_spread(model: Model, batches: Batches, rounds: int, samples: int = 4) 
     model.description = replace(model.description, project=False)
     for seed in range(rounds):
         spread, error = model.noise.power.new_zeros(2, *model.noise.power.shape[1:])
-        for states, context in batches:
+        for states, known in batches:
             drawn = model.invert(
-                states[:, -1], "sde", samples, seed, context=context, noise="fitted"
+                known.end, "sde", samples, seed, context=known.context, noise="fitted"
             )
-            deviations = model.noise.scaled((drawn.samples - drawn.mean).flatten(0, 1))
+            off = model.noise.scaled(drawn.mean - states[:, 0]).masked_fill(model.land, 0)
+            deviations = (drawn.samples - drawn.mean).masked_fill(model.land, 0)
+            deviations = model.noise.scaled(deviations.flatten(0, 1))
             spread += mode_power(deviations).sum(0) / (samples - 1) * (1 + 1 / samples)
-            error += mode_power(model.noise.scaled(drawn.mean - states[:, 0])).sum(0)
+            error += mode_power(off).sum(0)
         grid = model.description.state_shape[1:]
         ratio = _ring_sums(error, grid) / _ring_sums(spread, grid)
         model.noise.power *= ratio.nan_to_num(1.0, 1.0).clamp(0.1, 10)
 
 
+@torch.no_grad()
+def fit_simulated_power(model: Model, batches: Batches) -> None:
+    """Give the kriging of later passes the spectrum of F(x) − the true end state."""
+    assert model.fill is not None
+    errors = []
+    for states, known in batches:
+        estimator = _estimator(model, known)
+        error = estimator.simulated(estimator.anchor) - states[:, -1]
+        errors.append(error / per_channel(model.fill.net.std, error))
+    model.fill.simulated_power.copy_(model.fill.mean_power(torch.cat(errors)))
+
+
+@torch.no_grad()
+def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 8) -> None:
+    """Scale each channel of the learned noise until the spread equals the error of the mean."""
+    deviations = model.deviations
+    assert deviations is not None
+    estimators = [_estimator(model, known) for _, known in batches]
+    estimates = [_final(estimator) for estimator in estimators]
+    cases, generator = sum(map(len, estimates)), torch.Generator(model.device).manual_seed(0)
+    deviations.gain.fill_(1)
+    for _ in range(rounds):
+        spread, error = torch.zeros_like(deviations.gain), torch.zeros_like(deviations.gain)
+        for (states, known), estimator, x in zip(batches, estimators, estimates, strict=True):
+            drawn = [estimator.settled(x + deviations(x, known, generator)) for _ in range(samples)]
+            errors = torch.stack([deviations.net.relative(y - states[:, 0]) for y in drawn])
+            spread += _by_channel(errors.var(0)).nansum(1) * (1 + 1 / samples)
+            error += _by_channel(errors.mean(0) ** 2).nansum(1)
+        factor = (error / spread).sqrt().nan_to_num(1.0, 1.0).clamp(0.25, 4)
+        if len(model.description.state_shape) == 1:
+            # Scaling moves separate modes off their places, so chance alone must not cause it.
+            factor = factor.where(factor.log().abs() > 2 / math.sqrt(cases), 1)
+        deviations.gain *= factor
+
+
+def _estimator(model: Model, known: Known) -> Estimator:
+    return Estimator(model, known, model.description.C["ode"])
+
+
+def _final(estimator: Estimator) -> Tensor:
+    return next(islice(estimator.estimates(), estimator.description.passes - 1, None))
+
+
 def _residuals(model: Model, batches: Batches) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """For each reverse step from true states: its index, its prediction, and truth − prediction."""
-    description = model.description
-    for states, context in batches:
-        step = model.reverse_step(context)
-        for index in range(description.reverse_steps):
-            time = description.end_time - index * description.stride * description.dt
-            t = states.new_full((len(states),), time)
-            predicted = step(states[:, -1 - index], t, description.stride, description.C["sde"])
+    """For each reverse step: its index, its prediction, and truth − prediction.
+
+    A step begins at the true state; or, from a measurement, where the steps before it ended.
+    """
+    d = model.description
+    for states, known in batches:
+        step = model.reverse_step(known.context, hints=known.hints)
+        way = Sampler(step, d.stride, d.C["sde"]).path(known.end, d.end_time, d.reverse_steps)
+        for index in range(d.reverse_steps):
+            if model.fill is None:
+                t = states.new_full((len(states),), d.end_time - index * d.stride * d.dt)
+                predicted = step(model.completed(states[:, -1 - index]), t, d.stride, d.C["sde"])
+            elif index < d.reverse_steps - 1 or d.passes == 1:
+                predicted = next(way)
+            else:
+                predicted = _final(_estimator(model, known))
             yield index, predicted, states[:, -2 - index] - predicted
+
+
+def _by_channel(x: Tensor) -> Tensor:
+    return (
+        x.transpose(0, 1)
+        .reshape(x.shape[1], -1)
+        .to(x.dtype if x.is_floating_point() else torch.float32)
+    )
 
 
 def _fit_envelope(model: Model, batches: Batches) -> None:
@@ -76,8 +146,8 @@ def _fit_envelope(model: Model, batches: Batches) -> None:
     noise = model.noise
     rough, squared = [], []
     for _, predicted, residual in _residuals(model, batches[:2]):
-        rough.append(roughness(noise.scaled(predicted)).transpose(0, 1).flatten(1))
-        squared.append(noise.scaled(residual).transpose(0, 1).flatten(1) ** 2)
+        rough.append(_by_channel(roughness(noise.scaled(predicted))))
+        squared.append(_by_channel(noise.scaled(residual).nan_to_num(0)) ** 2)
     r, residual2 = torch.cat(rough, dim=1), torch.cat(squared, dim=1)
     noise.mean_roughness.copy_(r.mean(1).clamp(min=torch.finfo(r.dtype).tiny))
     candidates = 1 - (1 - _MAX_LOCALITY) ** torch.linspace(0, 1, 13, device=r.device)

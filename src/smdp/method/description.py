@@ -8,7 +8,7 @@ from smdp.method.specs import Spec
 from smdp.method.step import UPDATES
 from smdp.moved import MODEL_CLASSES
 
-NOISES = ("plain", "fitted", "dropout")
+NOISES = ("plain", "fitted", "learned", "dropout")
 
 
 def check_update(update: str) -> None:
@@ -36,8 +36,17 @@ class Description:
         timeless: the nets see no time, so the model goes back any number of frames.
         diffusion: g of the plain sampler, for physics that has none of its own.
         C: the factor on the correction, for each of "ode" and "sde".
-        noise: the default noise of "sde": "plain", "fitted" or "dropout".
+        noise: the default noise of "sde": "plain", "fitted", "learned" or "dropout".
         local_noise: whether the fitted noise follows the state; see `FittedNoise`.
+        observation: the settled `Observation`. None is the whole end state, without noise.
+        fill, correction, deviations: the specs of the nets that fill in, pass again and sample.
+        passes: the default number. `pass_errors` has the validation error after each.
+        mirrors: whether later passes average over the mirror image.
+        periodic: for each grid axis, whether it wraps around.
+        land: whether some cells are missing at all times; `Model.land` says which.
+        parameters: the training range of each number that a case comes with, by name. The context
+            that the nets see is the user's, then a channel for each of these, then the land.
+        context_names, coordinates: those of the training file, by which input files are read.
         recipe: the config of the command that trained the model. Only commands read it.
     """
 
@@ -63,6 +72,18 @@ class Description:
     C: dict[str, float] = field(default_factory=lambda: {"ode": 1.0, "sde": 1.0})
     noise: str = "plain"
     local_noise: bool = False
+    observation: dict[str, Any] | None = None
+    fill: Spec | None = None
+    correction: Spec | None = None
+    deviations: Spec | None = None
+    passes: int = 1
+    pass_errors: list[float] = field(default_factory=list)
+    mirrors: bool = False
+    periodic: list[bool] = field(default_factory=list)
+    land: bool = False
+    parameters: dict[str, list[float]] = field(default_factory=dict)
+    context_names: list[str] | None = None
+    coordinates: dict[str, list[float]] | None = None
     recipe: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -86,3 +107,8 @@ class Description:
     @property
     def reverse_steps(self) -> int:
         return self.span // self.stride
+
+    @property
+    def given_context(self) -> int:
+        """The channels of the context that the user passes."""
+        return (self.context_shape or [0])[0] - len(self.parameters) - self.land

@@ -21,6 +21,7 @@ LOOSE = "loose."  # The prefix of the tensors that the physics holds in plain at
 
 # Version 1 lacks the tensors with these endings. These values leave its answers as they were.
 _SINCE_VERSION_2 = {"context_mean": 0, "context_std": 1, "unit": 1, "blank": 0}
+_SINCE_VERSION_2 |= {"land": 0, "vanishes": 0}
 
 Tensors = dict[str, Tensor]
 

@@ -31,17 +31,17 @@ def as_tensor(array: ArrayLike | Tensor, name: str) -> Tensor:
     return array if array.dtype == torch.float64 else array.float()
 
 
-def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:
-    """Raise unless x is a finite array (cases, *shape)."""
+def check_batch(x: Tensor, shape: Sequence[int], name: str, gaps: bool = False) -> None:
+    """Raise unless x is a finite array (cases, *shape). `gaps` lets NaN through."""
     if tuple(x.shape[1:]) != tuple(shape) or len(x) == 0:
         expected = ", ".join(map(str, ["cases", *shape]))
         hint = " Add an axis for the case: x[None]." if tuple(x.shape) == tuple(shape) else ""
         raise SmdpError(
             f"The {name} has shape {tuple(x.shape)}, and this model takes ({expected}).{hint}"
         )
-    if not x.isfinite().all():
-        where = tuple((~x.isfinite()).nonzero()[0].tolist())
+    if (bad := x.isinf() if gaps else ~x.isfinite()).any():
+        where = tuple(bad.nonzero()[0].tolist())
         raise SmdpError(
-            f"The {name} holds {x[where].item()} at index {where}. Remove NaN, masked entries and "
-            "infinity."
+            f"The {name} holds {x[where].item()} at index {where}. Remove "
+            f"{'' if gaps else 'NaN, masked entries and '}infinity."
         )

@@ -16,6 +16,7 @@ from smdp.method.window import Window
 from smdp.nets.scaled import ScaledNet, per_channel
 
 _TINY = 1e-20  # keeps the gradient of a square root finite
+_LOST = 9.0  # a squared error, in variances of the data
 _SMALLEST_SHARE = 1e-3  # of the largest channel's error
 
 
@@ -91,25 +92,33 @@ class MultiStep(Objective):
     def loss(self, step: ReverseStep, batch: Window, S: int, std: Tensor) -> Tensor:
         order = range(batch.states.shape[1])
         kick = self.noise * math.sqrt(batch.frames[0] * step.dt)
-        errors, earliest = self._unroll(step, batch, order[::-1], self.window(S), kick, std)
+        S, last = self.window(S), batch.states[:, -1] if batch.begin is None else batch.begin
+        errors, earliest = self._unroll(step, last, batch, order[::-1], S, kick, std)
+        if batch.measurement is not None:
+            errors.append(mse(last, batch.states[:, -1], std))
         if self.bidirectional:
-            errors += self._unroll(step.forward_in_time, batch, order, self.window(S), kick, std)[0]
-        loss = self._reduce(torch.stack(errors).mean(0))
-        if self.resimulation:
-            end = step.run_physics(earliest, sum(batch.frames))
-            loss = loss + self.resimulation * self._reduce(_mse(end, batch.states[:, -1], std))
-        return loss
+            first = batch.states[:, 0]
+            first = torch.where(first.isnan(), earliest.detach(), first)
+            errors += self._unroll(step.forward_in_time, first, batch, order, S, kick, std)[0]
+        return self.reduce(torch.stack(errors).mean(0)) + self.misfit(step, earliest, batch, std)
 
-    def _reduce(self, errors: Tensor) -> Tensor:
+    def misfit(self, step: ReverseStep, x: Tensor, batch: Window, std: Tensor) -> Tensor | float:
+        """The re-simulation term, for estimates x of the window's first states."""
+        if not self.resimulation:
+            return 0.0
+        end = step.run_physics(x, sum(batch.frames))
+        return self.resimulation * self.reduce(mse(end, batch.states[:, -1], std))
+
+    def reduce(self, errors: Tensor) -> Tensor:
         """One number for mean squared errors (cases, channels)."""
         if self.balance and errors.shape[1] > 1:
             size = errors.detach().mean(0).sqrt()
             weights = size.sign() / (size + _SMALLEST_SHARE * size.max() + _TINY)
             errors = errors * (weights * size.sign().sum() / weights.sum().clamp(min=_TINY))
-        by_case = self._over_channels(errors)
+        by_case = self.over_channels(errors)
         return (by_case + _TINY).sqrt().mean() if self.root else by_case.mean()
 
-    def _over_channels(self, errors: Tensor) -> Tensor:
+    def over_channels(self, errors: Tensor) -> Tensor:
         """The weighted mean (cases,) of errors (cases, channels)."""
         if self.channel_weights is None:
             return errors.mean(1)
@@ -121,6 +130,7 @@ class MultiStep(Objective):
     def _unroll(
         self,
         move: Callable[..., Tensor],
+        x: Tensor,
         batch: Window,
         order: range,
         S: int,
@@ -130,13 +140,16 @@ class MultiStep(Objective):
         """The errors (cases, channels) after each step through `order`, and the last state."""
         if self.gradient_checkpointing:
             move = partial(checkpoint, move, use_reentrant=False)
-        x, errors = batch.states[:, order[0]], []
+        errors: list[Tensor] = []
         for done, (here, there) in enumerate(pairwise(order)):
             # The last window of a chain ends on the answer, so it is always a whole one.
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
-                x = x.detach() + kick * torch.randn_like(x) if kick else x.detach()
+                x = x.detach() if done else x
+                if done and batch.measurement is not None:
+                    x = _recovered(x, batch.states[:, here], errors[-1])
+                x = x + kick * torch.randn_like(x) if kick else x
             x = move(x, batch.times[:, here], batch.frames[min(here, there)])
-            errors.append(_mse(x, batch.states[:, there], std))
+            errors.append(mse(x, batch.states[:, there], std))
         return errors, x
 
 
@@ -175,9 +188,19 @@ class SlicedScoreMatching(ImplicitScoreMatching):
         return [torch.randn_like(x)]
 
 
-def _mse(x: Tensor, target: Tensor, std: Tensor) -> Tensor:
-    """(cases, channels), in units of std². Dividing first keeps any size of data in range."""
-    return ((x - target) / per_channel(std, x)).square().reshape(*x.shape[:2], -1).mean(2)
+def mse(x: Tensor, target: Tensor, std: Tensor) -> Tensor:
+    """(cases, channels), in units of std². Gaps in the target count as no error.
+
+    Dividing first keeps any size of data in range.
+    """
+    error = torch.where(target.isnan(), 0, x - target) / per_channel(std, x)
+    return error.square().reshape(*x.shape[:2], -1).mean(2)
+
+
+def _recovered(x: Tensor, truth: Tensor, errors: Tensor) -> Tensor:
+    """x, or the truth where x has left the data. Unstable physics does that to a long chain."""
+    lost = (errors.detach().amax(1) > _LOST).view(-1, *[1] * (x.ndim - 1))
+    return torch.where(lost & ~truth.isnan(), truth, x)
 
 
 def score_net(step: ReverseStep) -> ScaledNet:

@@ -1,39 +1,42 @@
 """The object that `smdp.load` returns."""
 
+import copy
 import math
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from smdp.console import progress_bar
-from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.errors import SmdpError, require_count
+from smdp.labelled import Labels, default_labels, from_xarray
 from smdp.memory import require_memory
-from smdp.method.description import NOISES, Description
+from smdp.method.description import Description
+from smdp.method.deviations import Deviations, Flowed, Generated
 from smdp.method.file import write_model
+from smdp.method.fill import Fill, Known
+from smdp.method.given import checked_context, checked_measurement
 from smdp.method.inputs import as_tensor, check_batch
+from smdp.method.inversion import Request, filled_in, paths, refined
+from smdp.method.kriging import Kriging
 from smdp.method.noise import FittedNoise
+from smdp.method.observation import Instrument, Measurement, on_time_axis
+from smdp.method.passes import Correction
 from smdp.method.physics import Physics
-from smdp.method.refine import refine as refine_starts
 from smdp.method.result import Inversion
-from smdp.method.samplers import Calibrated, EulerMaruyama, Sampler
-from smdp.method.specs import build, locate
+from smdp.method.specs import Spec, build, locate
 from smdp.method.step import ReverseStep
 from smdp.moved import MODEL_CLASSES
 from smdp.nets.scaled import ScaledNet, per_channel
 
-METHODS = ("ode", "sde", "physics_only")
+Parameters = Mapping[str, Any] | None
 
-_VALUES_PER_BATCH = 2**18
-# Distances from the middle of the training range, in half-widths of that range.
-_UNFAMILIAR, _DIVERGED = 3.0, 100.0
+_DIVERGED = 100.0  # half-widths of the training range, from its middle
 
 
 class Model(nn.Module):
@@ -53,12 +56,17 @@ class Model(nn.Module):
     Attributes:
         middle, half_range: (channels,), the range of the training data.
         blank: (channels, *grid), true where the data holds nothing to recover.
+        land: the same, where the data is missing at all times. It is NaN in results.
+        vanishes: (channels,), true for a channel that was all zeros in some training state.
+        fill, correction, deviations: the parts that fill in, pass again and sample, or None.
         corrects: whether its net is a correction of reverse steps, so that `invert` can use it.
     """
 
     middle: Tensor
     half_range: Tensor
     blank: Tensor
+    land: Tensor
+    vanishes: Tensor
     corrects = True
     step_class = ReverseStep
 
@@ -75,26 +83,34 @@ class Model(nn.Module):
         net: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.description = description
-        channels = description.state_shape[0]
+        self.description = d = description
+        channels, *grid = d.state_shape
         if physics is None:
             physics = build(description.physics, Physics, trust_code=trust_code)
         self.physics = physics
-        self.score = ScaledNet(
-            build(description.net, nn.Module, trust_code=trust_code) if net is None else net,
-            channels,
-            description.time_unit,
-            description.context_channels,
-            description.log_channels,
-        )
-        self.noise = FittedNoise(
-            description.reverse_steps, description.state_shape, description.local_noise
-        )
+
+        def scaled(spec: Spec, given: nn.Module | None = None, time_unit: float = 1.0) -> ScaledNet:
+            made = build(spec, nn.Module, trust_code=trust_code) if given is None else given
+            return ScaledNet(made, channels, time_unit, d.context_channels, d.log_channels)
+
+        self.score = scaled(d.net, net, d.time_unit)
+        self.noise = FittedNoise(d.reverse_steps, d.state_shape, d.local_noise)
+        self.fill: Fill | None = None
+        if d.fill and d.observation:
+            instrument = Instrument(d.observation, d.state_shape, d.span)
+            self.fill = Fill(scaled(d.fill), instrument, Kriging(grid, d.periodic))
+        self.correction = Correction(scaled(d.correction)) if d.correction else None
+        self.deviations: Deviations | None = None
+        if d.deviations:
+            sampler = scaled(d.deviations)
+            self.deviations = Generated(sampler, grid) if grid else Flowed(sampler)
         self.register_buffer("middle", torch.zeros(channels))
         self.register_buffer("half_range", torch.full((channels,), math.inf))
-        self.register_buffer("blank", torch.zeros(description.state_shape, dtype=torch.bool))
-        for scaled in self.scaled_nets() if description.context_shape else ():
-            scaled.expect_context((description.context_shape or [0])[0])
+        self.register_buffer("vanishes", torch.zeros(channels, dtype=torch.bool))
+        for name in ("blank", "land"):
+            self.register_buffer(name, torch.zeros(d.state_shape, dtype=torch.bool))
+        for part in self.scaled_nets() if d.context_shape else ():
+            part.expect_context((d.context_shape or [0])[0])
 
     def scaled_nets(self) -> list[ScaledNet]:
         return [module for module in self.modules() if isinstance(module, ScaledNet)]
@@ -121,12 +137,62 @@ class Model(nn.Module):
         """g of the plain sampler: the system's own, or else that of the training noise."""
         return self.physics.diffusion or self.description.diffusion
 
-    def reverse_step(self, context: Tensor | None, corrected: bool = True) -> ReverseStep:
-        """The reverse step for the batch with this context."""
+    @property
+    def measured_frames(self) -> list[int]:
+        return self.fill.instrument.frames if self.fill else [self.description.span]
+
+    def reverse_step(
+        self, context: Tensor | None, corrected: bool = True, hints: Tensor | None = None
+    ) -> ReverseStep:
+        """The reverse step for the batch with this context, as the nets see it."""
         d = self.description
-        score, blank = self.score if corrected else None, self.blank if d.blanks else None
-        physics = self.physics.with_context(context)
-        return self.step_class(physics, score, d.dt, d.substeps, d.update, d.sees_before, blank)
+        return self.step_class(
+            self.bound_physics(context),
+            self.score if corrected else None,
+            d.dt,
+            d.substeps,
+            d.update,
+            d.sees_before,
+            self.blanked if corrected else self.completed,
+            context,
+            () if hints is None else (hints,),
+        )
+
+    def bound_physics(self, context: Tensor | None) -> Physics:
+        """The physics for one batch. A solver gets the user's context, and the parameters apart."""
+        d = self.description
+        if context is None or not (self.physics.has_forward and (d.parameters or d.land)):
+            return self.physics.with_context(context)
+        physics, given = copy.copy(self.physics), d.given_context
+        numbers = context[(slice(None), slice(given, None), *[slice(1)] * (context.ndim - 2))]
+        physics.case_parameters = dict(zip(d.parameters, numbers.split(1, dim=1), strict=False))
+        return physics.with_context(context[:, :given] if given else None)
+
+    def known(self, measurement: Measurement, context: Tensor | None) -> Known:
+        """A batch's measurement, with its end states filled in."""
+        if self.fill is None:
+            return Known(*measurement, context, self.completed(measurement.values[:, -1]))
+        known = self.fill(measurement, context)
+        return known._replace(end=self.blanked(known.end))
+
+    def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
+        """Of states (cases, measured frames, channels, *grid)."""
+        if self.fill is None:
+            return Measurement(states, states.new_zeros(len(states), states.shape[2]))
+        return self.fill.instrument(self.without_land(states), rng)
+
+    def observe(self, states: ArrayLike | Tensor, seed: int | None = None) -> Tensor:
+        """What the model's `Observation` records, with NaN wherever it measures nothing.
+
+        End states (cases, channels, *grid) keep their shape. Trajectories (cases, span + 1,
+        channels, *grid) keep theirs if it measures along the way, and else give their end.
+        """
+        d, frames, x = self.description, self.measured_frames, as_tensor(states, "states").detach()
+        along = x.ndim == len(d.state_shape) + 2 or len(frames) > 1
+        check_batch(x, [d.span + 1] * along + d.state_shape, "array of states", gaps=True)
+        rng = np.random.default_rng(_seed(seed))
+        values = self.measure(x[:, frames] if along else x[:, None], rng).values
+        return on_time_axis(values, frames)
 
     @torch.no_grad()
     def invert(
@@ -143,84 +209,75 @@ class Model(nn.Module):
         noise: str | None = None,
         trajectory: bool = False,
         progress: bool = True,
+        sigma: Any = None,
+        passes: int | None = None,
+        parameters: Parameters = None,
     ) -> Inversion:
         """Recover the start states of `end_state` (cases, channels, *grid).
 
         Args:
+            end_state: an array, a tensor or an xarray object. A model with an `Observation` takes
+                a measurement: NaN where there is none, and along the way (cases, span + 1, ...).
             method: "ode" for one best estimate, "sde" for posterior samples, or "physics_only".
             seed: makes the samples repeat. Without one, torch's global generator draws it.
             context: (cases, channels, *grid), for a model that was trained with one.
             C: the factor on the correction. The model stores a default for each method.
             refine: steps of L-BFGS through the forward solver that polish each sample.
             steps: the frames to go back, a multiple of the stride. The default is the whole span.
-            noise: for "sde": "fitted", "plain" (Euler-Maruyama) or "dropout".
+            noise: for "sde": "learned", "fitted", "plain" (Euler-Maruyama) or "dropout".
             trajectory: also return the state after every reverse step, as it was before `refine`.
             progress: show a bar, once the work has taken a few seconds.
+            sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
+            passes: each after the first runs the estimate forward, and carries its misfit back.
+            parameters: by name, a number or one for each case, for a model that was trained so.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
-        frames = self._frames(steps)
         if method != "sde" and (samples > 1 or noise):
             warnings.warn(
                 f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
                 'For posterior samples, pass method="sde" (inference=sde in a command).',
                 stacklevel=3,
             )
-        C, noise = self._settings(method, C, noise)
+        d, request = self.description, Request.of(self, method, steps, C, noise, passes)
         if refine:
             self.require_forward("refine")
-        given = as_tensor(end_state, "end state")
-        end = given.detach().to(self.device, self.dtype)
-        check_batch(end, self.description.state_shape, "end state")
-        contexts = self.checked_context(context, end)
-        if self.outside(end, _UNFAMILIAR).any():
-            warnings.warn("An end state is far outside the training range.", stacklevel=3)
-        offsets = [*range(0, frames, self.description.stride), frames]
+        given, context, parameters, labels = self._unpacked(end_state, context, parameters)
+        y = given.detach().to(self.device, self.dtype)
+        measurement = checked_measurement(self, y, sigma, bool(refine))
+        contexts = checked_context(self, context, parameters, y)
+        offsets = [*range(0, request.frames, d.stride), request.frames]
         require_memory(
-            12 * samples * end.numel() * (len(offsets) if trajectory else 1),
-            f"{samples} samples of {len(end)} cases",
+            12 * samples * measurement.values[:, 0].numel() * (len(offsets) if trajectory else 1),
+            f"{samples} samples of {len(y)} cases",
             "Ask for fewer samples or cases at a time.",
         )
 
-        draws = samples if method == "sde" else 1
-        generator = self._generator(seed) if method == "sde" else torch.Generator(self.device)
-        batches = torch.arange(len(end), device=self.device).repeat_interleave(draws)
-        paths = []
-        bar = progress_bar(method, len(batches), progress)
-        with bar, self._mode(method == "sde" and noise == "dropout", generator):
-            for cases in batches.split(max(1, _VALUES_PER_BATCH // end[0].numel())):
-                x, c = end[cases], None if contexts is None else contexts[cases]
-                kept = [x]
-                sampler = self._sampler(method, noise, C, c, generator)
-                for state in sampler.path(x, self.description.end_time, len(offsets) - 1):
-                    kept = [*kept, state] if trajectory else [state]
-                # Earlier states stay as they are, because the net was trained on such states.
-                if self.description.project and method != "physics_only":
-                    kept[-1] = sampler.step.physics.project(kept[-1])
-                paths.append(torch.stack(kept, dim=1))
-                bar.update(len(cases))
-        path = torch.cat(paths)
+        draws, generator = samples if method == "sde" else 1, torch.Generator(self.device)
+        if method == "sde":
+            generator.manual_seed(_seed(seed))
+        known = filled_in(self, measurement, contexts)
+        path = paths(self, known, request, draws, generator, trajectory, progress)
         starts = path[:, -1]
         if refine:
-            forward = partial(self.forward_solver, contexts, frames, draws)
-            starts = refine_starts(starts, end[batches], forward, refine, progress=progress)
+            rows = torch.arange(len(y), device=self.device).repeat_interleave(draws)
+            starts = refined(self, starts, known.take(rows), request.frames, refine, progress)
 
         def by_sample(rows: Tensor) -> Tensor:
-            rows = rows.unflatten(0, (len(end), draws)).transpose(0, 1)
+            rows = rows.unflatten(0, (len(y), draws)).transpose(0, 1)
             return rows.expand(samples, *rows.shape[1:]).contiguous().to(given.device)
 
         if draws > 1 and torch.equal(starts[::draws], starts[1::draws]):
             warnings.warn(
-                f"The {noise} noise is zero for this model, so the samples are copies and their "
-                "std is 0. Train with calibration.noise=fitted.",
+                f"The {request.noise} noise is zero for this model, so the samples are copies and "
+                "their std is 0. Train with calibration.noise=fitted.",
                 stacklevel=3,
             )
         diverged = by_sample(self.diverged(starts))
         if count := int(diverged.sum()):
             warnings.warn(f"{count} of {diverged.numel()} samples diverged.", stacklevel=3)
-        if not trajectory:
-            return Inversion(by_sample(starts), diverged)
-        times = self.description.end_time - self.description.dt * torch.tensor(offsets)
-        return Inversion(by_sample(starts), diverged, by_sample(path), times)
+        way = by_sample(self.without_land(path)) if trajectory else None
+        times = d.end_time - d.dt * torch.tensor(offsets) if trajectory else None
+        return Inversion(by_sample(self.without_land(starts)), diverged, way, times, labels)
 
     def simulate(
         self,
@@ -228,6 +285,7 @@ class Model(nn.Module):
         context: ArrayLike | Tensor | None = None,
         *,
         steps: int | None = None,
+        parameters: Parameters = None,
     ) -> Tensor:
         """Run `start_state` (cases, channels, *grid) forward by `steps` frames, without noise.
 
@@ -235,88 +293,39 @@ class Model(nn.Module):
         """
         self.require_forward("simulate")
         frames = self.description.span if steps is None else require_count("steps", steps)
-        given = as_tensor(start_state, "start state")
+        given, context, parameters, _ = self._unpacked(start_state, context, parameters)
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
-        check_batch(x, self.description.state_shape, "start state")
-        step = self.reverse_step(self.checked_context(context, x))
-        return step.run_physics(x, frames).to(given.device)
+        check_batch(x, self.description.state_shape, "start state", gaps=True)
+        check_batch(x := self.completed(x), self.description.state_shape, "start state")
+        step = self.reverse_step(checked_context(self, context, parameters, x))
+        return self.without_land(step.run_physics(x, frames)).to(given.device)
 
-    def forward_solver(
-        self, contexts: Tensor | None, frames: int, draws: int, row: int
-    ) -> partial[Tensor]:
-        """Start state → end state, for one row of a batch that holds each case `draws` times."""
-        context = None if contexts is None else contexts[row // draws][None].clone()
-        return partial(self.reverse_step(context).run_physics, frames=frames)
+    def completed(self, x: Tensor, gaps: bool = False) -> Tensor:
+        """States with each channel's mean on land; and with `gaps`, at every NaN."""
+        if not (gaps or self.description.land):
+            return x
+        mean = self.score.mean if self.description.blanks else self.middle
+        return torch.where(x.isnan() | self.land if gaps else self.land, per_channel(mean, x), x)
 
-    def checked_context(self, context: ArrayLike | Tensor | None, x: Tensor) -> Tensor | None:
-        """A caller's context in its standard form, with a row for each of the states x."""
-        shape = self.description.context_shape
-        if shape is None:
-            if context is not None:
-                raise SmdpError("This model was trained without a context. Leave it out.")
-            return None
-        if context is None:
-            raise SmdpError(
-                f"This model needs a context of shape {(len(x), *shape)}. Pass context=, or add "
-                "an array named 'context' to the input file."
-            )
-        tensor = as_tensor(context, "context").detach().to(x)
-        if tensor.ndim == 1 + len(shape) and list(tensor.shape[2:]) == shape[1:]:
-            tensor = self.physics.standard_context(tensor)
-        check_batch(tensor, shape, "context")
-        if len(tensor) not in (1, len(x)):
-            raise SmdpError(f"The context has {len(tensor)} cases, and the state has {len(x)}.")
-        return tensor.expand(len(x), *shape).contiguous()
+    def blanked(self, x: Tensor) -> Tensor:
+        """States with each channel's mean where there is nothing to recover."""
+        if not self.description.blanks:
+            return self.completed(x)
+        return torch.where(self.blank, per_channel(self.score.mean, x), x)
+
+    def without_land(self, x: Tensor) -> Tensor:
+        """States (..., channels, *grid) with NaN on land."""
+        return x.masked_fill(self.land.to(x.device), torch.nan) if self.description.land else x
 
     def outside(self, x: Tensor, half_widths: float) -> Tensor:
         """Which states (cases,) are not finite, or lie that far from the training range."""
+        x = self.completed(x)
         distance = (x - per_channel(self.middle, x)).abs()
         near = distance <= half_widths * per_channel(self.half_range, x)
         return ~(near & x.isfinite()).flatten(1).all(1)
 
     def diverged(self, x: Tensor) -> Tensor:
         return self.outside(x, _DIVERGED)
-
-    def _sampler(
-        self, method: str, noise: str, C: float, context: Tensor | None, generator: torch.Generator
-    ) -> Sampler:
-        step = self.reverse_step(context, corrected=method != "physics_only")
-        stride = self.description.stride
-        if method == "sde" and noise == "fitted":
-            return Calibrated(step, stride, C, generator, self.noise)
-        if method == "sde" and noise == "plain":
-            return EulerMaruyama(step, stride, C, generator, self.diffusion)
-        return Sampler(step, stride, C)
-
-    def _settings(self, method: str, C: float | None, noise: str | None) -> tuple[float, str]:
-        if method not in METHODS:
-            raise unknown_name("method", method, METHODS)
-        if not self.corrects and method != "physics_only":
-            raise SmdpError(f"A {type(self).__name__} cannot invert. Run it with smdp.evaluate.")
-        noise = self.description.noise if noise is None else noise
-        if noise not in NOISES:
-            raise unknown_name("noise", noise, NOISES)
-        if method == "sde" and noise == "fitted" and not self.noise.power.any():
-            raise SmdpError("This model has no fitted noise. Choose the plain noise.")
-        C = self.description.C.get(method, 1.0) if C is None else C
-        if isinstance(C, str) or not math.isfinite(C):
-            raise SmdpError(f"C must be a finite number, not {C!r}.")
-        return float(C), noise
-
-    def _frames(self, steps: int | None) -> int:
-        span = self.description.span
-        frames = span if steps is None else require_count("steps", steps)
-        stride = self.description.stride
-        if frames % stride:
-            valid = range(stride, min(span, 8 * stride) + 1, stride)
-            more = ", …" if self.description.timeless or valid[-1] < span else ""
-            raise SmdpError(
-                f"This model goes back {stride} frames at a time, so steps={frames} is out of "
-                f"reach. Choose one of: {', '.join(map(str, valid))}{more}."
-            )
-        if frames > span and not self.description.timeless:
-            raise SmdpError(f"steps={frames} goes back beyond the {span} frames this model knows.")
-        return frames
 
     def require_forward(self, what: str) -> None:
         if not self.physics.has_forward:
@@ -325,22 +334,23 @@ class Model(nn.Module):
                 "backward only. Train with solver._target_=your.module.Class to have one."
             )
 
-    def _generator(self, seed: int | None) -> torch.Generator:
-        seed = int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0)
-        return torch.Generator(self.device).manual_seed(seed % 2**64)
+    def _unpacked(
+        self, states: Any, context: Any, parameters: Parameters
+    ) -> tuple[Tensor, Any, Parameters, Labels]:
+        """The states as a tensor. An xarray object also brings context, parameters and labels."""
+        d = self.description
+        if not type(states).__module__.startswith("xarray"):
+            labels = default_labels(d.channel_names, d.state_shape[0], len(d.state_shape) - 1)
+            return as_tensor(states, "state"), context, parameters, labels
+        wanted = d.context_names if context is None and d.given_context else None
+        frames = d.span + 1 if len(self.measured_frames) > 1 else 1
+        values, static, numbers, labels = from_xarray(
+            states, d.state_shape, d.channel_names, wanted, frames=frames
+        )
+        context = static if context is None and d.given_context else context
+        numbers = {name: x for name, x in numbers.items() if name in d.parameters}
+        return as_tensor(values, "state"), context, numbers | dict(parameters or {}), labels
 
-    @contextmanager
-    def _mode(self, dropout: bool, generator: torch.Generator) -> Iterator[None]:
-        """Evaluation mode; or, for dropout, training mode with the global generator seeded."""
-        was_training = self.training
-        # Switching every layer twice takes a twentieth of a small inversion.
-        if switch := any(module.training != dropout for module in self.modules()):
-            self.train(dropout)
-        try:
-            with torch.random.fork_rng(enabled=dropout):
-                if dropout:
-                    torch.manual_seed(generator.initial_seed())
-                yield
-        finally:
-            if switch:
-                self.train(was_training)
+
+def _seed(seed: int | None) -> int:
+    return int(torch.randint(2**62, ())) if seed is None else require_count("seed", seed, 0) % 2**64

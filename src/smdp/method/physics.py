@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -21,6 +22,8 @@ class Physics(nn.Module):
         diffusion: g, the strength of the white noise. Zero for a deterministic system.
         context: what is known of each case besides its state, such as obstacles.
             It is set on the copy that `with_context` returns.
+        case_parameters: the numbers that each case comes with, such as a viscosity, by name. Each
+            has the shape (cases, 1, ...), so that it broadcasts against the states.
 
     Example:
         >>> import smdp, torch
@@ -38,6 +41,7 @@ class Physics(nn.Module):
     dt: float = 1.0
     diffusion: float = 0.0
     context: Tensor | None = None
+    case_parameters: Mapping[str, Tensor] = MappingProxyType({})
     channel_names: tuple[str, ...] | None = None
     has_forward: bool = True
 
@@ -95,8 +99,21 @@ class Physics(nn.Module):
         """Where obstacles are, as booleans (cases, *grid), for the figures."""
         return None
 
+    def symmetry(self, x: Tensor, rng: Any) -> Tensor:
+        """States (..., channels, *grid), all under one symmetry that NumPy's `rng` chooses."""
+        raise SmdpError(f"{type(self).__name__} defines no symmetry(). Turn windows.symmetry off.")
+
     def exact_posterior(self, starts: Any, frames: int, substeps: int) -> Any:
         """A yardstick with `mean(end)` and `sample(end, samples, generator)`, if one is known."""
+        return None
+
+    def exact_from_measurements(
+        self, made: Any, y: Tensor, sigma: Tensor, samples: int, generator: Any
+    ) -> tuple[Tensor, Tensor] | None:
+        """The posterior's mean and samples, as a yardstick, if they are known.
+
+        `made` is the `Simulation` of the data, y the measurement, and `sigma` (cases, channels).
+        """
         return None
 
     def loose_tensors(self) -> dict[str, Tensor]:

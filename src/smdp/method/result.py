@@ -1,9 +1,15 @@
 """What an inversion returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from smdp.labelled import Labels, to_xarray
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,7 @@ class Inversion:
         trajectory: (samples, cases, time, channels, *grid) from the end state back to the start,
             where it was asked for.
         times: the times (time,) of `trajectory`.
+        labels: the names, units and coordinates for `to_xarray`.
 
     Example:
         >>> import smdp, torch
@@ -31,6 +38,7 @@ class Inversion:
     diverged: Tensor
     trajectory: Tensor | None = None
     times: Tensor | None = None
+    labels: Labels | None = field(default=None, repr=False)
 
     @property
     def mean(self) -> Tensor:
@@ -43,3 +51,8 @@ class Inversion:
         deviations = deviations - deviations.mean(0)
         unit = deviations.abs().amax(0).clamp(min=torch.finfo(deviations.dtype).tiny)
         return unit * ((deviations / unit).square().sum(0) / max(1, len(deviations) - 1)).sqrt()
+
+    def to_xarray(self) -> "Dataset":
+        """NAME (the mean), NAME_std and NAME_samples for each variable, labelled like the input."""
+        arrays = {name: getattr(self, name).cpu().numpy() for name in ("mean", "std", "samples")}
+        return to_xarray(self.labels, arrays)

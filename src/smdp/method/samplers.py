@@ -1,4 +1,4 @@
-"""The samplers: one loop over reverse steps, and three kinds of step."""
+"""The samplers: one loop over reverse steps, and four kinds of step."""
 
 import math
 from collections.abc import Iterator
@@ -54,6 +54,17 @@ class Calibrated(Sampler):
     def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
         x = super().advance(x, t, index, last)
         return x + self.step.physics.constrain(self.noise(white_noise(x, self.generator), x, index))
+
+
+@dataclass
+class Scattered(Calibrated):
+    """The ODE, then noise that was fitted to the error of the whole way back.
+
+    A net that was trained on filled-in states has never seen noise along the way.
+    """
+
+    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
+        return (Calibrated if last else Sampler).advance(self, x, t, index, last)
 
 
 def white_noise(like: Tensor, generator: torch.Generator | None) -> Tensor:

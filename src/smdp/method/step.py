@@ -1,11 +1,14 @@
 """The reverse step, which training and every sampler share."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from smdp.method.physics import Physics
-from smdp.nets.scaled import ScaledNet, per_channel
+from smdp.nets.scaled import ScaledNet
 
 UPDATES = ("joint", "separate", "score_only")
 
@@ -25,8 +28,8 @@ class ReverseStep:
         score: s. Without it the step is physics only.
         dt, substeps: the time from one frame to the next, and the solver's steps in it.
         sees_before: the net of a separate update sees x as well as y, and so what R has blurred.
-        blank: (channels, *grid), true where there is nothing to recover. A corrected step sets
-            those values to the channel's mean.
+        blanked: sets the values that hold nothing to recover, such as land, to a constant.
+        context, hints: what the net sees besides the state.
     """
 
     physics: Physics
@@ -35,7 +38,9 @@ class ReverseStep:
     substeps: int = 1
     update: str = "joint"
     sees_before: bool = False
-    blank: Tensor | None = None
+    blanked: Callable[[Tensor], Tensor] = lambda x: x
+    context: Tensor | None = None
+    hints: tuple[Tensor, ...] = ()
 
     def __call__(
         self, x: Tensor, t: Tensor, frames: float, C: float = 1.0, kick: Tensor | None = None
@@ -61,9 +66,17 @@ class ReverseStep:
             x = step(x, abs(frames) * self.dt / count).to(x.dtype)
         return x
 
+    def run_through(self, x: Tensor, frames: Sequence[int]) -> Tensor:
+        """The states (cases, frames, channels, *grid) at these rising counts of frames after x."""
+        states = []
+        for before, after in pairwise([0, *frames]):
+            x = self.run_physics(x, after - before) if after > before else x
+            states.append(x)
+        return torch.stack(states, dim=1)
+
     def _correct(self, x: Tensor, moved: Tensor, t: Tensor, weight: float) -> Tensor:
         if self.score is None:
-            return moved
+            return self.blanked(moved)
         seen = [moved if self.update == "separate" else x] + [x] * self.sees_before
-        x = moved + (weight * self.dt) * self.score(seen, t, self.physics.context)
-        return x if self.blank is None else x.where(~self.blank, per_channel(self.score.mean, x))
+        s = self.score(seen, t, self.context, self.hints)
+        return self.blanked(moved + (weight * self.dt) * s)

@@ -14,6 +14,7 @@ from smdp.errors import SmdpError, unknown_name
 from smdp.files import user_path
 from smdp.memory import require_memory
 from smdp.method.description import Description
+from smdp.method.devices import Device, chosen_device
 from smdp.method.file import LOOSE, MODEL_FILE, Tensors, migrated, read_model
 from smdp.method.model import Model
 from smdp.method.physics import Physics
@@ -34,7 +35,7 @@ def load(
     physics: Physics | None = None,
     net: NetMaker | None = None,
     trust_code: bool = False,
-    device: str | torch.device | None = None,
+    device: Device = None,
 ) -> Model:
     """Open a run folder, a model file or "pretrained:NAME".
 
@@ -52,7 +53,7 @@ def load(
 
     A `physics` with other plain numbers than in training, such as a viscosity, is taken as it is.
     """
-    path = find(source)
+    path, device = find(source), chosen_device(device)
     description, tensors = read_model(path)
     try:
         if physics is not None:
@@ -66,7 +67,7 @@ def load(
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
         fault = "is damaged" if physics is None and net is None else "does not fit your objects"
         raise SmdpError(f"The model file {path} {fault}: {error}") from error
-    return model.to(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    return model.to(device)
 
 
 def assemble(

@@ -3,7 +3,7 @@
 from functools import partial
 
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable
-from smdp.metrics.calibration import CRPS, SpreadOverSkill
+from smdp.metrics.calibration import CRPS, SpreadErrorCorrelation, SpreadOverSkill
 from smdp.metrics.distances import MSE, MeanMSE, RelativeL2
 from smdp.metrics.perceptual import LPIPS
 from smdp.metrics.ranks import Coverage, RankHistogram
@@ -23,6 +23,7 @@ __all__ = [
     "RankHistogram",
     "RelativeL2",
     "SpectralError",
+    "SpreadErrorCorrelation",
     "SpreadOverSkill",
     "ring_spectrum",
 ]

@@ -34,11 +34,14 @@ class EnsembleMetric(Metric):
         min_samples: the smallest M for which the score is defined.
         uses_truth: False for a score of the samples alone.
         accepts_non_finite: True for a score that accounts for diverged samples itself.
+        pointwise: False for a score that needs the grid. It sees gaps as zeros, where the others
+            leave them out.
     """
 
     min_samples: int = 1
     uses_truth: bool = True
     accepts_non_finite: bool = False
+    pointwise: bool = False
 
     is_differentiable: bool | None = False
     higher_is_better: bool | None = False
@@ -61,19 +64,37 @@ class EnsembleMetric(Metric):
         total, count = sums
         return total / count
 
-    def update(self, samples: Tensor, truth: Tensor, context: Tensor | None = None) -> None:
+    def update(
+        self,
+        samples: Tensor,
+        truth: Tensor,
+        context: Tensor | None = None,
+        gaps: Tensor | None = None,
+    ) -> None:
         """Add a batch.
 
         Args:
             samples: (M, cases, channels, *grid).
             truth: (cases, channels, *grid).
             context: (cases, context channels, *grid), for the metrics that need the obstacles.
+            gaps: like `truth`, true where it is missing.
         """
         self._check(samples, truth)
         samples, truth = samples.cpu(), truth.cpu()
         context = None if context is None else context.cpu()
+        if gaps is not None:
+            gaps = gaps.cpu()
+            samples, truth = samples.masked_fill(gaps, 0), truth.masked_fill(gaps, 0)
         finite = samples.isfinite().all() and (not self.uses_truth or truth.isfinite().all())
-        sums = self.tally(self._select(samples, 2), self._select(truth, 1), context)
+        samples, truth = self._select(samples, 2), self._select(truth, 1)
+        if gaps is None or not self.pointwise:
+            sums = self.tally(samples, truth, context)
+        else:
+            there = self._select(gaps, 1) == 0
+            cases = [(samples[:, i, at], truth[i, at]) for i, at in enumerate(there) if at.any()]
+            if not cases:
+                return
+            sums = torch.stack([self.tally(x[:, None], y[None], None) for x, y in cases]).sum(0)
         if not (finite or self.accepts_non_finite):
             # Comparisons and masks would otherwise hide a diverged sample.
             sums = torch.full_like(sums, torch.nan)
@@ -112,6 +133,12 @@ class EnsembleMetric(Metric):
                 f"{name} cannot score channel {self.channel}. "
                 f"Choose a channel from 0 to {samples.shape[2] - 1}."
             )
+
+
+class PointwiseMetric(EnsembleMetric):
+    """A score that treats each cell on its own."""
+
+    pointwise = True
 
 
 def _gather(sums: Tensor, group: Any = None) -> list[Tensor]:

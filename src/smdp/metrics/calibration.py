@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from smdp.metrics.base import EnsembleMetric, total_and_count
+from smdp.metrics.base import PointwiseMetric, total_and_count
 
 
-class CRPS(EnsembleMetric):
+class CRPS(PointwiseMetric):
     """The fair continuous ranked probability score, averaged over cases and cells.
 
         CRPS = Σₘ |xₘ − y| / M − Σ_{m<n} |xₘ − xₙ| / (M (M − 1))
@@ -24,7 +24,7 @@ class CRPS(EnsembleMetric):
         return total_and_count((samples - truth).abs().mean(0) - pair_distances / (M * (M - 1)))
 
 
-class SpreadOverSkill(EnsembleMetric):
+class SpreadOverSkill(PointwiseMetric):
     """√((M + 1) / M × mean unbiased variance / MSE of the samples' mean).
 
     Both means are pooled over cases and cells. A calibrated ensemble of any size reads 1, and
@@ -42,3 +42,29 @@ class SpreadOverSkill(EnsembleMetric):
     def finish(self, sums: Tensor) -> Tensor:
         variance, squared_error = sums
         return (variance / squared_error).sqrt()
+
+
+class SpreadErrorCorrelation(PointwiseMetric):
+    """The correlation, over cases, of the samples' spread with the error of their mean.
+
+    Both are root mean squares over a case's cells. It is near 0 for a spread that is right on
+    average only, and also where all cases are equally hard.
+    """
+
+    min_samples = 2
+    higher_is_better = True
+
+    def tally(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> Tensor:
+        s, e = spread_and_error(samples, truth)
+        return torch.stack([torch.ones_like(s), s, e, s * s, e * e, s * e]).sum(1)
+
+    def finish(self, sums: Tensor) -> Tensor:
+        s, e, ss, ee, se = sums[1:] / sums[0]
+        return (se - s * e) / (ss - s * s).sqrt() / (ee - e * e).sqrt()
+
+
+def spread_and_error(samples: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each case, (cases,). A calibrated ensemble has equal ones. NaN cells are left out."""
+    variance, mean = torch.var_mean(samples - truth, dim=0)
+    variance = variance * (1 + 1 / len(samples))
+    return variance.flatten(1).nanmean(1).sqrt(), mean.square().flatten(1).nanmean(1).sqrt()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smdp.errors import SmdpError
+from smdp.files import user_path
 from smdp.metrics.backbone import BACKBONE_VARIABLE, load_lpips
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable, total_and_count
 
@@ -60,7 +61,7 @@ class LPIPS(EnsembleMetric):
         if self._failure is None:
             file = self.backbone or os.environ.get(BACKBONE_VARIABLE)
             try:
-                return load_lpips(Path(file).expanduser().absolute() if file else None)
+                return load_lpips(user_path(file).absolute() if file else None)
             except MetricUnavailable as error:
                 self._failure = error.reason
         raise MetricUnavailable(self._failure)

@@ -7,10 +7,10 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from smdp.errors import SmdpError
-from smdp.metrics.base import EnsembleMetric, total_and_count
+from smdp.metrics.base import PointwiseMetric, total_and_count
 
 
-class RankHistogram(EnsembleMetric):
+class RankHistogram(PointwiseMetric):
     """The frequencies (M + 1,) with which 0, 1, …, M of the samples lie below the truth.
 
     They are flat for a calibrated ensemble, and U-shaped for an overconfident one. A truth that
@@ -32,7 +32,7 @@ class RankHistogram(EnsembleMetric):
         return sums / sums.sum()
 
 
-class Coverage(EnsembleMetric):
+class Coverage(PointwiseMetric):
     """How often the truth lies in the ensemble's central interval of probability `level`.
 
     A calibrated ensemble reads `level`, an overconfident one less. Plain sample quantiles would

@@ -67,12 +67,28 @@ class ScaledNet(nn.Module):
         with torch.autocast(x.device.type, low) if low else nullcontext():
             return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
 
-    def forward(self, states: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
-        """One field (cases, channels, *grid), from several of that shape and times (cases,)."""
+    def relative(self, x: Tensor) -> Tensor:
+        """x in the unit of the output. A channel without output is zero."""
+        return x / per_channel(torch.where(self.scale > 0, self.scale, torch.inf), x)
+
+    def features(self, states: Sequence[Tensor]) -> list[Tensor]:
         inputs = [self.normalize(x) for x in states]
         for c in self.log_channels:
             inputs += [_signed_log(x[:, c, None] / self.std[c]) for x in states]
-        output = self.unscaled(inputs, t / self.time_unit, context)
+        return inputs
+
+    def forward(
+        self,
+        states: Sequence[Tensor],
+        t: Tensor,
+        context: Tensor | None,
+        hints: Sequence[Tensor] = (),
+    ) -> Tensor:
+        """One field (cases, channels, *grid), from several of that shape and times (cases,).
+
+        `hints` are further channels, which have unit size already.
+        """
+        output = self.unscaled([*self.features(states), *hints], t / self.time_unit, context)
         return output * per_channel(self.scale, output)
 
 

@@ -1,23 +1,29 @@
 """Feeding windows to Lightning."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import lightning as L
 import numpy as np
-import torch
 
 from smdp.console import say
+from smdp.data.readers import read_end_states
 from smdp.data.sources import open_splits
 from smdp.data.splits import Splits
 from smdp.data.symmetry import Symmetry, detect_symmetry
 from smdp.data.windows import Windows
 from smdp.errors import SmdpError
+from smdp.evaluation.cases import cases_of
+from smdp.method.model import Model
+from smdp.method.observation import Observation
 from smdp.method.physics import Physics
 from smdp.method.window import Window
+from smdp.training.finishing import reused
 from smdp.training.stage import Stage
 
 AUTO = "auto"
@@ -31,13 +37,14 @@ class WindowData(L.LightningDataModule):
     The training cases come in shuffled rounds, and the ranks take turns along that order.
 
     Args:
-        data: an array or tensor (cases, time, channels, *grid), or a path.
+        data: an array or tensor (cases, time, channels, *grid), a path, an xarray object, or
+            what `smdp.read` returns.
         context: (cases, channels, *grid), or one case for all.
         dt: the time between frames. The default is the file's, or else the physics' own.
         span: the frames to go back. The default is all, or a few where there is one trajectory.
         periodic: whether each grid axis wraps around.
         shifts: generators of the grid shifts that are a symmetry, such as [[1, -1]].
-        augmentation: `mirror`, `early_share` and `time_jitter`, as in `Windows`.
+        augmentation: `mirror`, `symmetry`, `early_share` and `time_jitter`, as in `Windows`.
 
     Example:
         >>> import smdp, torch
@@ -73,6 +80,19 @@ class WindowData(L.LightningDataModule):
             say(f"dt = {dt:.6g}, assumed: the data has no times")
             self.splits = replace(self.splits, dt=dt, dt_assumed=False)
 
+    def observed_by(self, observation: Observation | None) -> Observation | None:
+        """`observation` with its mask read. None where the model is to see whole end states."""
+        if not isinstance(observation, Observation | None):
+            raise SmdpError(f"observation must be an smdp.Observation, not {observation!r}.")
+        if observation is None or observation.whole:
+            return Observation() if self.splits.clouds else None
+        if isinstance(observation.mask, str | os.PathLike):
+            found = read_end_states(Path(observation.mask), (1, *self.grid), gaps=True).states
+            if len(found) not in (1, self.splits.get("train").shape[2]):
+                raise SmdpError(f"{observation.mask} holds {len(found)} masks. Give one.")
+            return replace(observation, mask=found[:, 0])
+        return observation
+
     @property
     def grid(self) -> list[int]:
         return list(self.splits.get("train").shape[3:])
@@ -91,7 +111,9 @@ class WindowData(L.LightningDataModule):
         shifts: Any = self.asked["shifts"]
         if shifts == AUTO:
             # Excerpts of one trajectory are not independent, so they prove no symmetry.
-            found = () if self.splits.timeless else self._found.shifts
+            found = (
+                () if self.splits.timeless or self.splits.land is not None else self._found.shifts
+            )
             shifts = [s for s in found if not np.any(np.logical_not(self.periodic) * np.array(s))]
         rank, rows = len(self.grid), list | tuple
         if not isinstance(shifts, rows) or any(np.shape(s) != (rank,) for s in shifts):
@@ -121,8 +143,10 @@ class WindowData(L.LightningDataModule):
             while True:
                 step = trainer.global_step
                 for part in range(parts):
-                    turn = (step * parts + part) * trainer.world_size + trainer.global_rank
-                    yield self._batch(windows, stage, turn, step)
+                    own = step * parts + part
+                    own = reused(own) if stage.trains == "finish" else own
+                    turn = own * trainer.world_size + trainer.global_rank
+                    yield self._batch(windows, model, stage, turn, step)._replace(key=turn)
 
         steps = self.epoch(trainer, stage, stride)
         if trainer.max_steps > 0 and trainer.max_epochs in (None, -1):
@@ -137,16 +161,21 @@ class WindowData(L.LightningDataModule):
         return math.ceil(windows / (stage.schedule.at(0).batch_size * draws))
 
     def val_dataloader(self) -> "_Batches":
-        """(start states, end states, context). Every rank gets all of them."""
+        """Batches of `Cases`. Every rank gets all of them."""
         module: Any = self.trainer and self.trainer.lightning_module
-        host = torch.empty(0, dtype=module.model.dtype)
-        batches = list(self.splits.end_points("validation", module.validation.cases, host))
-        return _Batches(lambda: iter(batches), len(batches))
+        batches = partial(
+            cases_of, module.model, self.splits, "validation", module.validation.cases
+        )
+        return _Batches(batches, sum(1 for _ in batches()))
 
-    def _batch(self, windows: Windows, stage: Stage, turn: int, step: int) -> Window:
+    def _batch(self, windows: Windows, model: Model, stage: Stage, turn: int, step: int) -> Window:
         """The batch number `turn` of the stage, which belongs to the optimiser's step `step`."""
         setting, objective = stage.schedule.at(step), stage.objective
         cases, rng = self._cases(stage, turn, setting.batch_size), stage.rng(0, turn)
+        if stage.trains == "finish" or (model.fill and stage.trains != "physics"):
+            if setting.thinning != 1:
+                raise SmdpError("A curriculum that thins its windows needs whole end states.")
+            return windows.draw_measured(cases, rng, model)
         if objective.starts_only:
             return windows.draw_starts(cases, rng)
         states = min(objective.states_needed(setting.S), windows.states)

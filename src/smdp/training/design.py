@@ -12,14 +12,17 @@ from smdp.data.simulation import checked_step
 from smdp.data.splits import Splits
 from smdp.errors import SmdpError, require_count
 from smdp.method.description import Description, check_update
+from smdp.method.deviations import Flowed, Generated
 from smdp.method.file import migrated, read_model
+from smdp.method.fill import hint_channels
 from smdp.method.model import Model
+from smdp.method.observation import Instrument, Observation
 from smdp.method.physics import Physics
 from smdp.method.specs import LIVE, Spec, accepts, describe
 from smdp.method.storage import NetMaker, assemble, find
 from smdp.method.surrogate import Surrogate
 from smdp.training.datamodule import WindowData
-from smdp.training.scales import fit_ranges
+from smdp.training.scales import fit_fill, fit_ranges, step_nets
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Design:
     Attributes:
         net, surrogate: make the score net, and the net of learned reverse physics.
         learned: the other arguments of the `Surrogate`.
+        observation: None is the whole end state. Any other needs a net to `fill` in.
+        correction, deviations: make the nets of the later passes, and of the learned noise.
         stride: None is the whole span.
         normalize: the nets see channels of zero mean and unit variance.
         output_scale: s = output_scale × net. None sizes it like the error of the physics.
@@ -48,6 +53,11 @@ class Design:
     output_scale: float | None = None
     time_unit: float | None = None
     start_from: str | None = None
+    observation: Observation | None = None
+    fill: NetMaker | None = None
+    correction: NetMaker | None = None
+    deviations: NetMaker | None = None
+    mirrors: bool = False
 
     def __post_init__(self) -> None:
         check_update(self.update)
@@ -77,39 +87,53 @@ def new_model(
         raise SmdpError(f"physics must be an instance of an smdp.Physics, not {physics!r}.")
     data.adopt_dt(physics)
     splits = data.splits
-    if physics is not None and not splits.simulation:
-        _try_solver(physics, splits, dtype)
-    description = _describe(splits, physics, design, described)
+    description = _describe(data, physics, design, described)
     torch.manual_seed(require_count("seed", seed, minimum=0))
     model = assemble(description, True, physics, design.net if LIVE in description.net else None)
     if dtype == torch.float64:
         model.double()
     for line in fit_ranges(model, splits, design.normalize):
         say(line)
+    for net in model.scaled_nets():
+        # Zero is yet to be measured by the net's stage, once the stages before have trained.
+        net.scale.fill_((design.output_scale or 0) if net in step_nets(model) else 0)
+    if physics is not None and not splits.simulation:
+        _try_solver(model, splits)
+    if design.mirrors:
+        _try_mirror(model, splits)
+    if model.fill:
+        model.fill.instrument.check(model.land if description.land else None)
+        fit_fill(model, splits)
     if design.start_from:
         _adopt_weights(model, str(design.start_from))
-    elif design.output_scale is not None:
-        for net in model.scaled_nets():
-            net.scale.fill_(design.output_scale)
-    else:
-        for net in model.scaled_nets():
-            net.scale.zero_()  # Its stage measures it, once the stages before have trained.
     return model
 
 
 def _describe(
-    splits: Splits, physics: Physics | None, design: Design, described: dict[str, Any]
+    data: WindowData, physics: Physics | None, design: Design, described: dict[str, Any]
 ) -> Description:
-    source = splits.get("train")
+    source = (splits := data.splits).get("train")
     _, _, channels, *grid = source.shape
     context = source.context(0)
     offered = 0 if context is None else len(context)
     seen = min(offered, design.context_channels or offered)
     sees_before = design.sees_before and design.update == "separate"
-    inputs = (channels + len(design.log_channels)) * (1 + sees_before) + seen
+    if seen < offered and (splits.parameters or splits.land is not None):
+        raise SmdpError(
+            "model.context_channels would hide the parameters or the land from the net."
+        )
+    names = splits.channel_names or (physics.channel_names if physics else None)
+    names = list(names) if names and len(names) == channels else None
+    observation, hints, marks = None, 0, 0
+    if design.observation is not None:
+        observation = dict(design.observation.settled([channels, *grid], splits.span, names))
+        instrument = Instrument(observation, [channels, *grid], splits.span)
+        hints, marks = hint_channels(instrument), len(instrument.channels)
+    state, rest = channels + len(design.log_channels), seen + hints + marks
+    noise, drawn = (Generated if grid else Flowed).channels(channels)
 
-    def sized(maker: NetMaker, inputs: int, time: bool) -> Spec:
-        net = describe(maker) | {"in_channels": inputs, "out_channels": channels}
+    def sized(maker: NetMaker, inputs: int, time: bool, outputs: int = channels) -> Spec:
+        net = describe(maker) | {"in_channels": inputs, "out_channels": outputs}
         untimed = not time and LIVE not in net and accepts(net, "time")
         return net | {"time": False} if untimed else net
 
@@ -120,13 +144,29 @@ def _describe(
         system |= {"net": sized(design.surrogate, channels + offered, time=False), "dt": splits.dt}
     else:
         raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
-    names = splits.channel_names or (physics.channel_names if physics else None)
+    fill = design.fill if observation else None
+    correction = design.correction if physics is not None else None
+    deviations = design.deviations
     return Description(
         physics=system,
-        net=sized(design.net, inputs, time=not splits.timeless),
+        net=sized(design.net, state * (1 + sees_before) + seen + hints, not splits.timeless),
+        fill=None if fill is None else sized(fill, state + marks + rest, False),
+        correction=None
+        if correction is None
+        else sized(correction, 2 * (state + channels) + rest, False),
+        deviations=None
+        if deviations is None
+        else sized(deviations, 2 * state + noise + rest, not grid, drawn),
+        observation=observation,
+        periodic=data.periodic if observation else [],
+        mirrors=design.mirrors,
+        land=splits.land is not None,
+        parameters=splits.parameters,
+        context_names=list(splits.context_names) if splits.context_names else None,
+        coordinates=splits.coordinates,
         state_shape=[channels, *grid],
         context_shape=None if context is None else list(context.shape),
-        channel_names=list(names) if names and len(names) == channels else None,
+        channel_names=names,
         dt=splits.dt,
         span=splits.span,
         stride=design.stride_in(splits),
@@ -151,12 +191,12 @@ def _substeps(physics: Physics | None, splits: Splits) -> int:
     return max(1, math.ceil(splits.dt / physics.dt - 1e-4)) if states_dt else 1
 
 
-def _try_solver(physics: Physics, splits: Splits, dtype: torch.dtype) -> None:
+def _try_solver(model: Model, splits: Splits) -> None:
     """One step on one case, so that a solver that does not fit the data fails at once."""
-    starts, _, context = next(splits.end_points("train", 1, torch.empty(0, dtype=dtype)))
-    physics = physics.cpu().double() if dtype == torch.float64 else physics.cpu()
+    starts, _, context = next(splits.end_points("train", 1, model.cpu().middle))
+    physics, starts = model.physics, model.completed(starts, gaps=True)
     with torch.enable_grad():
-        moved = checked_step(physics.with_context(context), starts.requires_grad_(), physics.dt)
+        moved = checked_step(model.bound_physics(context), starts.requires_grad_(), physics.dt)
     if not moved.requires_grad:
         raise SmdpError(
             f"{type(physics).__name__}.step passes no gradient. Write it with torch operations, "
@@ -164,12 +204,31 @@ def _try_solver(physics: Physics, splits: Splits, dtype: torch.dtype) -> None:
         )
 
 
+def _try_mirror(model: Model, splits: Splits) -> None:
+    d, mirror = model.description, model.physics.mirror
+    starts = next(splits.end_points("train", 1, model.middle))[0]
+    plain = not (d.land or d.parameters or len(model.measured_frames) > 1)
+    if not (plain and model.correction and torch.equal(mirror(mirror(starts)), starts)):
+        raise SmdpError(
+            "finish.mirror needs a second pass, a mirror that undoes itself, and no land, "
+            "parameters or measurements along the way. Turn it off."
+        )
+
+
 def _adopt_weights(model: Model, source: str) -> None:
     """Give `model` the weights and scales of a stored one. Its noise and its range stay its own."""
     description, tensors = read_model(find(source))
     own, stored = model.state_dict(), migrated(tensors, model)
+    parts, new = ["score.", "physics.", "blank"], model.description
+    if description.observation == new.observation:  # The other parts know one instrument.
+        others = ("fill", "correction", "deviations")
+        parts += [
+            f"{p}."
+            for p in others
+            if getattr(new, p) and getattr(new, p) == getattr(description, p)
+        ]
     for name in sorted(own.keys() | stored.keys()):
-        if not name.startswith(("score.", "physics.", "blank")):
+        if not name.startswith(tuple(parts)):
             continue
         theirs, ours = (tuple(w[name].shape) if name in w else "absent" for w in (stored, own))
         if theirs != ours:

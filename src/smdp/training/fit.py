@@ -14,6 +14,7 @@ from smdp.evaluation.scorecard import Measure
 from smdp.files import user_path
 from smdp.method.file import MODEL_FILE
 from smdp.method.model import Model
+from smdp.method.observation import Observation
 from smdp.method.physics import Physics
 from smdp.method.storage import NetMaker
 from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
@@ -33,6 +34,7 @@ def fit(
     physics: Physics | None = None,
     *,
     net: NetMaker | None = None,
+    observation: Observation | None = None,
     context: Any = None,
     dt: float | None = None,
     span: int | None = None,
@@ -44,12 +46,15 @@ def fit(
     """Learn to run a system backward, x ← R(x) + Δt s(x, t), from its trajectories.
 
     R is the reverse step of `physics`, and s a net that corrects it. The nets, the window and the
-    batch are sized from the data, as by `experiment=custom`.
+    batch are sized from the data, as by `experiment=custom`. The stages train R if it is not
+    given, a net that fills in a measurement, s, and last the second pass and the learned noise.
 
     Args:
-        data: an array or tensor (cases, time, channels, *grid), a path, or a `WindowData`.
+        data: an array or tensor (cases, time, channels, *grid), a path, an xarray object, what
+            `smdp.read` returns, or a `WindowData`.
         physics: the system. None first learns R from the data.
         net: makes s, a module of (x, t), from (in_channels, out_channels).
+        observation: what will be measured of the trajectories. None is the whole end state.
         context, dt, span: as in `WindowData`.
         max_steps: the length of each stage, which the schedules fit.
         output_dir: a new folder for the model, the log, and the scores on the test cases.
@@ -79,10 +84,11 @@ def fit(
         elif any(given is not None for given in (context, dt, span)):
             raise SmdpError("Pass context, dt and span to the WindowData, not beside it.")
         say(f"Data: {data.splits.summary}")
-        sizes = Sizes(data, learned=physics is None)
-        model = new_model(data, physics, sizes.design(net), seed, model_type(trainer.precision))
-        parts = ["physics", "score"] if physics is None else ["score"]
-        stages = [sizes.stage(part, seed, steps=max_steps) for part in parts]
+        observation = data.observed_by(observation)
+        sizes = Sizes(data, learned=physics is None, observed=observation is not None)
+        design = sizes.design(net, observation)
+        model = new_model(data, physics, design, seed, model_type(trainer.precision))
+        stages = [sizes.stage(part, seed, steps=max_steps) for part in sizes.plan()]
         train(model, data, stages, Validation(), options, folder)
         calibrate(model, data.splits, Validation(), Calibration())
         if folder and writes:

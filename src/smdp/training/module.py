@@ -11,18 +11,21 @@ from smdp.errors import SmdpError
 from smdp.method.description import Description
 from smdp.method.file import migrated, require_known_version
 from smdp.method.model import Model
+from smdp.method.observation import Observation
 from smdp.method.physics import Physics
 from smdp.method.storage import NetMaker, assemble
 from smdp.method.window import Window
 from smdp.training.checkpoints import FORMAT_VERSION
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
+from smdp.training.finishing import Finisher, fit_sizes
+from smdp.training.parts import fill_loss, trained_parts, window_loss
 from smdp.training.precision import model_type, net_precision, net_type
 from smdp.training.progress import Record
 from smdp.training.scales import fit_output_scales
 from smdp.training.sizing import Sizes
 from smdp.training.stage import Stage
-from smdp.training.tuning import Calibration, Validation, calibrate
+from smdp.training.tuning import FILL, Calibration, Validation, calibrate
 
 
 class ReverseModule(L.LightningModule):
@@ -35,6 +38,7 @@ class ReverseModule(L.LightningModule):
     Args:
         physics: the system. None learns the reverse physics too.
         net: makes the score net, a module of (x, t), from (in_channels, out_channels).
+        observation: what is measured. The net that fills in then trains with the score net.
         lr: the highest learning rate.
         trust_code: as in `smdp.load`, for `load_from_checkpoint`.
 
@@ -49,7 +53,7 @@ class ReverseModule(L.LightningModule):
         (3, torch.Size([30, 2]))
 
     Without a `GrowWindow`, S stays 2. Without physics, both nets train at once, which is less
-    accurate than the two stages of `smdp.fit`.
+    accurate than the stages of `smdp.fit`. Those also train the second pass and the learned noise.
 
     Attributes:
         model: the `Model`, once training has begun or a checkpoint is loaded.
@@ -65,13 +69,14 @@ class ReverseModule(L.LightningModule):
         physics: Physics | None = None,
         *,
         net: NetMaker | None = None,
+        observation: Observation | None = None,
         lr: float | None = None,
         seed: int = 0,
         trust_code: bool = False,
     ) -> None:
         super().__init__()
         # In a tuple, or torch would register the physics a second time, beside the model's.
-        self.objects = (physics, net)
+        self.objects, self.observation = (physics, net), observation
         self.lr, self.seed, self.trust_code = lr, seed, trust_code
         self.validation, self.plans_itself = Validation(), True
         self.S, self.record = 2, Record(self)
@@ -97,17 +102,25 @@ class ReverseModule(L.LightningModule):
         if stage == "fit":
             trains = self.stage.trains
             self.model.train().requires_grad_(False)
-            self.model.physics.requires_grad_(trains != "score")
-            self.model.score.requires_grad_(trains != "physics")
-            fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
+            trained_parts(self.model, trains).requires_grad_(True)
+            if trains == "finish":
+                self.model.eval()  # The frozen nets work as they will in an inversion.
+                fit_sizes(self.model, self.data.splits)
+                self.finisher = Finisher(self.model, self.stage)
+            elif trains != "fill":
+                fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
 
     def _plan(self) -> None:
         (physics, net), data, trainer = self.objects, self.data, self.trainer
         learned = not self.model.physics.has_forward if hasattr(self, "model") else physics is None
-        sizes = Sizes(data, learned)
+        observation = data.observed_by(self.observation)
+        observed = self.model.fill is not None if hasattr(self, "model") else bool(observation)
+        sizes = Sizes(data, learned, observed=observed)
         if not hasattr(self, "model"):
             dtype = model_type(trainer.precision)
-            self.model = new_model(data, physics, sizes.design(net), self.seed, dtype)
+            self.model = new_model(
+                data, physics, sizes.design(net, observation, finish=False), self.seed, dtype
+            )
         data.adopt_dt(None if learned else self.model.physics)
         stride, trains = self.model.description.stride, "both" if learned else "score"
         epoch = data.epoch(trainer, sizes.stage(trains, self.seed), stride)
@@ -119,9 +132,7 @@ class ReverseModule(L.LightningModule):
         return self.stage.optimizer.create(self.model)
 
     def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
-        if isinstance(batch, Window):
-            return batch.to(self.model.middle)
-        return [None if x is None else x.to(self.model.middle) for x in batch]
+        return batch.to(self.model.middle) if isinstance(batch, Window) else batch
 
     def on_train_batch_start(self, *_: Any) -> None:
         """S and the learning rate are functions of the step, so resuming needs no state of them."""
@@ -137,17 +148,26 @@ class ReverseModule(L.LightningModule):
         seed = self.stage.rng(self.global_step, part, self.global_rank).integers(2**62)
         _seed_device(self.device, int(seed))
         low = net_type(self.trainer.precision, self.stage.bfloat16, self.device)
-        with torch.autocast(self.device.type, enabled=False), net_precision(self.model, low):
-            step = self.model.reverse_step(batch.context, corrected=self.stage.trains != "physics")
-            loss = self.stage.objective.loss(step, batch, self.S, self.model.score.std)
+        model, stage = self.model, self.stage
+        short = trained_parts(model, "finish") if stage.trains == "finish" else model
+        with torch.autocast(self.device.type, enabled=False), net_precision(short, low):
+            if stage.trains == "finish":
+                loss = self.finisher.loss(batch)
+            elif stage.trains == "fill":
+                loss = fill_loss(model, stage, batch)
+            else:
+                loss = window_loss(model, stage, batch, self.S, self.data.splits.clouds)
         self.record.add(loss.detach())
         return loss
 
     @property
     def judge(self) -> Validation:
-        """The validation of this stage: learned physics is judged without the score."""
-        alone = self.stage.trains == "physics"
-        return replace(self.validation, method="physics_only") if alone else self.validation
+        """The validation of this stage, which sees only what is trained so far."""
+        judge = replace(self.validation, passes=self.stage.passes)
+        methods = {"physics": "physics_only", "fill": FILL, "finish": "ode"}
+        if self.stage.trains in ("fill", "finish") and judge.measure.metric.min_samples > 1:
+            judge = replace(judge, measure=Validation().measure)
+        return replace(judge, method=methods.get(self.stage.trains, judge.method))
 
     def on_validation_epoch_start(self) -> None:
         self.card = self.judge.new_card(self.model)
@@ -166,7 +186,7 @@ class ReverseModule(L.LightningModule):
     def on_train_end(self) -> None:
         self.record.flush(last=True)
         if self.plans_itself:
-            calibrate(self.model, self.data.splits, self.validation, Calibration())
+            calibrate(self.model, self.data.splits, self.validation, Calibration(noise="fitted"))
 
     def trained_weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}
@@ -191,10 +211,14 @@ class ReverseModule(L.LightningModule):
                 if checkpoint["state_dict"]["model.middle"].dtype == torch.float64:
                     self.model.double()
             vars(self.model.physics).update(stored["loose"])
-            self.model.description.blanks, self.S = description.blanks, stored["S"]
+            self.S = stored["S"]
+            self.model.description.blanks = description.blanks
         elif not hasattr(self, "model"):
             raise SmdpError("A checkpoint of version 1 holds no description. Use resume= on it.")
-        checkpoint["state_dict"] = migrated(checkpoint["state_dict"], self)
+        # A run that version 1 began goes on to the stages that it did not have.
+        later = {} if "description" in stored else self.state_dict()
+        later = {k: x for k, x in later.items() if k.split(".")[1] in ("correction", "deviations")}
+        checkpoint["state_dict"] = migrated(later | checkpoint["state_dict"], self)
 
 
 def _seed_device(device: torch.device, seed: int) -> None:

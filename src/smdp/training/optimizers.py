@@ -40,7 +40,14 @@ class OptimizerSettings:
         trained = [p for p in model.parameters() if p.requires_grad]
         if self.name == "adam":
             return torch.optim.AdamW(trained, eps=self.eps, weight_decay=self.weight_decay)
-        layers = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d)
+        layers = (
+            nn.Linear,
+            nn.Conv1d,
+            nn.Conv2d,
+            nn.Conv3d,
+            nn.ConvTranspose2d,
+            nn.ConvTranspose3d,
+        )
         weights = {id(layer.weight) for layer in model.modules() if isinstance(layer, layers)}
         matrices = [
             p for p in trained if id(p) in weights and min(len(p), p[0].numel()) >= _SMALLEST_MATRIX

@@ -1,10 +1,12 @@
 """The nets and the schedules that suit a data set's size and symmetry."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from smdp.method.losses import MultiStep
+from smdp.method.observation import Observation
 from smdp.method.storage import NetMaker
 from smdp.nets.fno import FNO
 from smdp.nets.mlp import MLP
@@ -31,10 +33,13 @@ class Sizes:
     Args:
         learned: whether the reverse physics is learned too.
         stride: the frames of a reverse step. None is the whole span.
+        observed: whether the model inverts measurements.
     """
 
-    def __init__(self, data: WindowData, learned: bool, stride: int | None = 1) -> None:
-        self.data, self.learned = data, learned
+    def __init__(
+        self, data: WindowData, learned: bool, stride: int | None = 1, observed: bool = False
+    ) -> None:
+        self.data, self.learned, self.observed = data, learned, observed
         _, _, self.channels, *self.grid = data.splits.get("train").shape
         self.states = data.splits.span // (stride or data.splits.span) + 1
         self.drift = max(1, min(self.states - 1, _LONGEST_DRIFT))
@@ -46,27 +51,40 @@ class Sizes:
 
     def curriculum(self, trains: str) -> dict[str, int]:
         # The score net unrolls the whole drift from its first step, and is the larger net.
-        share = 1 if trains != "score" else 8 if self.learned else 3
-        return {
-            "steps": self.steps // share,
-            "batch_size": self.batch_size,
-            "S_max": self.drift + 1,
-        }
+        share = 1 if trains != "score" else 8 if self.learned and not self.observed else 3
+        batch_size = self.batch_size
+        if trains in ("fill", "finish"):
+            # A step of these calls a net once or twice, and on vectors it costs next to nothing.
+            steps, batch_size = (
+                (self.steps // 2, max(2, batch_size // 2)) if self.grid else (2000, 128)
+            )
+            return {"steps": steps, "batch_size": batch_size}
+        return {"steps": self.steps // share, "batch_size": batch_size, "S_max": self.drift + 1}
 
-    def design(self, net: NetMaker | None) -> Design:
+    def plan(self) -> list[str]:
+        return ["physics"] * self.learned + ["fill"] * self.observed + ["score", "finish"]
+
+    def design(
+        self, net: NetMaker | None, observation: Observation | None, finish: bool = True
+    ) -> Design:
         return Design(
             net or self.net(),
             self.surrogate() if self.learned else None,
             update=defaults.UPDATE,
             sees_before=defaults.SEES_BEFORE,
+            observation=observation,
+            fill=self.net(),
+            correction=self.finishing_net() if finish else None,
+            deviations=self.finishing_net() if finish else None,
         )
 
     def stage(self, trains: str, seed: int, **changes: Any) -> Stage:
         """`changes` are to the arguments of the `GrowingWindow`; None changes nothing."""
         score = trains == "score"
         lr = defaults.LR if score else defaults.SURROGATE_LR
+        lr = defaults.SIDE_LR if trains in ("fill", "finish") else lr
         grow = defaults.GROW if score else defaults.SURROGATE_GROW
-        settings: dict[str, Any] = {"lr": lr, "grow": grow, **self.curriculum(trains)}
+        settings: dict[str, Any] = {"lr": lr, "grow": grow, "S_max": 2, **self.curriculum(trains)}
         settings |= {name: value for name, value in changes.items() if value is not None}
         return Stage(
             trains,
@@ -76,9 +94,17 @@ class Sizes:
             OptimizerSettings("muon", defaults.WEIGHT_DECAY, defaults.EPS),
             seed,
             bfloat16=self.bfloat16,
+            passes=defaults.PASSES if trains == "finish" and not self.learned else 1,
         )
 
-    def net(self) -> NetMaker:
+    def finishing_net(self) -> NetMaker:
+        if not self.grid:
+            return partial(
+                MLP, widths=[max(192, min(512, 4 * self.channels))] * 3, zero_output=True
+            )
+        return self.net((16, 24, 32, 48))
+
+    def net(self, widths: Sequence[int] = (32, 48, 64, 96)) -> NetMaker:
         """A U-Net for fields, and an MLP for vectors."""
         if not (grid := self.grid):
             return partial(MLP, widths=[max(96, min(512, 4 * self.channels))] * 3, zero_output=True)
@@ -89,7 +115,8 @@ class Sizes:
         patch = 1 if any(n % patch for n in wrapped) else patch
         while any(n % (patch * 2 ** (levels - 1)) for n in wrapped):
             levels -= 1
-        widths, periodic = [32, 48, 64, 96][:levels], self.data.periodic
+        widths = [max(16, width // 2) for width in widths] if len(grid) == 3 else widths
+        widths, periodic = list(widths[:levels]), self.data.periodic
         return partial(UNet, widths=widths, patch=patch, periodic=periodic, **self._position())
 
     def surrogate(self) -> NetMaker:
@@ -103,10 +130,10 @@ class Sizes:
         return partial(
             FNO,
             dims=len(grid),
-            width=48 if flat and grid[0] <= 64 else 32 if flat else 16,
-            modes=[min(16 if flat else 12, n // 2 + 1) for n in grid],
+            width=48 if flat and grid[0] <= 64 else 32 if flat else 16 if len(grid) == 2 else 8,
+            modes=[min(20 - 4 * len(grid), n // 2 + 1) for n in grid],
             layers=3,
-            head=64 if flat else 32,
+            head=128 // 2 ** len(grid),
             padding=0 if periodic else max(2, max(grid) // 8),
             **self._position(),
         )

@@ -13,7 +13,8 @@ from smdp.training.schedule import Schedule
 class Stage:
     """
     Attributes:
-        trains: "score"; "physics", with the score at zero; or "both".
+        trains: "score"; "physics", with the score at zero; "both"; "fill"; or "finish".
+        passes: that a finishing stage unrolls.
         first_step: where this stage begins in the log.
     """
 
@@ -25,6 +26,7 @@ class Stage:
     index: int = 0
     first_step: int = 0
     bfloat16: bool = False
+    passes: int = 1
 
     def rng(self, *key: int) -> np.random.Generator:
         """The random stream for one purpose, such as one step on one rank.

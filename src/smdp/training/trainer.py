@@ -9,14 +9,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import lightning as L
-from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
-from lightning.pytorch.utilities import rank_zero_only
 
 from smdp.errors import Interrupted, SmdpError, require_count
 from smdp.memory import require_memory
@@ -36,6 +33,7 @@ from smdp.training.stage import Stage
 from smdp.training.tuning import Validation
 from smdp.training.weights import KeptWeights
 
+_FEW_VALIDATIONS = 5
 _DRAWN = "Every step draws fresh windows. Set max_steps, or train on fewer cases."
 _VALIDATED = "Set validation.count and validation.cases, or train under a Trainer of your own."
 _UNUSED = "smdp does not use that part of Lightning."
@@ -85,7 +83,13 @@ def train(
         for stopper, state in zip(stoppers, fresh, strict=True):
             stopper.load_state_dict(state)
         stage = replace(stage, index=index, first_step=first_step)
-        module = ReverseModule.for_stage(model, stage, validation)
+        # A sampler is not judged by the estimate's error, nor a fill by that of the start.
+        own = (
+            validation
+            if stage.trains not in ("fill", "finish")
+            else replace(validation, keep_best=False, count=min(validation.count, _FEW_VALIDATIONS))
+        )
+        module = ReverseModule.for_stage(model, stage, own)
         first_step += _run(module, data, options, folder, resume if index == begin else None)
     model.eval().requires_grad_(False)
 
@@ -125,6 +129,7 @@ def make_trainer(
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     harmless = "resuming from a checkpoint that ended|LeafSpec|number of training batches"
+    harmless += "|overridden `transfer_batch_to_device`"
     warnings.filterwarnings("ignore", f".*({harmless}|in eval mode at the start).*")
     _check(options)
     if (limit := options.get("max_steps")) not in (None, -1):
@@ -138,7 +143,6 @@ def make_trainer(
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         **options,
-        "accelerator": _accelerator(options.get("accelerator", "auto")),
         "max_steps": steps,
         "max_epochs": -1,
         "callbacks": [*bar, *callbacks, *theirs],
@@ -189,23 +193,3 @@ def _require_batch_memory(stage: Stage, model: Model) -> None:
         f"A batch of {size} windows of {states} states",
         "Lower curriculum.batch_size.",
     )
-
-
-def _accelerator(name: object) -> object:
-    """Apple's GPU has no float64, which validation needs."""
-    if name not in ("auto", "gpu", "mps") or not MPSAccelerator.is_available():
-        return name
-    if name != "auto":
-        raise SmdpError(
-            f"trainer.accelerator={name} is Apple's GPU (MPS), which has no float64. "
-            "Use trainer.accelerator=cpu."
-        )
-    warnings.filterwarnings("ignore", "GPU available but not used")
-    _mention_cpu()
-    return "cpu"
-
-
-@cache
-@rank_zero_only
-def _mention_cpu() -> None:
-    print("Training on the CPU, because Apple's GPU (MPS) has no float64.", flush=True)

@@ -1,4 +1,4 @@
-"""The choices that are made on validation cases: the weights, C and the sampler's noise."""
+"""The choices that are made on validation cases: the weights, C, the passes and the noise."""
 
 import math
 import warnings
@@ -7,19 +7,30 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+import torch
 
 from smdp.console import say
 from smdp.data.splits import Splits
 from smdp.errors import SmdpError, require_count, unknown_name
+from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure, Scorecard
-from smdp.method.calibration import fit_noise, match_spread
+from smdp.method.calibration import (
+    Batches,
+    fit_noise,
+    fit_simulated_power,
+    match_gain,
+    match_spread,
+)
 from smdp.method.description import NOISES
 from smdp.method.model import Model
+from smdp.method.passes import Estimator
 from smdp.metrics import CRPS, MSE
 from smdp.training import defaults
 
+FILL = "fill"
+
 _SAMPLES = 4
+_MOST_PASSES, _WORTH_A_PASS = 6, 0.98
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,7 @@ class Validation:
 
     Attributes:
         metric, measure: the name of the score by which weights are chosen, and the score.
-        method: of the inversion.
+        method, passes: of the inversion. `FILL` scores the filled-in end state instead.
         count: how often it runs in a stage.
         keep_best: end a stage on the best weights rather than the last.
     """
@@ -36,6 +47,7 @@ class Validation:
     metric: str = "mse"
     measure: Measure = field(default_factory=lambda: Measure(MSE()))
     method: str = "ode"
+    passes: int | None = None
     cases: int = defaults.VALIDATION_CASES
     count: int = 10
     keep_best: bool = True
@@ -52,15 +64,18 @@ class Validation:
     def new_card(self, model: Model) -> Scorecard:
         return Scorecard({"mse": Measure(MSE()), self.metric: self.measure}, model)
 
-    def update(self, card: Scorecard, batch: Sequence[Any], **options: Any) -> None:
-        """Add a batch (start states, end states, context). `options` go to `invert`."""
-        start, end, context = batch
+    def update(self, card: Scorecard, cases: Cases, **options: Any) -> None:
+        """Add a batch. `options` go to `invert`."""
+        if self.method == FILL:
+            card.update(cases.end[None], cases.states[:, -1], cases.context)
+            return
         several = self.method == "sde" and self.measure.metric.min_samples > 1
         with warnings.catch_warnings(action="ignore"):
-            result = card.model.invert(
-                end, self.method, _SAMPLES if several else 1, 0, context=context, **options
+            samples = _SAMPLES if several else 1
+            result = cases.invert(
+                card.model, self.method, samples, 0, passes=self.passes, **options
             )
-        card.update(result.samples, start, context)
+        card.update(result.samples, cases.start, cases.context)
 
     def read(self, card: Scorecard) -> dict[str, float]:
         values = {name: x for name, x in card.compute().items() if isinstance(x, float)}
@@ -75,7 +90,7 @@ class Validation:
         if not model.corrects:
             return math.nan
         card = self.new_card(model)
-        for batch in splits.end_points("validation", self.cases, model.middle):
+        for batch in cases_of(model, splits, "validation", self.cases):
             self.update(card, batch, **options)
         return self.read(card)[self.metric]
 
@@ -86,13 +101,14 @@ class Calibration:
 
     Attributes:
         C: for each method, the values among which validation chooses.
-        noise: that of "sde"; "auto" is whichever of the fitted and the plain has the lower CRPS.
+        noise: that of "sde". With "auto", the fitted noise competes on CRPS with the learned; or,
+            where there is none, with the plain.
         cases: on how many the noise is fitted.
         rounds, rollout_cases: of rescaling it until the spread of rollouts matches their error.
     """
 
     C: Mapping[str, Sequence[float]] = field(default_factory=lambda: {"ode": defaults.C_FOR_ODE})
-    noise: str = "fitted"
+    noise: str = "auto"
     cases: int = defaults.VALIDATION_CASES
     rounds: int = defaults.CALIBRATION_ROUNDS
     rollout_cases: int = defaults.VALIDATION_CASES
@@ -106,38 +122,72 @@ class Calibration:
 
 
 def calibrate(model: Model, splits: Splits, validation: Validation, settings: Calibration) -> None:
-    """Store in the model its default C for each method, and its default noise."""
+    """Store in the model its default C for each method, its passes and its noise."""
     if not model.corrects:
         return
     description = model.description
     for method, values in settings.C.items():
         if len(values) > 1:
-            score = partial(replace(validation, method=method).score, model, splits)
+            score = partial(replace(validation, method=method, passes=1).score, model, splits)
             description.C[method] = _cheapest({C: validation.sign * score(C=C) for C in values})
+    if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
+        fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
+    if model.correction is not None:
+        _choose_passes(model, splits, validation)
     noises = _fit_noises(model, splits, settings)
     crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
     costs = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
     description.noise = _cheapest(costs)
     Cs = ", ".join(f"{C:g} for {method}" for method, C in description.C.items())
-    say(f"Defaults: C = {Cs}; {description.noise} noise.")
+    say(f"Defaults: C = {Cs}; {description.noise} noise; {description.passes} pass(es).")
+
+
+@torch.no_grad()
+def _choose_passes(model: Model, splits: Splits, validation: Validation) -> None:
+    """Add passes for as long as each is worth its time."""
+    d, measure = model.description, validation.measure
+    plain = measure.simulated or measure.metric.min_samples > 1 or validation.sign < 0
+    judge = Validation() if plain else validation
+    batches = list(cases_of(model, splits, "validation", validation.cases))
+    ways = [Estimator(model, cases.known, d.C["ode"]).estimates() for cases in batches]
+    costs: list[float] = []
+    d.pass_errors = []
+    for _ in range(_MOST_PASSES):
+        card = judge.new_card(model)
+        for cases, way in zip(batches, ways, strict=True):
+            card.update(next(way)[None], cases.start, cases.context)
+        scores = judge.read(card)
+        if costs and not scores[judge.metric] < _WORTH_A_PASS * costs[-1]:
+            break
+        costs.append(scores[judge.metric])
+        d.pass_errors.append(math.sqrt(scores["mse"]))
+    d.passes = len(costs)
 
 
 def _fit_noises(model: Model, splits: Splits, settings: Calibration) -> list[str]:
     """The noises that are to compete."""
+    learned = model.deviations is not None
+    if settings.noise == "learned" and not learned:
+        raise SmdpError("calibration.noise=learned needs finish.curriculum.steps above 0.")
+    if learned:
+        match_gain(model, _read(model, splits, settings.cases))
     if settings.noise in ("plain", "dropout"):
         return [settings.noise]
-
-    def read(cases: int) -> list[tuple[Tensor, Tensor | None]]:
-        return list(splits.whole_cases("validation", model.description.stride, cases, model.middle))
-
-    fit_noise(model, read(settings.cases))
+    fit_noise(model, _read(model, splits, settings.cases))
     with warnings.catch_warnings(action="ignore"):
-        if settings.rounds and model.noise.power.any():
-            match_spread(model, read(settings.rollout_cases), settings.rounds)
+        # From a measurement, the noise was fitted to whole rollouts already.
+        if settings.rounds and model.noise.power.any() and model.fill is None:
+            match_spread(model, _read(model, splits, settings.rollout_cases), settings.rounds)
+    other = "learned" if learned else "plain"
     if not (model.noise.power.isfinite().all() and model.noise.power.any()):
         model.noise.power.zero_()
-        return ["plain"]
-    return ["fitted"] if settings.noise == "fitted" else ["fitted", "plain"]
+        return [other]
+    return ["fitted", other] if settings.noise == "auto" else [settings.noise]
+
+
+def _read(model: Model, splits: Splits, most: int) -> Batches:
+    batches = cases_of(model, splits, "validation", most, model.description.stride)
+    return [(cases.states, cases.known) for cases in batches]
 
 
 def _cheapest(costs: dict[Any, float]) -> Any:

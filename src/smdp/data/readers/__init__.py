@@ -20,6 +20,7 @@ from smdp.data.readers.folder import read_path
 from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
 from smdp.errors import SmdpError
+from smdp.files import user_path
 from smdp.labelled import LETTERS, decoded, fault_of_axes
 
 __all__ = [
@@ -41,10 +42,20 @@ def read(
     `source` is a file or folder, an xarray Dataset or DataArray, an array or tensor in that order,
     or trajectories. `key` picks an array, or lists the channels. `axes` names the stored axes, as
     in "nxyt": n cases, t time, c channels, x, y and z grid. It sets a benchmark's layout aside.
+
+    The result is lazy. It has `shape`, `times`, `channel_names`, `parameters` and `layout`, and
+    `read(case)` and `context(case)` give arrays. Gaps are NaN.
+
+    Example:
+        >>> import numpy as np, smdp
+        >>> smdp.read(np.zeros((10, 16, 5)), axes="nxt").shape
+        (10, 5, 1, 16)
+
+    Where a file does not name its axes, they are inferred from the values: read `layout`.
     """
     keys, axes = as_keys(key), None if axes is None else str(axes)
     if isinstance(source, str | os.PathLike):
-        stored = read_path(Path(source).expanduser(), keys, axes, "dataset.")
+        stored = read_path(user_path(source), keys, axes, "dataset.")
     elif type(source).__module__.startswith("xarray"):
         name = Path(f"The {type(source).__name__}")
         stored = read_dataset(Group(decoded(source), keys, "xarray", []), name, axes, "")

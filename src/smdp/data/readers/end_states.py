@@ -31,6 +31,7 @@ from smdp.data.readers.table import read_columns, read_wide_table
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
 from smdp.data.readers.xarray_file import open_group
 from smdp.errors import SmdpError
+from smdp.files import user_path
 from smdp.labelled import LETTERS, TIME, Labels, from_xarray
 from smdp.memory import require_memory
 
@@ -96,7 +97,7 @@ def read_end_states(
         coordinates: the cells' positions, in which a table gives its sensors' places.
         times: (span + 1,), the times of the frames, if it takes measurements along the way.
     """
-    path, shape = Path(path).expanduser(), tuple(state_shape)
+    path, shape = user_path(path), tuple(state_shape)
     frames = None if times is None else np.asarray(times, np.float64)
     axes = None if axes is None else str(axes)
     want = _Request(path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames)

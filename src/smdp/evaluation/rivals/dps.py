@@ -10,6 +10,7 @@ from torch import Tensor
 from smdp.console import progress_bar
 from smdp.errors import SmdpError, require_count
 from smdp.evaluation.bench import Bench, Method, seeded
+from smdp.evaluation.cases import Cases
 from smdp.method.losses import Objective, score_net
 from smdp.method.model import Model
 from smdp.method.step import ReverseStep
@@ -109,7 +110,7 @@ def sample(
 
 
 def _guidance(x: Tensor, end: Tensor, target: Tensor) -> Tensor:
-    """∇‖r‖² / ‖r‖ = 2 ∇‖r‖ with respect to x, for each case's r = target − end."""
+    """∇‖r‖² / ‖r‖ = 2 ∇‖r‖ with respect to x, for each case's r = target − end, where measured."""
     if end.shape != target.shape:
         raise SmdpError(
             f"The forward physics returns shape {tuple(end.shape)}, but the targets have shape "
@@ -120,7 +121,7 @@ def _guidance(x: Tensor, end: Tensor, target: Tensor) -> Tensor:
             "DPS needs gradients, and the forward physics gives none. "
             "Write its step with torch operations, without detach() or NumPy."
         )
-    distance = (target - end).reshape(len(x), -1).norm(dim=1)
+    distance = torch.where(target.isnan(), 0, target - end).reshape(len(x), -1).norm(dim=1)
     gradient = torch.autograd.grad(2 * distance.sum(), x)[0].reshape(len(x), -1)
     # Early estimates can be wild enough to break a solver. Such a case takes an unguided step.
     return gradient.where(gradient.isfinite().all(1, keepdim=True), 0).view_as(x)
@@ -146,7 +147,8 @@ class DiffusionPrior(Model):
         self.require_forward("DPS")
         net = self.score
 
-        def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
+        def run(cases: Cases, seed: int) -> Tensor:
+            end, context = cases.known.values[:, -1], cases.context
             step = self.reverse_step(context)
             low, high = (
                 net.normalize(per_channel(self.middle + sign * self.half_range, end)[None])

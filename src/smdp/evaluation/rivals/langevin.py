@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smdp.errors import SmdpError, require_count
 from smdp.evaluation.bench import Bench, Method, seeded
+from smdp.evaluation.cases import Cases
 
 _ITERATIONS = 30
 
@@ -78,15 +79,18 @@ def safe_step(x: Tensor, score: Callable[[Tensor], Tensor], steps: int) -> float
 def _method(bench: Bench, denoise: bool) -> Method:
     """The ODE's estimate, then Langevin dynamics at the start time with ∇log p = C s / g²."""
     model, description = bench.model, bench.model.description
+    if model.fill:
+        raise SmdpError("Langevin refinement needs a model that was trained on whole states.")
     if not (g := model.diffusion):
         raise SmdpError("Langevin refinement needs a model trained with noise: objective.noise.")
     duration = description.stride * description.dt
 
-    def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
+    def run(cases: Cases, seed: int) -> Tensor:
+        end, context = cases.end, cases.context
         t = end.new_full((len(end),), description.start_time + duration)
         views, factor = 1 + description.sees_before, description.C["sde"] / g**2
         return langevin(
-            model.invert(end, context=context).mean,
+            model.completed(cases.invert(model).mean),
             lambda x: factor * model.score([x] * views, t, context),
             denoise=g**2 * duration if denoise else 0.0,
             generator=seeded(end, seed),

@@ -1,12 +1,13 @@
 """The baseline that learns nothing: optimise the start state through the forward solver."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method
+from smdp.evaluation.cases import Cases
+from smdp.method.inversion import refined
 from smdp.method.refine import Simulator, refine
 
 
@@ -21,9 +22,9 @@ def _method(bench: Bench) -> Method:
     model, steps = bench.model, bench.protocol.options.get("lbfgs_steps", 10)
     model.require_forward("L-BFGS")
 
-    def run(end: Tensor, context: Tensor | None, seed: int) -> Tensor:
-        forward = partial(model.forward_solver, context, model.description.span, 1)
-        return lbfgs(end, forward, steps, progress=True)[None]
+    def run(cases: Cases, seed: int) -> Tensor:
+        zeros = model.blanked(torch.zeros_like(cases.end))
+        return refined(model, zeros, cases.known, model.description.span, steps, True)[None]
 
     return run
 

@@ -38,10 +38,12 @@ class LinearMap:
 
 def _method(bench: Bench) -> Method:
     cases = max(32, min(2000, _VALUES // math.prod(bench.model.description.state_shape)))
-    host = torch.empty(0, dtype=torch.float64)
-    starts, ends, _ = zip(*bench.splits.end_points("train", cases, host), strict=True)
-    linear_map = LinearMap(torch.cat(starts), torch.cat(ends))
-    return lambda end, *_: linear_map(end.cpu()).to(end)[None]
+    pairs = [
+        (bench.model.completed(batch.start, gaps=True).cpu(), batch.end.cpu())
+        for batch in bench.cases("train", cases)
+    ]
+    linear_map = LinearMap(*map(torch.cat, zip(*pairs, strict=True)))
+    return lambda batch, _: linear_map(batch.end.cpu()).to(batch.end)[None]
 
 
 METHODS = {"linear": _method}

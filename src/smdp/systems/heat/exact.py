@@ -21,6 +21,7 @@ class ExactHeatPosterior:
         A = heat.decay(p.new_empty(len(p), len(p)), dt)
         q = heat.diffusion**2 * dt * sum(A ** (2 * i) for i in range(n))
         total = p * A ** (2 * n) + q
+        self.prior, self.decay, self.noise = p, A**n, q
         self.gain = (p * A**n / total).nan_to_num()
         self.deviation = (p * q / total).nan_to_num().sqrt()
 
@@ -31,6 +32,28 @@ class ExactHeatPosterior:
         """(samples, cases, 1, n, n)."""
         white = torch.randn((samples, *end.shape), generator=generator, device=end.device)
         return self.mean(end) + _filter(white, self.deviation)
+
+    def from_sensors(
+        self, y: Tensor, sigma: Tensor, samples: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and samples, given end states that are noisy, and NaN where not measured.
+
+        A sample is a draw from the prior, plus the mean for what its own measurement misses.
+        """
+        n, shape = y.shape[-1], (3, samples, *y.shape)
+        white = torch.randn(shape, generator=generator, device=y.device).cpu().double()
+        starts = _filter(white[0], self.prior.sqrt())
+        ends = _filter(starts, self.decay) + _filter(white[1], self.noise.sqrt())
+        kernel = torch.fft.irfft2(self.prior * self.decay**2 + self.noise, s=(n, n))
+        weights = starts.new_zeros(1 + samples, *y.shape)
+        for case, (values, noise) in enumerate(zip(y[:, 0].cpu(), sigma.cpu(), strict=True)):
+            i, j = (~values.isnan()).nonzero().T
+            K = kernel[i[:, None] - i, j[:, None] - j] + noise**2 * torch.eye(len(i))
+            own = (ends + noise * white[2])[:, case, 0, i, j]
+            misses = values[i, j] - torch.cat([torch.zeros_like(own[:1]), own])
+            weights[:, case, 0, i, j] = torch.linalg.solve(K, misses.T).T
+        moved = _filter(weights, self.prior * self.decay)
+        return moved[0].to(y), (starts + moved[1:]).to(y)
 
 
 def _filter(x: Tensor, factors: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The stochastic heat equation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -40,3 +42,9 @@ class Heat(Physics):
         if type(self) is not Heat or not isinstance(starts, GaussianField):
             return None
         return ExactHeatPosterior(self, starts.mode_variance(), frames, substeps)
+
+    def exact_from_measurements(
+        self, made: Any, y: Tensor, sigma: Tensor, samples: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor] | None:
+        exact = self.exact_posterior(made.starts, made.frames, made.substeps)
+        return exact.from_sensors(y, sigma, samples, generator) if exact and y.ndim == 4 else None

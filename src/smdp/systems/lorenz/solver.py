@@ -1,6 +1,7 @@
 """The Lorenz-63 equations."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3
 LONGEST_SUBSTEP = 0.025
 # The attractor lies within 39.3 of (0, 0, σ + ρ). The margin is for noise.
 TRAPPING_RADIUS = 45.0
+_FOR_THE_MEAN = 2000  # samples
 
 
 class Lorenz(Physics):
@@ -40,6 +42,16 @@ class Lorenz(Physics):
         for _ in range(count):
             x = _rk4(_trapped(x), -dt / count)
         return _trapped(x)
+
+    def exact_from_measurements(
+        self, made: Any, y: Tensor, sigma: Tensor, samples: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor] | None:
+        from smdp.systems.lorenz.filter import particle_filter  # It imports this file.
+
+        if y.ndim != 3 or (sigma != sigma[0]).any() or made.substeps != 1:
+            return None
+        drawn = particle_filter(self, y, sigma[0], max(samples, _FOR_THE_MEAN), generator)
+        return drawn.mean(0), drawn[:samples]
 
 
 def _count_substeps(x: Tensor, dt: float) -> int:

@@ -1,0 +1,48 @@
+# @package _global_
+defaults:
+  - override /dataset: lorenz
+  - override /solver: lorenz
+  - override /model: auto
+  - override /optimizer: muon
+  - override /evaluation: lorenz
+  - _self_
+
+observation:
+  channels: [z]
+  interval: 4
+  sigma: 0.86
+
+model:
+  update: separate
+  sees_before: true
+  stride: 12
+
+objective:
+  C:
+    ode: 1.0
+
+fill:
+  curriculum:
+    steps: 300
+
+curriculum:
+  steps: 600
+  S_max: 5
+  batch_size: 256
+  lr: 3.0e-3
+
+finish:
+  passes: 1 # an estimate between the modes is no state to run forward
+  curriculum:
+    steps: 6000
+    batch_size: 256
+
+trainer:
+  gradient_clip_val: 1.0
+
+validation:
+  cases: 500
+  count: 3
+
+calibration:
+  cases: 1000

@@ -1,0 +1,1 @@
+_target_: smdp.systems.lorenz.Lorenz

@@ -1,0 +1,1 @@
+_target_: smdp.systems.sparse_flow.SparseFlow

@@ -1,0 +1,99 @@
+"""The last stage: the nets that pass again and that sample, around frozen reverse steps."""
+
+from collections import OrderedDict
+
+import torch
+from torch import Tensor
+
+from smdp.data.splits import Splits
+from smdp.evaluation.cases import cases_of
+from smdp.method.calibration import fit_simulated_power
+from smdp.method.fill import Known
+from smdp.method.losses import MultiStep, mse
+from smdp.method.model import Model
+from smdp.method.passes import Estimator, Feedback
+from smdp.method.window import Window
+from smdp.nets.scaled import per_channel
+from smdp.training.stage import Stage
+
+# Inverting a batch costs more than learning from it, so each returns a few times, steps apart.
+_USES, _APART = 4, 16
+_FIELDS, _VECTORS = 64, 1024  # cases, from which the sizes are taken
+
+
+def reused(turn: int) -> int:
+    """The number of the batch to learn from at this turn."""
+    newest, age = divmod(turn, _USES)
+    return (newest - age * _APART) % (newest + 1)
+
+
+class Finisher:
+    """The loss of the finishing stage. It remembers the frozen work on recent batches.
+
+    That work is a function of the batch alone, so a resumed run repeats an unbroken one.
+    """
+
+    def __init__(self, model: Model, stage: Stage) -> None:
+        self.model, self.stage = model, stage
+        self.drafts: OrderedDict[int, tuple[Known, Tensor, Feedback | None]] = OrderedDict()
+
+    def loss(self, batch: Window) -> Tensor:
+        model, objective, truth = self.model, self.stage.objective, batch.states[:, 0]
+        assert isinstance(objective, MultiStep) and model.deviations is not None
+        known, x, feedback = self._draft(batch)
+        estimator, loss = Estimator(model, known, model.description.C["ode"]), x.new_zeros(())
+        estimator.anchor, size = x, model.deviations.net.scale
+        unit = size.where(size > 0, torch.inf)
+        for done in range(self.stage.passes - 1 if feedback else 0):
+            with torch.no_grad():
+                latest = estimator.feedback(x) if done or not feedback else feedback
+            x = estimator.corrected(latest)
+            error = objective.reduce(mse(x, truth, unit))
+            loss, x = loss + error / (self.stage.passes - 1), x.detach()
+        scores = model.deviations.loss(x, known, truth, estimator.settled)
+        return loss + objective.over_channels(scores).mean()
+
+    @torch.no_grad()
+    def _draft(self, batch: Window) -> tuple[Known, Tensor, Feedback | None]:
+        if batch.key not in self.drafts:
+            assert batch.measurement is not None
+            known = self.model.known(batch.measurement, batch.context)
+            self.drafts[batch.key] = (known, *_drafted(self.model, known))
+            if len(self.drafts) > _USES * _APART:
+                self.drafts.popitem(last=False)
+        return self.drafts[batch.key]
+
+
+@torch.no_grad()
+def fit_sizes(model: Model, splits: Splits) -> None:
+    """Size the finishing nets like the errors that they face, unless they have a size already."""
+    if model.deviations is None or model.deviations.net.scale.any():
+        return
+    most = _FIELDS if len(model.description.state_shape) > 1 else _VECTORS
+    batches = [(cases.states, cases.known) for cases in cases_of(model, splits, "validation", most)]
+    if model.fill and model.correction:
+        fit_simulated_power(model, batches)
+    estimates, feedbacks = zip(*(_drafted(model, known) for _, known in batches), strict=True)
+    errors = torch.cat([states[:, 0] for states, _ in batches]) - torch.cat(estimates)
+    model.deviations.fit_errors(errors)
+    if (correction := model.correction) is not None:
+        _, misfit, change = map(torch.cat, zip(*feedbacks, strict=True))
+        net, size = correction.net, model.deviations.net.scale
+        net.scale.copy_(size)
+        unit = net.std.nan_to_num(posinf=1)
+        typical = _channel_means((misfit / per_channel(unit, misfit)).square()).sqrt()
+        correction.misfit_size.copy_(typical.nan_to_num(1, 1).clamp(min=1e-6) * unit)
+        change, errors = net.relative(change), net.relative(errors)
+        best = _channel_means(change * errors) / _channel_means(change.square())
+        correction.gain.copy_(best.nan_to_num(0, 0, 0).clamp(0, 2))
+
+
+def _drafted(model: Model, known: Known) -> tuple[Tensor, Feedback | None]:
+    estimator = Estimator(model, known, model.description.C["ode"])
+    if model.correction is None:
+        return estimator.first, None
+    return estimator.anchor, estimator.feedback(estimator.anchor)
+
+
+def _channel_means(x: Tensor) -> Tensor:
+    return x.transpose(0, 1).flatten(1).nanmean(1)
