@@ -7,10 +7,6 @@ defaults:
   - override /evaluation: flow
   - _self_
 
-dataset:
-  cases:
-    train: 2000
-
 observation:
   sensors: 500
 
@@ -36,11 +32,11 @@ objective:
 fill:
   net: *net
   curriculum:
-    steps: 300
+    steps: 100
     batch_size: 4
 
 curriculum:
-  steps: 1000
+  steps: 300
   S_max: 2
   batch_size: 4
   lr: 2.0e-3
@@ -49,7 +45,7 @@ finish:
   pass_net: *net
   sampler_net: *net
   curriculum:
-    steps: 1500
+    steps: 400
     batch_size: 4
 
 trainer:

@@ -20,17 +20,17 @@ fill:
     widths: [24, 48, 64, 80]
     norm: true
   curriculum:
-    steps: 6000
+    steps: 7000
     batch_size: 8
 
 curriculum:
-  steps: 1500
+  steps: 1100
   lr: 1.0e-3
   grow: [0.0, 0.0]
 
 finish:
   curriculum:
-    steps: 1500
+    steps: 1000
     batch_size: 8
 
 validation:

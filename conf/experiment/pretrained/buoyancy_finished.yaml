@@ -16,6 +16,9 @@ model:
 curriculum:
   steps: 0
 
+objective:
+  resimulation: 0.15
+
 finish:
   mirror: true
   pass_net: &net
@@ -24,12 +27,12 @@ finish:
     norm: true
   sampler_net: *net
   curriculum:
-    steps: 4000
+    steps: 3000
     batch_size: 8
 
 validation:
   cases: 128
-  count: 4
+  count: 3
 
 calibration:
   noise: auto

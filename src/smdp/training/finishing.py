@@ -1,5 +1,6 @@
 """The last stage: the nets that pass again and that sample, around frozen reverse steps."""
 
+import math
 from collections import OrderedDict
 
 import torch
@@ -18,6 +19,7 @@ from smdp.training.stage import Stage
 
 # Inverting a batch costs more than learning from it, so each returns a few times, steps apart.
 _USES, _APART = 4, 16
+_RESIMULATED = 0.25  # of a batch
 _FIELDS, _VECTORS = 64, 1024  # cases, from which the sizes are taken
 
 
@@ -51,7 +53,18 @@ class Finisher:
             error = objective.reduce(mse(x, truth, unit))
             loss, x = loss + error / (self.stage.passes - 1), x.detach()
         scores = model.deviations.loss(x, known, truth, estimator.settled)
-        return loss + objective.over_channels(scores).mean()
+        return loss + objective.over_channels(scores).mean() + self._misfit(x, known, batch)
+
+    def _misfit(self, x: Tensor, known: Known, batch: Window) -> Tensor | float:
+        """The re-simulation term, for a sample of a few cases: its gradient is costly."""
+        model, objective = self.model, self.stage.objective
+        if not (isinstance(objective, MultiStep) and objective.resimulation and model.deviations):
+            return 0.0
+        rows = torch.arange(math.ceil(len(x) * _RESIMULATED), device=x.device)
+        few = Estimator(model, known.take(rows), model.description.C["ode"])
+        sample = few.settled(x[rows] + model.deviations(x[rows], few.known, None))
+        window = batch._replace(states=batch.states[rows])
+        return objective.misfit(few.step, sample, window, model.score.std)
 
     @torch.no_grad()
     def _draft(self, batch: Window) -> tuple[Known, Tensor, Feedback | None]:
