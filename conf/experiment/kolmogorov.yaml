@@ -1,0 +1,71 @@
+# @package _global_
+defaults:
+  - override /dataset: kolmogorov
+  - override /solver: kolmogorov
+  - override /model: unet
+  - override /optimizer: muon
+  - override /evaluation: flow
+  - _self_
+
+observation: # one model for the benchmark's nine settings
+  spacing: { among: [2, 2, 2, 4, 8] } # the dense grid has the most detail to learn
+  sigma: { among: [0.0, 1.0, 2.0] }
+
+model:
+  net: &net
+    widths: [32, 48, 64]
+    periodic: [true, true]
+    coordinates: false
+  update: separate
+  sees_before: true
+
+windows:
+  symmetry: true
+
+objective:
+  root: true
+  C:
+    ode: 1.0
+
+fill:
+  net:
+    _target_: smdp.nets.unet.UNet
+    widths: [24, 32, 48, 64]
+    periodic: [true, true]
+    coordinates: false
+  curriculum:
+    steps: 1500
+    batch_size: 2
+
+curriculum:
+  steps: 3600
+  S_max: 5
+  batch_size: 2
+  lr: 3.0e-3
+  grow: [0.0, 0.2]
+
+finish:
+  passes: 3
+  pass_net:
+    <<: *net
+    _target_: smdp.nets.unet.UNet
+  sampler_net:
+    <<: *net
+    _target_: smdp.nets.unet.UNet
+    widths: [16, 24, 32]
+  curriculum:
+    steps: 1600
+    batch_size: 2
+
+trainer:
+  gradient_clip_val: 1.0
+
+validation:
+  metric: relative_l2
+  count: 6
+
+calibration:
+  cases: 64
+
+evaluation:
+  cases: 32
