@@ -3,7 +3,7 @@ EXPERIMENT ?= heat
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test lint
+.PHONY: install train test lint docs
 
 install: $(INSTALLED)
 
@@ -23,3 +23,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m mkdocs build

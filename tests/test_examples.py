@@ -1,0 +1,92 @@
+"""The scripts in examples/ run at a small size, and do what they say."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+
+import smdp
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+
+
+@pytest.fixture
+def run(monkeypatch):
+    """Runs a script in the test's folder, checks its picture, and returns its variables."""
+
+    def run(name, **sizes):
+        for key, value in sizes.items():
+            monkeypatch.setenv(key, str(value))
+        names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert plt.imread(f"{name}.png").std() > 0.05
+        return names
+
+    plt.switch_backend("agg")
+    yield run
+    plt.close("all")
+
+
+def mse(x, y):
+    return float(((x - y) ** 2).mean())
+
+
+def test_own_solver(run):
+    v = run("own_solver", STEPS=6, CASES=20)
+    uncorrected = v["model"].invert(v["end"], method="physics_only").mean
+    assert mse(v["estimate"], v["truth"]) < 0.7 * mse(uncorrected, v["truth"])
+
+
+def test_own_netcdf(run):
+    v = run("own_netcdf", STEPS=4, CASES=12)
+    start, truth = xr.load_dataset("start.nc"), v["spill"].dye[0]
+    assert start.dye.units == "mg/l" and start.x.units == "km"
+    assert truth.isnull().any() and (start.dye.isnull() == truth.isnull()).all()
+    assert 0 < start.dye_std.mean() < np.inf
+
+
+def test_sensors(run):
+    v = run("sensors", STEPS=5, CASES=30)
+    truth = v["truth"][0, 0]
+    assert v["seen"].isfinite().sum() == 16
+    assert mse(v["mean"], truth) < 0.5 * truth.var()
+    assert ((v["mean"] - truth).abs() < 2 * v["std"]).float().mean() > 0.6
+
+
+def test_camera(run):
+    v = run("camera")
+    seen, estimate, truth = v["seen"][0], v["estimate"][0], v["truth"][0]
+    assert seen[0].isfinite().all() and seen[1:].isnan().all()
+    # Both the smoke and the unseen velocity beat a guess of zero.
+    assert mse(estimate[0], truth[0]) < 0.7 * mse(0, truth[0])
+    assert mse(estimate[1:], truth[1:]) < 0.7 * mse(0, truth[1:])
+
+
+def test_own_trainer(run):
+    v = run("own_trainer", STEPS=60, CASES=200)
+    assert v["error"] < 0.7 * v["uncorrected"]
+    assert v["log"]["S"].max() == 5
+
+
+def test_error_bars(run):
+    v = run("error_bars", CASES=4)
+    assert 0.5 < v["ratio"] < 2 and 0.6 < v["coverage"] < 0.9
+    assert v["spread"].shape == v["error"].shape == (4,)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_each_script_is_tested_and_in_the_gallery(script):
+    gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
+    assert f"test_{script.stem}" in globals()
+    assert f'--8<-- "examples/{script.name}"' in gallery
+    assert f"(images/{script.stem}.png)" in gallery
+    assert (ROOT / f"docs/images/{script.stem}.png").stat().st_size < 100_000
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: smdp\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted([*smdp.__all__, "metrics"])
