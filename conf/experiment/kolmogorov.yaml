@@ -2,14 +2,11 @@
 defaults:
   - override /dataset: kolmogorov
   - override /solver: kolmogorov
+  - override /observation: kolmogorov
   - override /model: unet
   - override /optimizer: muon
   - override /evaluation: flow
   - _self_
-
-observation: # one model for the benchmark's nine settings
-  spacing: { among: [2, 2, 2, 4, 8] } # the dense grid has the most detail to learn
-  sigma: { among: [0.0, 1.0, 2.0] }
 
 model:
   net: &net

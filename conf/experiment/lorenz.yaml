@@ -2,15 +2,11 @@
 defaults:
   - override /dataset: lorenz
   - override /solver: lorenz
+  - override /observation: lorenz
   - override /model: auto
   - override /optimizer: muon
   - override /evaluation: lorenz
   - _self_
-
-observation:
-  channels: [z]
-  interval: 4
-  sigma: 0.86
 
 model:
   update: separate

@@ -2,13 +2,11 @@
 defaults:
   - override /dataset: sparse_flow
   - override /solver: sparse_flow
+  - override /observation: sparse_flow
   - override /model: unet
   - override /optimizer: muon
   - override /evaluation: flow
   - _self_
-
-observation:
-  sensors: 500
 
 model:
   net: &net

@@ -17,6 +17,9 @@ SMALL = {
     "toy": ["dataset.frames=20"],
     "affine": ["dataset.frames=20"],
     "buoyancy": ["dataset.starts.resolution=16", "dataset.batch=2"],
+    "lorenz": ["dataset.batch=2"],
+    "sparse_flow": ["dataset.starts.resolution=32", "dataset.batch=2"],
+    "kolmogorov": ["dataset.starts.resolution=32", "dataset.batch=2"],
     "turbulence": ["dataset.starts.resolution=32", "dataset.batch=2"],
 }
 EXTRA = {
@@ -35,7 +38,7 @@ def tiny(name):
         *FEW,
         *SMALL[system],
         *EXTRA.get(name, []),
-        "curriculum.batch_size=2",
+        *[f"{stage}curriculum.batch_size=2" for stage in ("", "fill.", "finish.")],
     ]
 
 
@@ -97,6 +100,7 @@ def test_buoyancy_trains_on_phiflow_as_on_the_default_solver(tmp_path):
 
 def test_learned_physics_is_frozen_in_the_second_stage(tmp_path):
     both = [*tiny("turbulence"), "surrogate.curriculum.steps=3", "calibration.rounds=0"]
+    both.append("finish.curriculum.steps=0")
     runs = [train(tmp_path / f"{n}", *both, f"curriculum.steps={n}") for n in (1, 4)]
     assert metrics(runs[0])["physics_only"] == metrics(runs[1])["physics_only"]
     assert metrics(runs[0])["ode"] != metrics(runs[1])["ode"]

@@ -83,7 +83,7 @@ def fit_simulated_power(model: Model, batches: Batches) -> None:
 
 
 @torch.no_grad()
-def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 8) -> None:
+def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 4) -> None:
     """Scale each channel of the learned noise until the spread equals the error of the mean."""
     deviations = model.deviations
     assert deviations is not None
@@ -94,7 +94,8 @@ def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 8
     for _ in range(rounds):
         spread, error = torch.zeros_like(deviations.gain), torch.zeros_like(deviations.gain)
         for (states, known), estimator, x in zip(batches, estimators, estimates, strict=True):
-            drawn = [estimator.settled(x + deviations(x, known, generator)) for _ in range(samples)]
+            probes = [estimator.probe(generator) for _ in range(samples)]
+            drawn = [estimator.settled(x + deviations(x, known, generator, p)) for p in probes]
             errors = torch.stack([deviations.net.relative(y - states[:, 0]) for y in drawn])
             spread += _by_channel(errors.var(0)).nansum(1) * (1 + 1 / samples)
             error += _by_channel(errors.mean(0) ** 2).nansum(1)

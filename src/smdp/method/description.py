@@ -42,6 +42,7 @@ class Description:
         fill, correction, deviations: the specs of the nets that fill in, pass again and sample.
         passes: the default number. `pass_errors` has the validation error after each.
         mirrors: whether later passes average over the mirror image.
+        probes: whether the learned noise follows the places of the measured points.
         periodic: for each grid axis, whether it wraps around.
         land: whether some cells are missing at all times; `Model.land` says which.
         parameters: the training range of each number that a case comes with, by name. The context
@@ -79,6 +80,7 @@ class Description:
     passes: int = 1
     pass_errors: list[float] = field(default_factory=list)
     mirrors: bool = False
+    probes: bool = False
     periodic: list[bool] = field(default_factory=list)
     land: bool = False
     parameters: dict[str, list[float]] = field(default_factory=dict)

@@ -14,6 +14,7 @@ from smdp.method.noise import mode_power
 from smdp.method.samplers import white_noise
 from smdp.nets.scaled import ScaledNet, per_channel
 
+Probe = Tensor | None  # See `Estimator.probe`.
 Settle = Callable[[Tensor], Tensor]
 
 _FAIRNESS, _SPECTRAL_WEIGHT = 0.95, 0.1
@@ -34,22 +35,31 @@ class Deviations(nn.Module, ABC):
         self.net = net
         self.register_buffer("gain", torch.ones_like(net.mean))
 
-    def forward(self, x: Tensor, known: Known, generator: torch.Generator | None) -> Tensor:
+    def forward(
+        self, x: Tensor, known: Known, generator: torch.Generator | None, probe: Probe
+    ) -> Tensor:
         """One deviation for each estimate x (cases, channels, *grid), in the state's units."""
-        return self.draw(x, known, generator) * per_channel(self.gain * self.net.scale, x)
+        return self.draw(x, known, generator, probe) * per_channel(self.gain * self.net.scale, x)
 
-    def fit_errors(self, errors: Tensor) -> None:
+    def fit_errors(self, errors: Tensor, probes: Probe) -> None:
         """Take the sizes from errors (cases, channels, *grid) of the estimate, with NaN at gaps."""
         relative = self.net.normalize(errors + per_channel(self.net.mean, errors)).transpose(0, 1)
         size = relative.flatten(1).square().nanmean(1).sqrt().nan_to_num(1, 1).clamp(1e-6, 10)
         self.net.scale.copy_((size * self.net.std).nan_to_num(posinf=0))
 
     @abstractmethod
-    def draw(self, x: Tensor, known: Known, generator: torch.Generator | None) -> Tensor: ...
+    def draw(
+        self, x: Tensor, known: Known, generator: torch.Generator | None, probe: Probe
+    ) -> Tensor: ...
 
     @abstractmethod
-    def loss(self, x: Tensor, known: Known, truth: Tensor, settle: Settle) -> Tensor:
-        """(cases, channels). `truth` is NaN at gaps, and `settle` applies the constraints."""
+    def loss(
+        self, x: Tensor, known: Known, truth: Tensor, settle: Settle, probes: Sequence[Probe]
+    ) -> Tensor:
+        """(cases, channels). `truth` is NaN at gaps, and `settle` applies the constraints.
+
+        `probes` has an entry for each of two members.
+        """
 
     def _net(self, x: Tensor, known: Known, noise: Sequence[Tensor], t: Tensor) -> Tensor:
         inputs = [*self.net.features([x, known.end]), *noise, *known.extras]
@@ -61,34 +71,51 @@ class Generated(Deviations):
 
     It takes one call of the net. It trains on the almost fair CRPS of two members, of the cells
     and of the Fourier modes, since a score of cells alone is blind to structure.
+
+    Between scattered sensors, z is a probe as far as the errors' spectrum allows, and stationary
+    noise for the rest. So the spread follows the sensors before the net has learned anything.
     """
 
     colour: Tensor
+    probe_gain: Tensor
 
-    def __init__(self, net: ScaledNet, grid: Sequence[int]) -> None:
+    def __init__(self, net: ScaledNet, grid: Sequence[int], probes: bool) -> None:
         super().__init__(net)
         self.register_buffer("colour", torch.ones(len(net.mean), *grid[:-1], grid[-1] // 2 + 1))
+        self.register_buffer("probe_gain", torch.zeros_like(self.colour) if probes else None)
 
     @staticmethod
     def channels(state: int) -> tuple[int, int]:
         """The channels of noise that its net takes, and those that it returns."""
         return 2 * state + _GLOBAL_NUMBERS, 2 * state
 
-    def fit_errors(self, errors: Tensor) -> None:
-        super().fit_errors(errors)
-        self.colour.copy_(mode_power(self.net.relative(errors).nan_to_num(0, 0, 0)).mean(0).sqrt())
+    def fit_errors(self, errors: Tensor, probes: Probe) -> None:
+        super().fit_errors(errors, probes)
+        power = mode_power(self.net.relative(errors).nan_to_num(0, 0, 0)).mean(0)
+        if probes is not None:
+            probed = mode_power(self.net.relative(probes)).mean(0)
+            self.probe_gain.copy_((power / probed).nan_to_num(0, 1).clamp(max=1).sqrt())
+            power = (power - probed).clamp(min=0).nan_to_num(0)
+        self.colour.copy_(power.sqrt())
 
-    def draw(self, x: Tensor, known: Known, generator: torch.Generator | None) -> Tensor:
+    def draw(
+        self, x: Tensor, known: Known, generator: torch.Generator | None, probe: Probe
+    ) -> Tensor:
         axes, white = tuple(range(2, x.ndim)), white_noise(x, generator)
-        z = torch.fft.irfftn(torch.fft.rfftn(white, dim=axes) * self.colour, x.shape[2:], axes)
+        modes = torch.fft.rfftn(white, dim=axes) * self.colour
+        if probe is not None:
+            modes = modes + torch.fft.rfftn(self.net.relative(probe), dim=axes) * self.probe_gain
+        z = torch.fft.irfftn(modes, x.shape[2:], axes)
         # Numbers that all cells share let them agree on one of several modes.
         shared = white_noise(x.new_empty(len(x), _GLOBAL_NUMBERS, *[1] * len(axes)), generator)
         noise = [z, white, shared.expand(-1, -1, *x.shape[2:])]
         a, b = self._net(x, known, noise, x.new_zeros(len(x))).chunk(2, dim=1)
         return torch.exp(6 * torch.tanh(b / 6)) * (z + a)
 
-    def loss(self, x: Tensor, known: Known, truth: Tensor, settle: Settle) -> Tensor:
-        members = [settle(x + self(x, known, None)) for _ in range(2)]
+    def loss(
+        self, x: Tensor, known: Known, truth: Tensor, settle: Settle, probes: Sequence[Probe]
+    ) -> Tensor:
+        members = [settle(x + self(x, known, None, probe)) for probe in probes]
         gaps = truth.isnan()
         errors = [self.net.relative(m - truth.nan_to_num(0)).masked_fill(gaps, 0) for m in members]
         axes = tuple(range(2, x.ndim))
@@ -107,7 +134,9 @@ class Flowed(Deviations):
     def channels(state: int) -> tuple[int, int]:
         return state, state
 
-    def draw(self, x: Tensor, known: Known, generator: torch.Generator | None) -> Tensor:
+    def draw(
+        self, x: Tensor, known: Known, generator: torch.Generator | None, probe: Probe
+    ) -> Tensor:
         d, h = white_noise(x, generator), 1 / _FLOW_STEPS
         for step in range(_FLOW_STEPS):
             tau = x.new_full((len(x), 1), step * h)
@@ -115,7 +144,9 @@ class Flowed(Deviations):
             d = d + h * self._velocity(middle, tau + h / 2, x, known)
         return d
 
-    def loss(self, x: Tensor, known: Known, truth: Tensor, settle: Settle) -> Tensor:
+    def loss(
+        self, x: Tensor, known: Known, truth: Tensor, settle: Settle, probes: Sequence[Probe]
+    ) -> Tensor:
         rows = torch.arange(len(x), device=x.device).repeat(_FLOW_DRAWS)
         d, z = self.net.relative(truth - x)[rows], torch.randn_like(x[rows])
         gaps, tau = d.isnan(), torch.rand_like(z[:, :1])

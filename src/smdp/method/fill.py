@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from smdp.method.kriging import Kriging
 from smdp.method.observation import Instrument, Measurement
+from smdp.method.samplers import white_noise
 from smdp.nets.scaled import ScaledNet, per_channel
 
 
@@ -89,6 +90,16 @@ class Fill(nn.Module):
         misfit = (known.values[:, -1] - guess) / std
         change = self.kriging(misfit, self.simulated_power, known.sigma / self.net.std)
         return guess + change * std.nan_to_num(posinf=0)
+
+    def doubt(self, known: Known, generator: torch.Generator) -> Tensor:
+        """A draw of the kriging's error at the end: small near the points, and large in between."""
+        seen = ~known.values[:, -1].isnan()
+        white = white_noise(
+            known.end.new_empty(2, *seen.shape[:2], *self.kriging.padded), generator
+        )
+        error = self.kriging.error(seen, self.power[-1], known.sigma / self.net.std, white)
+        measured = _over_grid(seen.flatten(2).any(2), error)
+        return error * measured * per_channel(self.net.std.nan_to_num(posinf=0), error)
 
     def interpolate(self, states: Tensor) -> Tensor:
         """States with their gaps closed by kriging alone."""

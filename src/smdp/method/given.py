@@ -111,9 +111,7 @@ def _as_trained(instrument: Instrument, values: Tensor, along: bool) -> Tensor:
         )
         values = torch.cat([earlier, values], 1)
     if (seen := ~values.isnan()).sum() < count:
-        _warn(
-            f"This model knows the frames {instrument.frames} only. It leaves out the others."
-        )
+        _warn(f"This model knows the frames {instrument.frames} only. It leaves out the others.")
     others = [c for c in range(values.shape[2]) if c not in instrument.channels]
     if seen[:, :, others].any():
         _warn(

@@ -131,7 +131,10 @@ def paths(
             if finishes:  # The later passes move all of a case's samples alike.
                 x = last[rows] if from_estimate else x + (last[rows] - first[rows])
             if request.noise == "learned" and model.deviations:
-                x = x + _widening(d, request.passes) * model.deviations(x, batch, generator)
+                estimator = Estimator(model, batch, request.C)
+                estimator.first = first[rows]
+                deviation = model.deviations(x, batch, generator, estimator.probe(generator))
+                x = x + _widening(d, request.passes) * deviation
             x = model.blanked(x) if finishes else x
             # Earlier states stay as they are, because the net was trained on such states.
             projects = d.project and request.method != "physics_only"

@@ -69,6 +69,16 @@ class Kriging:
                 result[i] = self._filter(weights, power[i] / variance)
         return result.view_as(y)
 
+    def error(self, seen: Tensor, power: Tensor, sigma: Tensor, white: Tensor) -> Tensor:
+        """A draw of x − krige(H x + σ z), for a random field x and points `seen` (..., *grid).
+
+        `white` is two arrays of white noise (2, ..., *padded).
+        """
+        crop = (..., *map(slice, self.grid))
+        x = self._ifft(self._fft(white[0]) * power.sqrt())[crop]
+        y = x + sigma.view(*sigma.shape, *[1] * len(self.grid)) * white[1][crop]
+        return x - self(y.where(seen, torch.nan), power, sigma)
+
     def _dense(self, y: Tensor, known: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
         flags = known.flatten(1).to(y.dtype)
         # Rows with fewer points are padded with others, whose equations are made trivial.

@@ -25,7 +25,7 @@ from smdp.method.inputs import as_tensor, check_batch
 from smdp.method.inversion import Request, filled_in, paths, refined
 from smdp.method.kriging import Kriging
 from smdp.method.noise import FittedNoise
-from smdp.method.observation import Instrument, Measurement, on_time_axis
+from smdp.method.observation import Instrument, Measurement, Observation, on_time_axis
 from smdp.method.passes import Correction
 from smdp.method.physics import Physics
 from smdp.method.result import Inversion
@@ -103,7 +103,7 @@ class Model(nn.Module):
         self.deviations: Deviations | None = None
         if d.deviations:
             sampler = scaled(d.deviations)
-            self.deviations = Generated(sampler, grid) if grid else Flowed(sampler)
+            self.deviations = Generated(sampler, grid, d.probes) if grid else Flowed(sampler)
         self.register_buffer("middle", torch.zeros(channels))
         self.register_buffer("half_range", torch.full((channels,), math.inf))
         self.register_buffer("vanishes", torch.zeros(channels, dtype=torch.bool))
@@ -181,17 +181,25 @@ class Model(nn.Module):
             return Measurement(states, states.new_zeros(len(states), states.shape[2]))
         return self.fill.instrument(self.without_land(states), rng)
 
-    def observe(self, states: ArrayLike | Tensor, seed: int | None = None) -> Tensor:
+    def observe(
+        self, states: ArrayLike | Tensor, seed: int | None = None, *, sigma: Any = None
+    ) -> Tensor:
         """What the model's `Observation` records, with NaN wherever it measures nothing.
 
         End states (cases, channels, *grid) keep their shape. Trajectories (cases, span + 1,
         channels, *grid) keep theirs if it measures along the way, and else give their end.
+        `sigma` replaces the model's noise, which may be a range from which each case draws.
         """
         d, frames, x = self.description, self.measured_frames, as_tensor(states, "states").detach()
         along = x.ndim == len(d.state_shape) + 2 or len(frames) > 1
         check_batch(x, [d.span + 1] * along + d.state_shape, "array of states", gaps=True)
         rng = np.random.default_rng(_seed(seed))
-        values = self.measure(x[:, frames] if along else x[:, None], rng).values
+        measure: Any = self.measure
+        if sigma is not None:
+            own = d.observation or Observation().settled(d.state_shape, d.span, None)
+            noise = Observation(own["channels"], sigma=sigma).settled(d.state_shape, d.span, None)
+            measure = Instrument({**own, "sigma": noise["sigma"]}, d.state_shape, d.span)
+        values = measure(self.without_land(x[:, frames] if along else x[:, None]), rng).values
         return on_time_axis(values, frames)
 
     @torch.no_grad()
@@ -269,7 +277,8 @@ class Model(nn.Module):
         if draws > 1 and torch.equal(starts[::draws], starts[1::draws]):
             warnings.warn(
                 f"The {request.noise} noise is zero for this model, so the samples are copies and "
-                "their std is 0. Train with calibration.noise=fitted.",
+                "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
+                "calibrate(data).",
                 stacklevel=3,
             )
         diverged = by_sample(self.diverged(starts))

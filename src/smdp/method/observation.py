@@ -30,7 +30,8 @@ class Observation:
         sensors: that many points, drawn anew for each case among those that the rest allows.
         mask: fixed places, true where measured: an array (*grid) or (channels, *grid), or a file.
         interval: also every so-manieth frame before the end, back to the start.
-        sigma: the noise, in the state's units: a number, or one for each channel.
+        sigma: the noise, in the state's units: a number, or one for each channel. Where it has as
+            many values as `channels`, they are in that order.
 
     Example:
         >>> import smdp, torch
@@ -95,7 +96,7 @@ class Observation:
             sigma = {"among": [sigma]}
         sigma = {k: [*map(spread, v)] if k == "among" else spread(v) for k, v in sigma.items()}
         values = {f.name: getattr(self, f.name) for f in fields(self)}
-        return values | {"channels": channels, "sigma": sigma, "mask": self._cells(shape)}
+        return values | {"channels": sorted(channels), "sigma": sigma, "mask": self._cells(shape)}
 
     def _cells(self, shape: Sequence[int]) -> list[int] | None:
         """The flat indices at which the mask turns on, and off again."""
@@ -215,7 +216,7 @@ def sigma_by_channel(sigma: Any, count: int, measured: Sequence[int]) -> Tensor:
             "channels. A value for each case has the shape (cases, 1)."
         )
     result = given.new_zeros(*given.shape[:-1], count)
-    result[..., measured] = given[..., measured] if given.shape[-1] == count else given
+    result[..., measured] = given if given.shape[-1] in (1, len(measured)) else given[..., measured]
     return result
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from smdp.method.model import Model
 
 _UNTRAINED_GAIN = 0.5
+_PROBE = 0.25  # of the error, so that B sees states like the filled-in ones that it knows
 _LARGEST = 30.0  # A net's inputs, in their usual sizes. A solver that blows up gives any size.
 
 
@@ -90,6 +91,14 @@ class Estimator:
         if (correction := self.model.correction) is None:
             return self.settled(feedback.x + _UNTRAINED_GAIN * feedback.change)
         return self.settled(correction(feedback, self.known))
+
+    def probe(self, generator: torch.Generator) -> Tensor | None:
+        """B(e + ε) − B(e), for a random error ε of the filling: where it leaves the start open."""
+        if not (self.description.probes and self.model.fill):
+            return None
+        end = self.known.end + _PROBE * self.model.fill.doubt(self.known, generator)
+        moved = self._back(self.model.blanked(end), self.step)
+        return ((moved - self.first) / _PROBE).nan_to_num(0, 0, 0)
 
     def back(self, end: Tensor) -> Tensor:
         return self._with_mirror(self._back(end, self.step), end)

@@ -3,7 +3,7 @@
 from functools import partial
 
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable
-from smdp.metrics.calibration import CRPS, SpreadErrorCorrelation, SpreadOverSkill
+from smdp.metrics.calibration import CRPS, SpreadErrorCorrelation, SpreadOverSkill, spread_and_error
 from smdp.metrics.distances import MSE, MeanMSE, RelativeL2
 from smdp.metrics.perceptual import LPIPS
 from smdp.metrics.ranks import Coverage, RankHistogram
@@ -26,4 +26,5 @@ __all__ = [
     "SpreadErrorCorrelation",
     "SpreadOverSkill",
     "ring_spectrum",
+    "spread_and_error",
 ]

@@ -160,6 +160,11 @@ def _describe(
         observation=observation,
         periodic=data.periodic if observation else [],
         mirrors=design.mirrors,
+        probes=bool(
+            grid
+            and observation
+            and (observation["sensors"] or observation["mask"] or splits.clouds)
+        ),
         land=splits.land is not None,
         parameters=splits.parameters,
         context_names=list(splits.context_names) if splits.context_names else None,

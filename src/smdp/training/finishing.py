@@ -2,6 +2,7 @@
 
 import math
 from collections import OrderedDict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import cases_of
 from smdp.method.calibration import fit_simulated_power
+from smdp.method.deviations import Probe
 from smdp.method.fill import Known
 from smdp.method.losses import MultiStep, mse
 from smdp.method.model import Model
@@ -29,6 +31,15 @@ def reused(turn: int) -> int:
     return (newest - age * _APART) % (newest + 1)
 
 
+class _Draft(NamedTuple):
+    """The frozen nets' work on a batch: the estimate x, its feedback, and two probes."""
+
+    known: Known
+    x: Tensor
+    feedback: Feedback | None
+    probes: list[Probe]
+
+
 class Finisher:
     """The loss of the finishing stage. It remembers the frozen work on recent batches.
 
@@ -37,12 +48,12 @@ class Finisher:
 
     def __init__(self, model: Model, stage: Stage) -> None:
         self.model, self.stage = model, stage
-        self.drafts: OrderedDict[int, tuple[Known, Tensor, Feedback | None]] = OrderedDict()
+        self.drafts: OrderedDict[int, _Draft] = OrderedDict()
 
     def loss(self, batch: Window) -> Tensor:
         model, objective, truth = self.model, self.stage.objective, batch.states[:, 0]
         assert isinstance(objective, MultiStep) and model.deviations is not None
-        known, x, feedback = self._draft(batch)
+        known, x, feedback, probes = self._draft(batch)
         estimator, loss = Estimator(model, known, model.description.C["ode"]), x.new_zeros(())
         estimator.anchor, size = x, model.deviations.net.scale
         unit = size.where(size > 0, torch.inf)
@@ -52,26 +63,31 @@ class Finisher:
             x = estimator.corrected(latest)
             error = objective.reduce(mse(x, truth, unit))
             loss, x = loss + error / (self.stage.passes - 1), x.detach()
-        scores = model.deviations.loss(x, known, truth, estimator.settled)
-        return loss + objective.over_channels(scores).mean() + self._misfit(x, known, batch)
+        scores = model.deviations.loss(x, known, truth, estimator.settled, probes)
+        return (
+            loss + objective.over_channels(scores).mean() + self._misfit(x, known, probes[0], batch)
+        )
 
-    def _misfit(self, x: Tensor, known: Known, batch: Window) -> Tensor | float:
+    def _misfit(self, x: Tensor, known: Known, probe: Probe, batch: Window) -> Tensor | float:
         """The re-simulation term, for a sample of a few cases: its gradient is costly."""
         model, objective = self.model, self.stage.objective
         if not (isinstance(objective, MultiStep) and objective.resimulation and model.deviations):
             return 0.0
         rows = torch.arange(math.ceil(len(x) * _RESIMULATED), device=x.device)
         few = Estimator(model, known.take(rows), model.description.C["ode"])
-        sample = few.settled(x[rows] + model.deviations(x[rows], few.known, None))
+        probe = None if probe is None else probe[rows]
+        sample = few.settled(x[rows] + model.deviations(x[rows], few.known, None, probe))
         window = batch._replace(states=batch.states[rows])
         return objective.misfit(few.step, sample, window, model.score.std)
 
     @torch.no_grad()
-    def _draft(self, batch: Window) -> tuple[Known, Tensor, Feedback | None]:
+    def _draft(self, batch: Window) -> _Draft:
         if batch.key not in self.drafts:
             assert batch.measurement is not None
             known = self.model.known(batch.measurement, batch.context)
-            self.drafts[batch.key] = (known, *_drafted(self.model, known))
+            self.drafts[batch.key] = _drafted(
+                self.model, known, int(self.stage.rng(2, batch.key, 0, 0).integers(2**62))
+            )
             if len(self.drafts) > _USES * _APART:
                 self.drafts.popitem(last=False)
         return self.drafts[batch.key]
@@ -86,9 +102,11 @@ def fit_sizes(model: Model, splits: Splits) -> None:
     batches = [(cases.states, cases.known) for cases in cases_of(model, splits, "validation", most)]
     if model.fill and model.correction:
         fit_simulated_power(model, batches)
-    estimates, feedbacks = zip(*(_drafted(model, known) for _, known in batches), strict=True)
+    drafts = [_drafted(model, known, seed) for seed, (_, known) in enumerate(batches)]
+    _, estimates, feedbacks, pairs = zip(*drafts, strict=True)
+    probes = [probe for pair in pairs for probe in pair if probe is not None]
     errors = torch.cat([states[:, 0] for states, _ in batches]) - torch.cat(estimates)
-    model.deviations.fit_errors(errors)
+    model.deviations.fit_errors(errors, torch.cat(probes) if probes else None)
     if (correction := model.correction) is not None:
         _, misfit, change = map(torch.cat, zip(*feedbacks, strict=True))
         net, size = correction.net, model.deviations.net.scale
@@ -101,11 +119,11 @@ def fit_sizes(model: Model, splits: Splits) -> None:
         correction.gain.copy_(best.nan_to_num(0, 0, 0).clamp(0, 2))
 
 
-def _drafted(model: Model, known: Known) -> tuple[Tensor, Feedback | None]:
+def _drafted(model: Model, known: Known, seed: int) -> _Draft:
     estimator = Estimator(model, known, model.description.C["ode"])
-    if model.correction is None:
-        return estimator.first, None
-    return estimator.anchor, estimator.feedback(estimator.anchor)
+    generator = torch.Generator(model.device).manual_seed(seed)
+    feedback = estimator.feedback(estimator.anchor) if model.correction else None
+    return _Draft(known, estimator.anchor, feedback, [estimator.probe(generator) for _ in range(2)])
 
 
 def _channel_means(x: Tensor) -> Tensor:

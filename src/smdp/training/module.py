@@ -186,7 +186,15 @@ class ReverseModule(L.LightningModule):
     def on_train_end(self) -> None:
         self.record.flush(last=True)
         if self.plans_itself:
-            calibrate(self.model, self.data.splits, self.validation, Calibration(noise="fitted"))
+            self.calibrate(self.data)
+
+    def calibrate(self, data: WindowData) -> None:
+        """Fit the sampler's noise on the validation cases, as the end of training does.
+
+        A checkpoint is written before that, so call this after `load_from_checkpoint`.
+        """
+        data.adopt_dt(self.model.physics)
+        calibrate(self.model, data.splits, self.validation, Calibration(noise="fitted"))
 
     def trained_weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}

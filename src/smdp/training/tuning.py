@@ -30,6 +30,7 @@ from smdp.training import defaults
 FILL = "fill"
 
 _SAMPLES = 4
+_CLEAR_GAIN = 0.1
 _MOST_PASSES, _WORTH_A_PASS = 6, 0.98
 
 
@@ -129,15 +130,20 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
     for method, values in settings.C.items():
         if len(values) > 1:
             score = partial(replace(validation, method=method, passes=1).score, model, splits)
-            description.C[method] = _cheapest({C: validation.sign * score(C=C) for C in values})
+            costs = {C: validation.sign * score(C=C) for C in values}
+            if (
+                model.deviations
+            ):  # It was trained around the first value, which chance must not oust.
+                costs[values[0]] -= _CLEAR_GAIN * abs(costs[values[0]])
+            description.C[method] = _cheapest(costs)
     if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
         fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
     if model.correction is not None:
         _choose_passes(model, splits, validation)
     noises = _fit_noises(model, splits, settings)
     crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
-    costs = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
-    description.noise = _cheapest(costs)
+    by_noise = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
+    description.noise = _cheapest(by_noise)
     Cs = ", ".join(f"{C:g} for {method}" for method, C in description.C.items())
     say(f"Defaults: C = {Cs}; {description.noise} noise; {description.passes} pass(es).")
 

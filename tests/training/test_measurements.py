@@ -1,0 +1,205 @@
+"""Training on measurements of a wave that travels and fades, whose posterior is known."""
+
+import math
+import warnings
+
+import lightning as L
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from running import TINY_HEAT, call, metrics, train
+
+import smdp
+import smdp.metrics
+
+N, SIGMA = 32, 0.1
+BASIS = torch.stack(
+    [
+        f(2 * math.pi * k * torch.arange(N) / N) / k
+        for k in range(1, 7)
+        for f in (torch.sin, torch.cos)
+    ]
+)
+
+
+class Wave(smdp.Physics):
+    def step(self, x, dt):
+        k = torch.arange(N // 2 + 1, device=x.device)
+        return torch.fft.irfft(torch.fft.rfft(x) * torch.exp(-dt * (0.3j * k + 0.01 * k**2)), N)
+
+
+def waves(cases, seed):
+    x = torch.randn(cases, 1, len(BASIS), generator=torch.Generator().manual_seed(seed)) @ BASIS
+    return torch.stack([Wave().step(x, t) for t in range(3)], 1)
+
+
+TEST = waves(200, 1)
+
+
+@pytest.fixture(scope="module")
+def model():
+    sensors = smdp.Observation(sensors=10, sigma=SIGMA)
+    return smdp.fit(waves(400, 0), Wave(), observation=sensors, max_steps=50)
+
+
+def exact(seen):
+    """The posterior's mean and standard deviation."""
+    ends, means, stds = Wave().step(BASIS, 2), [], []
+    for y in seen[:, 0]:
+        A = ends[:, ~y.isnan()]
+        covariance = torch.linalg.inv(A @ A.T / SIGMA**2 + torch.eye(len(A)))
+        means.append(covariance @ A @ y[~y.isnan()] / SIGMA**2 @ BASIS)
+        stds.append((BASIS.T @ covariance @ BASIS).diag().sqrt())
+    return torch.stack(means)[:, None], torch.stack(stds)[:, None]
+
+
+def test_the_estimate_is_near_the_exact_mean_and_the_spread_matches_the_error(model):
+    seen, truth = model.observe(TEST, seed=0), TEST[:, 0]
+    best = (exact(seen)[0] - truth).square().mean()
+    assert best < (model.invert(seen).mean - truth).square().mean() < 1.25 * best
+    for noise in ("learned", "fitted"):
+        samples = model.invert(seen, "sde", 8, 0, noise=noise).samples
+        assert 0.75 < smdp.metrics.SpreadOverSkill()(samples, truth) < 1.25
+
+
+def test_the_spread_is_small_where_the_sensors_tell_much(model):
+    seen = model.observe(TEST[:40], seed=0)
+    std, expected = model.invert(seen, "sde", 32, 0).std, exact(seen)[1]
+    sure, unsure = expected < expected.quantile(0.2), expected > expected.quantile(0.8)
+    for cells in (sure, unsure):
+        assert std[cells].mean() / expected[cells].mean() == pytest.approx(1.1, abs=0.4)
+
+
+def test_the_file_stores_the_observation(model):
+    model.save("model")
+    loaded, seen = smdp.load("model", physics=Wave()), model.observe(TEST[:3], seed=0)
+    torch.testing.assert_close(loaded.observe(TEST[:3, -1], seed=0), seen, equal_nan=True)
+    masked = np.ma.masked_invalid(seen.numpy())
+    options = {"method": "sde", "samples": 2, "seed": 0, "passes": 2, "noise": "learned"}
+    assert torch.equal(
+        loaded.invert(masked, **options).samples, model.invert(seen, **options).samples
+    )
+
+
+def test_refine_fits_the_measured_values_no_closer_than_their_noise(model):
+    seen = model.observe(TEST[:4], seed=0)
+    seen[:, :, :] += 0.3 * torch.randn(seen.shape, generator=torch.Generator().manual_seed(0))
+
+    def misfit(**options):
+        with warnings.catch_warnings(action="ignore"):
+            end = model.simulate(model.invert(seen, **options).mean)
+        return (end - seen).square().nanmean((1, 2)).sqrt()
+
+    torch.testing.assert_close(misfit(refine=10), misfit().clamp(max=SIGMA), rtol=0.03, atol=0)
+    assert misfit().max() > 1.3 * SIGMA and misfit(refine=10, sigma=0).max() < 0.3 * SIGMA
+
+
+def test_measurements_unlike_those_in_training(model):
+    seen = model.observe(TEST[:2], seed=0)
+    few = torch.full_like(seen, torch.nan)
+    few[..., :2] = 0.5
+    along = torch.stack([seen] * 3, 1)
+    unlike = [
+        (few, {}, "fewer"),
+        (0 * seen, {}, "zeros"),
+        (seen, {"sigma": 1}, "sigma"),
+        (along, {}, "frames"),
+    ]
+    for y, options, message in unlike:
+        with pytest.warns(UserWarning, match=message):
+            model.invert(y, **options)
+    with warnings.catch_warnings(action="error"):
+        model.invert(seen, "sde", 2, steps=1, trajectory=True)
+    with pytest.raises(smdp.SmdpError, match="Case 0 has no measured value"):
+        model.invert(seen * torch.nan)
+    with pytest.raises(smdp.SmdpError, match="all of the 2 frames"):
+        model.invert(seen, steps=1, passes=2)
+    with pytest.raises(smdp.SmdpError, match="observation="):
+        smdp.load("pretrained:toy").invert([[torch.nan]])
+
+
+def test_a_range_of_noise_needs_sigma_and_another_channel_is_left_out():
+    data = torch.cat([waves(20, 0), waves(20, 1)], 2)
+    observation = smdp.Observation(channels=[1], spacing=2, interval=1, sigma={"among": [0, 1]})
+    module = smdp.ReverseModule(Wave(), observation=observation)
+    L.Trainer(max_steps=2, logger=False).fit(module, datamodule=smdp.WindowData(data))
+    seen = module.model.observe(data[:2], seed=0)
+    assert seen.shape == (2, 3, 2, N) and (~seen.isnan()).sum() == 2 * 3 * N // 2
+    clean = module.model.observe(data[:2], sigma=0)
+    assert (clean - data[:2]).nan_to_num().abs().max() == 0
+    with pytest.raises(smdp.SmdpError, match="sigma="):
+        module.model.invert(seen)
+    expected = module.model.invert(seen, sigma=1, passes=2).mean
+    seen[:, :, 0] = 1.0
+    with pytest.warns(UserWarning, match="channels"):
+        assert torch.equal(module.model.invert(seen, sigma=1, passes=2).mean, expected)
+
+
+def test_the_learned_noise_holds_two_modes():
+    """The end state is the square of the start, which is near −1 or 1."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(1000, 1, generator=generator).sign() + 0.1 * torch.randn(
+        1000, 1, generator=generator
+    )
+    model = smdp.fit(torch.stack([x, x**2], 1), max_steps=120)
+    samples = model.invert([[1.0]], "sde", 400, seed=0).samples
+    assert model.description.noise == "learned" and 0.35 < (samples > 0).float().mean() < 0.65
+    assert ((samples.abs() - 1).abs() < 0.3).float().mean() > 0.8
+
+
+SENSORS = [
+    *TINY_HEAT,
+    "observation=sensors",
+    "observation.sensors=12",
+    "fill.curriculum.steps=4",
+    "curriculum.steps=4",
+    "finish.passes=3",
+    "finish.curriculum.steps=12",
+    "validation.count=2",
+]
+
+
+def test_the_commands(tmp_path):
+    run = train(tmp_path / "run", *SENSORS)
+    assert {"sensor_misfit", "coverage_75", "spread_error_correlation"} <= metrics(run)[
+        "sde"
+    ].keys()
+    assert metrics(run)["exact_samples"]["sensor_misfit"] == pytest.approx(1, abs=0.3)
+
+    model = smdp.load(run)
+    seen = model.observe(0.1 * waves(8, 0)[None, None, :, 0, 0, :8], seed=0)
+    x, y = (~seen[0, 0].isnan()).nonzero().T
+    pd.DataFrame({"x": x, "y": y, "value": seen[0, 0, x, y]}).to_csv("table.csv", index=False)
+    pd.DataFrame(seen[0, 0]).to_csv("grid.csv", index=False, header=False)
+    np.save("array.npy", seen)
+    for name in ("table.csv", "grid.csv", "array.npy"):
+        call(
+            "infer",
+            f"checkpoint={run}",
+            f"input={name}",
+            f"output={name}.npz",
+            "passes=1",
+            "device=cpu",
+        )
+        expected = model.invert(seen, passes=1).mean
+        np.testing.assert_allclose(np.load(f"{name}.npz")["mean"], expected, atol=1e-4)
+
+    more = ["+observation.sensors=40", "methods=[exact_mean,mean_field]", "standard_errors=true"]
+    call("evaluate", f"checkpoint={run}", "output_dir=more", *more)
+    denser = metrics(tmp_path / "more")
+    assert (
+        denser["exact_mean"]["mse"]
+        < metrics(run)["exact_mean"]["mse"]
+        < denser["mean_field"]["mse"]
+    )
+    assert 0 < denser["exact_mean"]["mse_se"] < denser["exact_mean"]["mse"]
+
+
+def test_the_last_stage_resumes_bit_for_bit(tmp_path):
+    whole = train(tmp_path / "whole", *SENSORS)
+    half = train(tmp_path / "half", *SENSORS, "trainer.max_steps=6")
+    resumed = train(tmp_path / "resumed", *SENSORS, f"resume={half}")
+    torch.testing.assert_close(
+        *(smdp.load(run).state_dict() for run in (whole, resumed)), rtol=0, atol=0
+    )
