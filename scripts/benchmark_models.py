@@ -49,6 +49,10 @@ def heat_sample() -> None:
         compare(f"A heat sample, batch {batch}", fast, "The paper's ResNet", slow)
 
 
+def solver(model: smdp.Model, context: torch.Tensor, case: int) -> partial[torch.Tensor]:
+    return partial(model.reverse_step(context).run_physics, frames=model.description.span)
+
+
 def inversion() -> None:
     """The mean over scenes, one at a time. Both sides pay for the factorisation."""
     model = smdp.load("pretrained:buoyancy", device="cpu")
@@ -57,7 +61,7 @@ def inversion() -> None:
     ours, theirs = [], []
     for start, context in zip(starts[:, None], contexts[:, None], strict=True):
         end = model.simulate(start, context)
-        forward = partial(model.forward_solver, context, model.description.span, 1)
+        forward = partial(solver, model, context)
         ours.append(best_seconds(partial(model.invert, end, context=context), 10))
         theirs.append(best_seconds(partial(lbfgs, end, forward, 10), 2))
     compare("A buoyancy inversion", np.mean(ours), "L-BFGS from zeros", np.mean(theirs))
@@ -82,7 +86,7 @@ def added_megabytes(S: int, checkpointing: bool) -> float:
     net = {"_target_": "smdp.nets.dil_resnet.DilResNet", "in_channels": 4, "out_channels": 3}
     base = smdp.load("pretrained:buoyancy", device="cpu").description
     inputs = {"sees_before": False, "context_channels": 1, "log_channels": []}
-    model = smdp.Model(replace(base, net=net, stride=1, **inputs))
+    model = smdp.Model(replace(base, net=net, stride=1, correction=None, deviations=None, **inputs))
     model.score.scale.fill_(0.01)
     start, context = scenes(16)
     states = start[:, None].repeat(1, S, 1, 1, 1)

@@ -34,11 +34,14 @@ def main() -> None:
         smdp("train", run, f"experiment={experiment}", f"resume='{run}'")
     few = f"cases={args.slow_cases}"
     tables = {
-        "all": ["methods=[ode,sde,direct,physics_only,truth]"],
+        "all": [
+            "methods=[ode,sde,direct,physics_only,mean_field,truth]",
+            "+dataset.cases.test=512",
+        ],
         "slow": ["methods=[ode,lbfgs,dps]", few],
         "refined": ["methods=[ode]", "refine=10", few],
     }
-    common = [f"checkpoint='{args.model}'", "timing=true"]
+    common = [f"checkpoint='{args.model}'", "timing=true", "standard_errors=true"]
     common += [f"+rivals.{name}='{args.folder / name}'" for name in RIVALS]
     for source in ("hidden", "fixed"):
         for table, overrides in tables.items():

@@ -1,37 +1,54 @@
-"""Train a shipped model anew, and put it into the package. An interrupted run continues."""
+"""Train a shipped model anew, and put it into the package. An interrupted run continues.
+
+The buoyancy, camera and turbulence models begin with the reverse steps that are shipped.
+--from-scratch trains those first, which takes much longer.
+"""
 
 import argparse
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from smdp.method.file import MODEL_FILE
+from smdp.method.file import MODEL_FILE, read_model, write_model
 from smdp.method.storage import PRETRAINED
 
 # Each experiment of a model starts from the weights of the one before it.
+BUOYANCY = ["pretrained/buoyancy", "pretrained/buoyancy_tuned"]
 EXPERIMENTS = {
-    "toy": ["toy"],
-    "heat": ["heat"],
-    "buoyancy": ["pretrained/buoyancy", "pretrained/buoyancy_tuned"],
-    "turbulence": ["turbulence"],
+    **{name: [name] for name in ("toy", "heat", "lorenz", "sparse_flow", "kolmogorov")},
+    "buoyancy": [*BUOYANCY, "pretrained/buoyancy_finished"],
+    "buoyancy_camera": [*BUOYANCY, "pretrained/buoyancy_camera"],
+    "turbulence": ["turbulence", "pretrained/turbulence_finished"],
 }
+LARGEST = 4e6  # bytes
+
+
+def ship(run: Path, name: str) -> Path:
+    """Copy a run's model. One that is too large keeps its nets' matrices in float16."""
+    description, tensors = read_model(run / MODEL_FILE)
+    if (run / MODEL_FILE).stat().st_size > LARGEST:
+        for key, x in tensors.items():
+            if ".net." in key and x.ndim > 1 and x.is_floating_point():
+                tensors[key] = x.half()
+    write_model(path := PRETRAINED / f"{name}.safetensors", description, tensors, {})
+    return path
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=EXPERIMENTS)
+    parser.add_argument("--from-scratch", action="store_true")
     parser.add_argument("--folder", type=Path, default=Path("outputs/pretrained"))
     args = parser.parse_args()
 
     start: list[str] = []
-    for experiment in EXPERIMENTS[args.name]:
+    for experiment in EXPERIMENTS[args.name][0 if args.from_scratch else -1 :]:
         run = args.folder / Path(experiment).name
         options = [f"experiment={experiment}", f"output_dir='{run}'", f"resume='{run}'", *start]
         if status := subprocess.call([sys.executable, "-m", "smdp.train", *options]):
             sys.exit(status)
         start = [f"model.start_from='{run}'"]
-    print("Wrote", shutil.copyfile(run / MODEL_FILE, PRETRAINED / f"{args.name}.safetensors"))
+    print("Wrote", ship(run, args.name))
 
 
 if __name__ == "__main__":

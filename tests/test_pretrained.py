@@ -18,7 +18,7 @@ def scores(tmp_path):
 
 def test_each_is_under_4_megabytes():
     sizes = [path.stat().st_size for path in PRETRAINED.glob("*.safetensors")]
-    assert len(sizes) == 4 and max(sizes) < 4e6
+    assert len(sizes) == 8 and max(sizes) < 4e6
 
 
 def test_toy(scores):
@@ -38,6 +38,7 @@ def test_heat_reaches_the_exact_posterior(scores):
 
 def test_buoyancy(scores):
     got = scores("buoyancy", 8, "methods=[ode,sde,physics_only]", "samples=4")
+    assert got["sde"]["spread_error_correlation"] > 0.3
     assert got["ode"]["smoke_mse"] < 0.15 * got["physics_only"]["smoke_mse"]
     assert 0.6 < got["sde"]["spread_over_skill"] < 1.6
     for method in ("ode", "sde"):
@@ -49,3 +50,27 @@ def test_turbulence(scores):
     got = scores("turbulence", 8, "samples=4")
     assert got["ode"]["mse"] < min(0.003, got["physics_only"]["mse"])
     assert got["sde"]["spectral_error"] < got["ode"]["spectral_error"]
+
+
+def test_buoyancy_camera(scores):
+    got = scores("buoyancy_camera", 8, "methods=[ode,sde,physics_only]", "samples=4")
+    assert got["ode"]["smoke_mse"] < 0.25 * got["physics_only"]["smoke_mse"]
+    assert 0.6 < got["sde"]["spread_over_skill"] < 1.6 and got["sde"]["divergence"] < 1e-4
+
+
+def test_lorenz_finds_both_modes(scores):
+    got = scores("lorenz", 20, "+dataset.batch=20", "+dataset.cases.validation=1")
+    assert got["sde"]["folded_energy_score"] < 1.15 * got["exact_samples"]["folded_energy_score"]
+    assert got["sde"]["mode_imbalance"] < 0.09
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "error"),
+    [
+        ("sparse_flow", [], 0.05),
+        ("kolmogorov", ["+observation.spacing=2", "+observation.sigma=1"], 0.36),
+    ],
+)
+def test_the_flow_benchmarks(scores, name, setting, error):
+    got = scores(name, 2, "+dataset.batch=2", "methods=[ode,sde]", "samples=2", *setting)
+    assert got["ode"]["relative_l2"] < error and 0.7 < got["sde"]["spread_over_skill"] < 1.4

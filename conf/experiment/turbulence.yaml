@@ -34,7 +34,7 @@ curriculum:
   lr: 1.5e-3
 finish:
   curriculum:
-    steps: 2400
+    steps: 1600
     batch_size: 4
 
 trainer:

@@ -15,6 +15,7 @@ import smdp
 from smdp import metrics
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
+from smdp.systems.toy import AffineDrift
 
 sys.path.insert(0, str(Path(__file__).parent))
 from watch import find_device
@@ -157,8 +158,20 @@ def test_a_shipped_model_inverts_as_on_the_cpu(watch, name):
 def test_sampling_and_refining_need_no_float64(watch):
     given, expected = inverted_on_the_cpu("buoyancy")
     model = smdp.load("pretrained:buoyancy", device=DEVICE)
-    result = model.invert(**given, method="sde", seed=0, refine=1, steps=1, progress=False)
+    result = model.invert(**given, method="sde", seed=0, refine=1, steps=10, progress=False)
     assert result.samples.isfinite().all() and result.mean.shape == expected.shape
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_training_on_measurements_needs_no_float64(on_device):
+    start = torch.randn(12, 1, 8, generator=torch.Generator().manual_seed(0)).cumsum(2)
+    data = torch.stack([start, 0.9 * start], 1)
+    sensors = smdp.Observation(sensors=3, sigma=0.1)
+    model = smdp.fit(data, AffineDrift(0.1), observation=sensors, max_steps=1)
+    seen = model.observe(data[:2], seed=0)
+    found = model.to(DEVICE).invert(seen, passes=2).mean
+    assert model.invert(seen, "sde", 2, 0, noise="learned").std.min() > 0
+    close(found, model.cpu().invert(seen, passes=2).mean, 1e-3)
 
 
 KINDS = ["MSE", "CRPS", "Coverage", "RankHistogram", "SpectralError", "Divergence", "PosteriorQ"]

@@ -111,6 +111,8 @@ def test_the_parts_under_the_users_trainer(physics):
 
     loaded = smdp.ReverseModule.load_from_checkpoint(best.best_model_path, physics=physics)
     (scores,) = trainer.validate(loaded, datamodule=smdp.WindowData(DATA), verbose=False)
+    loaded.calibrate(smdp.WindowData(DATA))
+    assert loaded.model.invert(END, "sde", 4).std.min() > 0
     assert scores["val/mse"] == pytest.approx(float(best.best_model_score), rel=1e-4)
 
 

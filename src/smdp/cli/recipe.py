@@ -22,6 +22,7 @@ from smdp.method.storage import NetMaker, find
 from smdp.method.surrogate import Surrogate
 from smdp.metrics import EnsembleMetric
 from smdp.training.datamodule import AUTO, WindowData
+from smdp.training.defaults import PASSES
 from smdp.training.design import Design
 from smdp.training.optimizers import OptimizerSettings
 from smdp.training.schedule import GrowingWindow, Schedule
@@ -75,8 +76,8 @@ class Recipe:
         if start := self.design().start_from:
             find(str(start))
         refuse_unknown(self["fill"], ("net", "curriculum"), "fill.")
-        known = ("passes", "mirror", "pass_net", "sampler_net", "curriculum")
-        refuse_unknown(self["finish"], known, "finish.")
+        keys = ("passes", "mirror", "pass_net", "sampler_net", "curriculum")
+        refuse_unknown(self["finish"], keys, "finish.")
         require_count("finish.passes", self["finish"]["passes"])
         if not (plan := self._plan(not self.observation().whole)):
             raise SmdpError("Every stage has 0 steps, so there is nothing to train.")
@@ -85,6 +86,7 @@ class Recipe:
             if trains in ("fill", "finish") and not isinstance(loss, MultiStep):
                 raise SmdpError("observation= and finish.* need objective=multi_step or one_step.")
         forward = ["objective.resimulation or .bidirectional" for x in losses if x.runs_forward]
+        forward += ["finish.passes"] * (self["finish"]["passes"] > PASSES)
         for name in forward + needing_solver(protocol) if self.learned else ():
             raise SmdpError(
                 f"{name} needs a forward solver, and this recipe learns its physics, backward "

@@ -86,5 +86,5 @@ class _Conditioned(Trajectories):
     def context(self, case: int) -> np.ndarray:
         given = self.source.context(case) if self.contexts is None else self.contexts[case]
         planes = [np.full((1, *self.shape[3:]), x[case]) for x in self.parameters.values()]
-        planes += [] if self.land is None else [self.land.any(0, keepdims=True)]
+        planes += [] if self.land is None else [np.max(self.land, axis=0)[None]]
         return np.concatenate([*([] if given is None else [given]), *planes], dtype=np.float32)

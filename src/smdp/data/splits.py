@@ -186,7 +186,8 @@ def _is_ordered(values: np.ndarray) -> bool:
     if not (changes := np.count_nonzero(np.diff(values))):
         return False
     ranks = np.unique(values, return_inverse=True)[1]
-    return changes <= len(values) / 2 or abs(np.corrcoef(ranks, range(len(ranks)))[0, 1]) > 0.5
+    trend = abs(np.corrcoef(ranks, range(len(ranks)))[0, 1])
+    return bool(changes <= len(values) / 2 or trend > 0.5)
 
 
 def _ranges(parts: Sequence[range]) -> str:

@@ -51,7 +51,7 @@ class Cases:
         return self.known.end
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
-        given = {"context": self.context, "sigma": self.sigma}
+        given: dict[str, Any] = {"context": self.context, "sigma": self.sigma}
         return model.invert(self.measured, *arguments, **given, **options)
 
 

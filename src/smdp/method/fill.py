@@ -60,6 +60,7 @@ class Fill(nn.Module):
     power: Tensor
     simulated_power: Tensor
     points: Tensor
+    measured: Tensor
 
     def __init__(self, net: ScaledNet, instrument: Instrument, kriging: Kriging) -> None:
         super().__init__()
@@ -115,7 +116,8 @@ class Fill(nn.Module):
         self.power.copy_(self.mean_power(x - self.mean))
 
     def mean_power(self, errors: Tensor) -> Tensor:
-        return sum(self.kriging.power(part).sum(0) for part in errors.split(16)) / len(errors)  # type: ignore[return-value]
+        parts = [self.kriging.power(part).sum(0) for part in errors.split(16)]
+        return torch.stack(parts).sum(0) / len(errors)
 
     def _normalized(self, values: Tensor) -> Tensor:
         return self.net.normalize(values.flatten(0, 1)).view_as(values)

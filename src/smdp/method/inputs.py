@@ -14,7 +14,7 @@ def as_tensor(array: ArrayLike | Tensor, name: str) -> Tensor:
     """A real tensor: float64 if `array` is at least that wide, else float32. Masked is NaN."""
     if not isinstance(array, Tensor):
         try:
-            values = np.ma.asarray(array)
+            values: np.ma.MaskedArray = np.ma.asarray(array)
         except (ValueError, TypeError, RuntimeError) as error:
             raise SmdpError(f"The {name} is not an array of numbers: {error}") from error
         if values.dtype.kind not in "fiub":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -74,9 +75,8 @@ class Kriging:
 
         `white` is two arrays of white noise (2, ..., *padded).
         """
-        crop = (..., *map(slice, self.grid))
-        x = self._ifft(self._fft(white[0]) * power.sqrt())[crop]
-        y = x + sigma.view(*sigma.shape, *[1] * len(self.grid)) * white[1][crop]
+        x = self._ifft(self._fft(white[0]) * power.sqrt())[self._crop]
+        y = x + sigma.view(*sigma.shape, *[1] * len(self.grid)) * white[1][self._crop]
         return x - self(y.where(seen, torch.nan), power, sigma)
 
     def _dense(self, y: Tensor, known: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
@@ -125,6 +125,10 @@ class Kriging:
         return w
 
     @property
+    def _crop(self) -> tuple[Any, ...]:
+        return (..., *map(slice, self.grid))
+
+    @property
     def _axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.grid), 0))
 
@@ -135,7 +139,7 @@ class Kriging:
         return torch.fft.irfftn(modes, self.padded, self._axes)
 
     def _filter(self, x: Tensor, factors: Tensor) -> Tensor:
-        return self._ifft(self._fft(x) * factors)[(..., *map(slice, self.grid))]
+        return self._ifft(self._fft(x) * factors)[self._crop]
 
 
 def _wiener(power: Tensor, noise: Tensor) -> Tensor:

@@ -37,9 +37,15 @@ class LPIPS(EnsembleMetric):
         self._failure: str | None = None
         self._network_device = torch.device("cpu")
 
-    def update(self, samples: Tensor, truth: Tensor, context: Tensor | None = None) -> None:
+    def update(
+        self,
+        samples: Tensor,
+        truth: Tensor,
+        context: Tensor | None = None,
+        gaps: Tensor | None = None,
+    ) -> None:
         self._network_device = samples.device
-        super().update(samples, truth, context)
+        super().update(samples, truth, context, gaps)
 
     def tally(self, samples: Tensor, truth: Tensor, context: Tensor | None) -> Tensor:
         if truth.ndim != 4:

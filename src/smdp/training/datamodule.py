@@ -127,9 +127,7 @@ class WindowData(L.LightningDataModule):
         if self.grid:
             say(f"Symmetry: periodic {list(found.periodic)}, shifts {list(found.shifts) or 'none'}")
             say(f"  Evidence: {found.reason}")
-            say(
-                "  Override with dataset.periodic= and windows.shifts=, or in smdp.WindowData."
-            )
+            say("  Override with dataset.periodic= and windows.shifts=, or in smdp.WindowData.")
         return found
 
     def train_dataloader(self) -> "_Batches":

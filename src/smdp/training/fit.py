@@ -22,7 +22,7 @@ from smdp.training import defaults
 from smdp.training.csv_log import CsvLog
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
-from smdp.training.folder import claim
+from smdp.training.folder import claim, require_free
 from smdp.training.precision import model_type
 from smdp.training.sizing import Sizes
 from smdp.training.trainer import make_trainer, train
@@ -77,6 +77,7 @@ def fit(
     folder = None if output_dir is None else user_path(output_dir)
     with ExitStack() as held, torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         if folder and writes:
+            require_free(folder, "Choose another output_dir.")
             held.enter_context(claim(folder, None))
             options.setdefault("logger", CsvLog(folder))
         if not isinstance(data, WindowData):

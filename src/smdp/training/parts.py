@@ -9,7 +9,7 @@ from smdp.training.stage import Stage
 
 
 def trained_parts(model: Model, trains: str) -> nn.ModuleList:
-    parts = {
+    parts: dict[str, list[nn.Module | None]] = {
         "physics": [model.physics],
         "fill": [model.fill],
         "score": [model.score, model.fill],

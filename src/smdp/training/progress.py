@@ -75,4 +75,5 @@ class Progress(L.Callback):
         if hasattr(self, "bar"):
             self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()

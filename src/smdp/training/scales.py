@@ -46,13 +46,14 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
 
     Returns a line for each channel that is left out, because it holds nothing to recover.
     """
-    moments, pairs = _Moments(), []
+    moments = _Moments()
+    pairs: list[Tensor] = []
     host, vanishes = torch.empty(0, dtype=model.dtype), model.vanishes
     for states, _ in splits.whole_cases("train", splits.every, _CASES, host):
         moments.add(states.flatten(0, 1))
         vanishes |= (states.nan_to_num(0) == 0).reshape(*states.shape[:3], -1).all(3).any(1).any(0)
         successive = states.unfold(1, 2, max(1, states.shape[1] // _STEPS)).movedim(-1, 2)
-        if sum(map(torch.numel, pairs)) < _VALUES_TO_COMPARE:
+        if sum(pair.numel() for pair in pairs) < _VALUES_TO_COMPARE:
             pairs.append(successive.flatten(0, 1).double())
     low, high, mean, std = moments.result()
     compared = torch.cat(pairs)

@@ -12,6 +12,7 @@ No shape and no branch depends on the obstacles, and nothing is read on the host
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -133,7 +134,8 @@ def _full_precision(device: torch.device) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type):
             restore.enter_context(torch.autocast(device.type, enabled=False))
         if hasattr(torch.backends, "fp32_precision"):
-            for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            backends: Any = torch.backends
+            for matmul in (backends.cuda.matmul, backends.mkldnn.matmul):
                 if matmul.fp32_precision not in ("none", "ieee"):
                     restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
                     matmul.fp32_precision = "ieee"
