@@ -20,6 +20,7 @@ windows:
   symmetry: true
 
 objective:
+  drift: 4
   root: true
   C:
     ode: 1.0

@@ -14,6 +14,7 @@ model:
   stride: 12
 
 objective:
+  drift: 4
   C:
     ode: 1.0
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Training unrolls all 32 steps from each measurement.
+# A batch holds all 32 steps of each trajectory.
 curriculum:
   steps: 1200
   batch_size: 8
@@ -11,7 +11,12 @@ fill:
 finish:
   passes: 1 # the system is linear, so the first pass leaves nothing to correct
 
+objective:
+  C:
+    ode: 1.0
+
 validation:
+  metric: mse
   cases: 100
   count: 4
 

@@ -159,9 +159,15 @@ class Recipe:
                 self["seed"],
                 bfloat16=self["model"]["bfloat16"],
                 passes=self["finish"]["passes"] if trains == "finish" and not self.learned else 1,
+                fill_rate=self._fill_rate(curriculum) if trains in ("score", "both") else 1.0,
             )
             for trains, loss, curriculum in self._plan(self._observed(splits))
         ]
+
+    def _fill_rate(self, curriculum: Spec) -> float:
+        """A rate that suits the score net may wreck the net that fills in."""
+        own, rate = self["fill"]["curriculum"]["lr"], curriculum.get("lr", 0)
+        return own / rate if rate > own else 1.0
 
     def _plan(self, observed: bool) -> list[tuple[str, Spec, Spec]]:
         """The stages. One of 0 steps is left out, if `model.start_from` has its nets."""

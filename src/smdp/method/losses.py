@@ -16,7 +16,6 @@ from smdp.method.window import Window
 from smdp.nets.scaled import ScaledNet, per_channel
 
 _TINY = 1e-20  # keeps the gradient of a square root finite
-_LOST = 9.0  # a squared error, in variances of the data
 _SMALLEST_SHARE = 1e-3  # of the largest channel's error
 
 
@@ -53,7 +52,8 @@ class MultiStep(Objective):
         noise: g of the noise g√Δt that is added to the state from which a window is unrolled.
         drift: unroll at least this many reverse steps, as a chain of windows. Each starts where
             the model ended the one before, so it learns to mend its own errors, while gradients
-            still reach back only S states.
+            still reach back only S states. From a measurement, chains cover the whole trajectory:
+            the first starts at the filled-in state, and each further one at the truth.
         channel_weights: each channel's weight in the loss.
         root: average each case's root-mean-square error, so that a few hard cases do not drown
             the gradient of the rest.
@@ -141,12 +141,14 @@ class MultiStep(Objective):
         if self.gradient_checkpointing:
             move = partial(checkpoint, move, use_reentrant=False)
         errors: list[Tensor] = []
+        began = 0
         for done, (here, there) in enumerate(pairwise(order)):
             # The last window of a chain ends on the answer, so it is always a whole one.
             if done == 0 or (len(order) - 1 - done) % (S - 1) == 0:
                 x = x.detach() if done else x
-                if done and batch.measurement is not None:
-                    x = _recovered(x, batch.states[:, here], errors[-1])
+                if done - began >= max(self.drift, S - 1):
+                    truth, began = batch.states[:, here], done
+                    x = torch.where(truth.isnan(), x, truth)
                 x = x + kick * torch.randn_like(x) if kick else x
             x = move(x, batch.times[:, here], batch.frames[min(here, there)])
             errors.append(mse(x, batch.states[:, there], std))
@@ -195,12 +197,6 @@ def mse(x: Tensor, target: Tensor, std: Tensor) -> Tensor:
     """
     error = torch.where(target.isnan(), 0, x - target) / per_channel(std, x)
     return error.square().reshape(*x.shape[:2], -1).mean(2)
-
-
-def _recovered(x: Tensor, truth: Tensor, errors: Tensor) -> Tensor:
-    """x, or the truth where x has left the data. Unstable physics does that to a long chain."""
-    lost = (errors.detach().amax(1) > _LOST).view(-1, *[1] * (x.ndim - 1))
-    return torch.where(lost & ~truth.isnan(), truth, x)
 
 
 def score_net(step: ReverseStep) -> ScaledNet:

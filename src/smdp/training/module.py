@@ -129,7 +129,8 @@ class ReverseModule(L.LightningModule):
         self.stage = sizes.stage(trains, self.seed, lr=self.lr, S_max=2, **length)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.stage.optimizer.create(self.model)
+        slow = self.model.fill if self.stage.fill_rate < 1 else None
+        return self.stage.optimizer.create(self.model, slow)
 
     def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
         return batch.to(self.model.middle) if isinstance(batch, Window) else batch
@@ -141,7 +142,7 @@ class ReverseModule(L.LightningModule):
         setting = self.stage.schedule.at(self.global_step)
         self.S = self.stage.objective.window(setting.S)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = setting.lr
+            group["lr"] = setting.lr * (self.stage.fill_rate if group.get("slow") else 1)
 
     def training_step(self, batch: Window, batch_index: int) -> Tensor:
         part = batch_index % self.trainer.accumulate_grad_batches

@@ -1,7 +1,7 @@
 """The optimisers."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,10 +36,18 @@ class OptimizerSettings:
         require_number("optimizer.eps", self.eps)
         require_number("optimizer.average", self.average, high=1)
 
-    def create(self, model: nn.Module) -> torch.optim.Optimizer:
+    def create(self, model: nn.Module, slow: nn.Module | None = None) -> torch.optim.Optimizer:
+        """The parameters of `slow` get groups of their own, which are marked "slow"."""
+        apart = {id(p) for p in slow.parameters()} if slow else set()
+
+        def groups(params: list[nn.Parameter]) -> list[dict[str, Any]]:
+            rest = {"params": [p for p in params if id(p) not in apart]}
+            own = {"params": [p for p in params if id(p) in apart], "slow": True}
+            return [rest, own] if apart else [rest]
+
         trained = [p for p in model.parameters() if p.requires_grad]
         if self.name == "adam":
-            return torch.optim.AdamW(trained, eps=self.eps, weight_decay=self.weight_decay)
+            return torch.optim.AdamW(groups(trained), eps=self.eps, weight_decay=self.weight_decay)
         layers = (
             nn.Linear,
             nn.Conv1d,
@@ -53,7 +61,7 @@ class OptimizerSettings:
             p for p in trained if id(p) in weights and min(len(p), p[0].numel()) >= _SMALLEST_MATRIX
         ]
         others = [p for p in trained if all(p is not matrix for matrix in matrices)]
-        return Muon(matrices, others, self.eps, self.weight_decay)
+        return Muon(groups(matrices), groups(others), self.eps, self.weight_decay)
 
 
 class Muon(torch.optim.AdamW):
@@ -64,16 +72,22 @@ class Muon(torch.optim.AdamW):
     """
 
     def __init__(
-        self, matrices: Iterable[Tensor], others: Iterable[Tensor], eps: float, weight_decay: float
+        self,
+        matrices: list[dict[str, Any]],
+        others: list[dict[str, Any]],
+        eps: float,
+        weight_decay: float,
     ) -> None:
-        groups: list[dict[str, Any]] = [{"params": matrices}, {"params": others}]
-        super().__init__(groups, betas=(0.9, 0.99), eps=eps, weight_decay=weight_decay)
+        self.matrix_groups = len(matrices)
+        super().__init__(
+            [*matrices, *others], betas=(0.9, 0.99), eps=eps, weight_decay=weight_decay
+        )
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
-        group = self.param_groups[0]
+        groups = self.param_groups[: self.matrix_groups]
         with torch.no_grad():
-            for weight in group["params"]:
+            for group, weight in ((g, p) for g in groups for p in g["params"]):
                 if weight.grad is None:
                     continue
                 momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))

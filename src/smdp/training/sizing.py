@@ -42,11 +42,11 @@ class Sizes:
         self.data, self.learned, self.observed = data, learned, observed
         _, _, self.channels, *self.grid = data.splits.get("train").shape
         self.states = data.splits.span // (stride or data.splits.span) + 1
-        self.drift = max(1, min(self.states - 1, _LONGEST_DRIFT))
+        self.drift = max(1, min(self.states - 1, _LONGEST_DRIFT * (4 if observed else 1)))
         self.bfloat16 = len(self.grid) >= 2
         cells = math.prod(self.grid) or self.channels
         self.batch_size = max(2, min(32, _CELLS_PER_BATCH // cells))
-        work = (cells * self.batch_size + _CALL) * self.drift
+        work = (cells * self.batch_size + _CALL) * (self.states - 1 if observed else self.drift)
         self.steps = max(_STEPS[0], min(_STEPS[1], int(round(_WORK_PER_STAGE / work, -2))))
 
     def curriculum(self, trains: str) -> dict[str, int]:
@@ -59,7 +59,11 @@ class Sizes:
                 (self.steps // 2, max(2, batch_size // 2)) if self.grid else (2000, 128)
             )
             return {"steps": steps, "batch_size": batch_size}
-        return {"steps": self.steps // share, "batch_size": batch_size, "S_max": self.drift + 1}
+        return {
+            "steps": self.steps // share,
+            "batch_size": batch_size,
+            "S_max": min(self.drift, _LONGEST_DRIFT) + 1,
+        }
 
     def plan(self) -> list[str]:
         return ["physics"] * self.learned + ["fill"] * self.observed + ["score", "finish"]

@@ -15,6 +15,7 @@ class Stage:
     Attributes:
         trains: "score"; "physics", with the score at zero; "both"; "fill"; or "finish".
         passes: that a finishing stage unrolls.
+        fill_rate: the share of the learning rate at which the net that fills in goes on training.
         first_step: where this stage begins in the log.
     """
 
@@ -27,6 +28,7 @@ class Stage:
     first_step: int = 0
     bfloat16: bool = False
     passes: int = 1
+    fill_rate: float = 1.0
 
     def rng(self, *key: int) -> np.random.Generator:
         """The random stream for one purpose, such as one step on one rank.
