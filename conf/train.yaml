@@ -31,7 +31,7 @@ windows:
 fill: # the net that fills in a measurement, and the stage that trains it alone
   net: auto
   curriculum:
-    steps: auto
+    steps: auto # curriculum.steps where that is a number, and else sized from the data
     batch_size: auto
     lr: ${default:SIDE_LR}
 

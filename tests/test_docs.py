@@ -32,9 +32,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(code, names)
         for command, arguments in commands(code):
-            # The tutorials leave the last stage at its full length, which would take minutes.
-            short = ["finish.curriculum.steps=20"] * ("experiment=custom" in arguments)
-            call(command, *arguments, *short)
+            call(command, *arguments)
             outputs = [a.partition("=")[2] for a in arguments if a.startswith("output")]
             assert all((tmp_path / output).exists() for output in outputs)
 

@@ -36,7 +36,7 @@ fill:
     batch_size: 2
 
 curriculum:
-  steps: 3600
+  steps: 2600
   S_max: 5
   batch_size: 2
   lr: 3.0e-3
@@ -52,7 +52,7 @@ finish:
     _target_: smdp.nets.unet.UNet
     widths: [16, 24, 32]
   curriculum:
-    steps: 1600
+    steps: 1000
     batch_size: 2
 
 trainer:

@@ -10,6 +10,8 @@ fill:
 
 finish:
   passes: 1 # the system is linear, so the first pass leaves nothing to correct
+  curriculum:
+    steps: 250
 
 objective:
   C:

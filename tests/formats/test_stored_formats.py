@@ -1,6 +1,6 @@
 """Files that each release stored still open. Never regenerate them: add a folder for a new version.
 
-Each folder comes from RECIPE: the model and checkpoint after 10 of its 20 steps, and two test cases.
+Each has RECIPE's model and checkpoint after 10 of its 20 steps, and two test cases.
 """
 
 from pathlib import Path

@@ -76,7 +76,6 @@ def test_fit_is_the_custom_experiment(tmp_path):
     np.save("data.npy", DATA)
     model = smdp.fit(DATA.numpy(), max_steps=25, seed=3, output_dir="fitted")
     steps = ["curriculum.steps=25", "surrogate.curriculum.steps=25", "seed=3"]
-    steps.append("finish.curriculum.steps=25")
     run = train(tmp_path / "run", "experiment=custom", "dataset.path=data.npy", *steps)
     torch.testing.assert_close(model.state_dict(), smdp.load(run).state_dict(), rtol=0, atol=0)
     assert metrics(tmp_path / "fitted")["sde"].items() <= metrics(run)["sde"].items()

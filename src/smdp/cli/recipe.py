@@ -100,6 +100,9 @@ class Recipe:
         if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
             return  # Sizing would make the data before the stages are checked.
         sizes = Sizes(data, self.learned, self["model"]["stride"], observed)
+        length = self["curriculum"].get(
+            "steps"
+        )  # One that is given holds for the other stages too.
         _choose(self["windows"], "windows", shifts=lambda: data.shifts)
         _choose(self["objective"], "objective", drift=sizes.drift)
         if self.learned and (surrogate := self["surrogate"]):
@@ -112,7 +115,8 @@ class Recipe:
             _choose(self[side], side, net=net, pass_net=small, sampler_net=small)
             curriculum = self[side]["curriculum"]
             curriculum["steps"] = AUTO if curriculum["steps"] is None else curriculum["steps"]
-            _choose(curriculum, f"{side}.curriculum", **sizes.curriculum(side))
+            given = {} if length in (None, 0, AUTO) else {"steps": length}
+            _choose(curriculum, f"{side}.curriculum", **sizes.curriculum(side) | given)
 
     def observation(self) -> Observation:
         return section(Observation, self["observation"] or {}, "observation.")
