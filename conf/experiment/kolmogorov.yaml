@@ -32,11 +32,11 @@ fill:
     periodic: [true, true]
     coordinates: false
   curriculum:
-    steps: 1500
+    steps: 2000
     batch_size: 2
 
 curriculum:
-  steps: 2600
+  steps: 5500
   S_max: 5
   batch_size: 2
   lr: 3.0e-3
