@@ -6,8 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import smdp
-from smdp.metrics import Coverage, RankHistogram, SpreadOverSkill
-from smdp.metrics import spread_and_error
+from smdp.metrics import Coverage, RankHistogram, SpreadOverSkill, spread_and_error
 from smdp.systems.buoyancy.scenes import SmokeScenes
 
 CASES, SAMPLES = int(os.getenv("CASES", "64")), 8

@@ -1,8 +1,9 @@
+import gc
 import os
 
 import pytest
 import torch
-from running import TINY_HEAT, train
+from running import TINY_HEAT, skip_pictures, train
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -13,11 +14,21 @@ def isolated(tmp_path_factory):
     os.environ["SMDP_LPIPS_BACKBONE"] = str(folder / "absent.pt")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    # Each full collection would walk all that torch, Lightning and PhiFlow have imported.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def pictures(request, monkeypatch):
+    """A run draws its report only in the tests that are marked `draws`."""
+    if not request.node.get_closest_marker("draws"):
+        skip_pictures(monkeypatch.setattr)
 
 
 @pytest.fixture(scope="session")

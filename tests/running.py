@@ -63,3 +63,12 @@ def logged(folder, column):
         with path.open() as file:
             values += [float(row[column]) for row in csv.DictReader(file) if row.get(column)]
     return values
+
+
+def skip_pictures(patch):
+    """Drawing the report takes longer than all the rest of a tiny run."""
+    from PIL import Image
+
+    from smdp.evaluation import results
+
+    patch(results, "draw_evaluation", lambda path, *_: Image.new("L", (4, 4)).save(path))

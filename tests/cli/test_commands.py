@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from operations.rig import Command
 from PIL import Image
 from running import TINY_HEAT, call, metrics, shell, train
 
@@ -51,8 +52,7 @@ def test_rivals_that_need_gradients_evaluate_in_inference_mode(heat_run, tmp_pat
 
 def test_a_sweep_of_evaluations_shifts_the_test_cases(heat_run, tmp_path):
     sweep = ["-m", f"checkpoint={heat_run}", "output_dir=out", "+solver.diffusion=0.1,0.5"]
-    done = shell("evaluate", *sweep, "methods=[exact_mean]")
-    assert done.returncode == 0, done.stderr
+    Command(*sweep, "methods=[exact_mean]", command="evaluate").succeeds()
     usual, noisy = (metrics(tmp_path / "out" / job)["exact_mean"] for job in "01")
     assert usual == metrics(heat_run)["exact_mean"] and noisy["mse"] > 3 * usual["mse"]
 
@@ -101,7 +101,7 @@ def test_bad_settings_leave_no_run(tmp_path, override, message):
         (None, None, "end.npy"),
         (END[..., :5], None, r"end.npy.*\(2, 1, 8, 5\)"),
         (END * np.nan, None, "end.npy.*NaN"),
-        (END, "pretrained:hot", "heat, toy"),
+        (END, "pretrained:hot", "heat, kolmogorov"),
         (np.zeros((1, 3, 64, 64)), "pretrained:buoyancy", "end.npy.*needs a context"),
         (END, None, "out.npz exists"),
     ],
@@ -125,6 +125,6 @@ def test_infer_refuses_and_overwrites_nothing(heat_run, tmp_path, state, checkpo
     ],
 )
 def test_an_error_is_one_line_and_a_status(command, arguments, message):
-    done = shell(command, *arguments)
-    assert done.returncode == 1 and message in done.stderr
-    assert len(done.stderr.strip().splitlines()) == 1
+    done = Command(*arguments, command=command)
+    assert done.status == 1 and message in done.output
+    assert len(done.output.strip().splitlines()) == 1

@@ -42,7 +42,10 @@ def tiny(name):
     ]
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "custom"])
+DRAWN = [pytest.param(name, marks=pytest.mark.draws) for name in SMALL]
+
+
+@pytest.mark.parametrize("name", [*DRAWN, *sorted(set(NAMES) - {"custom", *SMALL})])
 def test_it_trains_and_writes_a_whole_run(tmp_path, name):
     run = train(tmp_path / "run", *tiny(name), "trainer.max_steps=2")
     for file in ("model.safetensors", "last.ckpt", "config.yaml", "metrics.json", "report.png"):

@@ -65,7 +65,7 @@ def test_fitted_noise_is_calibrated_at_steps_too_long_for_euler_maruyama(affine_
         return (gain - (1 + RATE / 2)) * x / 0.5
 
     model = affine_model(conditional_mean, dt=0.5, span=2)
-    fit_noise(model, [(exact_trajectories(2), None)])
+    fit_noise(model, batches(exact_trajectories(2)))
     spread = {
         noise: model.invert([[0.5]], "sde", PATHS, 0, noise=noise).std.item() ** 2
         for noise in ("fitted", "plain")

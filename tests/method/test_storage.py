@@ -75,7 +75,7 @@ def test_a_cut_off_file_is_named(heat_run, tmp_path, length):
 
 
 def test_unknown_sources():
-    with pytest.raises(smdp.SmdpError, match="buoyancy, heat, toy, turbulence"):
+    with pytest.raises(smdp.SmdpError, match="buoyancy, buoyancy_camera, heat"):
         smdp.load("pretrained:smoke")
     with pytest.raises(smdp.SmdpError, match="no model at absent"):
         smdp.load("absent")

@@ -2,7 +2,7 @@ import socket
 
 import numpy as np
 import pytest
-from operations.rig import BRIEF, STATEFUL, Command, skip_pictures
+from operations.rig import BRIEF, STATEFUL, Command
 from running import train
 
 
@@ -11,7 +11,6 @@ def contained(monkeypatch):
     """Ranks talk on the loopback interface, and no process outlives its test."""
     names = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", names[0])
-    skip_pictures(monkeypatch.setattr)
     yield
     while Command.started:
         Command.started.pop().kill()

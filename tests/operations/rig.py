@@ -1,5 +1,6 @@
 """Tiny recipes, and commands in processes that cost no imports and can be made to misbehave."""
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -12,7 +13,7 @@ import time
 from pathlib import Path
 
 import torch
-from running import TINY_HEAT, cases
+from running import TINY_HEAT, cases, skip_pictures
 from safetensors.torch import load_file
 from tqdm.auto import tqdm
 
@@ -44,18 +45,19 @@ STATEFUL = [
 ]
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["smdp.cli.placement", "torch._dynamo", "hydra", "wandb"])
+_FORKS.set_forkserver_preload(["smdp.cli.job", "smdp.cli.placement", "torch._dynamo", "wandb"])
 
 
 class Command:
-    """`python -m smdp.train ARGUMENTS`, in a process that first calls `prepare`."""
+    """`python -m smdp.COMMAND ARGUMENTS`, in a process that first calls `prepare`."""
 
     started = []  # noqa: RUF012
 
-    def __init__(self, *arguments, env=None, prepare=None):
+    def __init__(self, *arguments, env=None, prepare=None, command="train"):
         self.log = Path(tempfile.mkdtemp(dir=".")).absolute() / "output.txt"
         variables = {**os.environ, **{name: str(value) for name, value in (env or {}).items()}}
-        self.process = _FORKS.Process(target=_main, args=(arguments, variables, prepare, self.log))
+        job = (command, arguments, variables, prepare, self.log)
+        self.process = _FORKS.Process(target=_main, args=job)
         self.process.start()
         self.started.append(self.process)
 
@@ -79,29 +81,21 @@ class Command:
         return only_error(self.output)
 
 
-def _main(arguments, variables, prepare, log):
+def _main(command, arguments, variables, prepare, log):
     os.environ.clear()
     os.environ.update(variables)
     with log.open("w") as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)
     torch.set_num_threads(1)
+    gc.freeze()
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed process would leak.
     skip_pictures(setattr)
     if prepare:
         prepare()
     sys.path.insert(0, str(Path.cwd()))
     sys.argv[1:] = map(str, arguments)
-    runpy.run_module("smdp.train", run_name="__main__", alter_sys=True)
-
-
-def skip_pictures(patch):
-    """Drawing the report takes longer than all the rest of a tiny run."""
-    from PIL import Image
-
-    from smdp.evaluation import results
-
-    patch(results, "draw_evaluation", lambda path, *_: Image.new("L", (4, 4)).save(path))
+    runpy.run_module(f"smdp.{command}", run_name="__main__", alter_sys=True)
 
 
 def only_error(output):

@@ -18,7 +18,7 @@ from operations.rig import (
 )
 from running import call, logged, metrics, train
 
-from smdp.cli.ranks import must_launch
+from smdp.cli.ranks import cluster, must_launch
 from smdp.data.simulation import Simulation
 from smdp.errors import SmdpError
 from smdp.method.losses import MultiStep
@@ -132,7 +132,7 @@ def under_slurm(monkeypatch):
     def launches(variables, **options):
         for name, value in (STARTERS["srun"](0, 2) | variables).items():
             monkeypatch.setenv(name, str(value))
-        return must_launch(make_trainer({"accelerator": "cpu", **options}, 1, [], []))
+        return must_launch(make_trainer({"accelerator": "cpu", "plugins": cluster(), **options}))
 
     return launches
 
@@ -167,5 +167,5 @@ def test_two_devices_train_two_stages(tmp_path, two_stages):
     options = ["trainer.devices=2", "trainer.strategy=ddp_spawn", "evaluation.cases=1"]
     score = call("train", *two_stages, *options, f"output_dir={tmp_path}")
     assert 0 < score < float("inf")
-    assert set(logged(tmp_path, "stage")) == {0, 1}
+    assert set(logged(tmp_path, "stage")) == {0, 1, 2}
     assert (tmp_path / "report.png").exists()

@@ -106,7 +106,7 @@ def test_both_stages_resume(tmp_path, two_stages):
         assert (checkpoint(run)["smdp"]["stage"], checkpoint(run)["global_step"]) == saved
     train(run, *two_stages, f"resume={run}")
     assert_same_training(run, train(tmp_path / "whole", *two_stages))
-    assert logged(run, "step")[-1] == 20
+    assert logged(run, "step")[-1] == 30
     with pytest.raises(SmdpError, match=r"surrogate\.simultaneous"):
         train(run, *two_stages, f"resume={run}", "surrogate.simultaneous=true")
 

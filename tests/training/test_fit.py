@@ -27,7 +27,7 @@ def solver(rates=(1.0, 2.0)):
 
 
 def trajectories(physics, cases=100):
-    states = [torch.randn(cases, 2, generator=torch.Generator().manual_seed(0)) * 0.6]
+    states = [torch.randn(cases, 2, generator=torch.Generator().manual_seed(0)) * 0.3]
     for _ in range(3):
         states.append(physics.step(states[-1], physics.dt).float())
     return torch.stack(states, 1)

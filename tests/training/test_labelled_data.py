@@ -26,7 +26,7 @@ def sea(clouds):
     return xr.Dataset({"sst": (("time", "lat", "lon"), sst, {"units": "K"})}, coords)
 
 
-@pytest.mark.parametrize("clouds", [0, 0.1])
+@pytest.mark.parametrize("clouds", [0, pytest.param(0.1, marks=pytest.mark.draws)])
 def test_land_is_nan_again_and_the_result_keeps_its_labels(tmp_path, capsys, clouds):
     data = sea(clouds)
     data.to_netcdf("sea.nc", encoding={"sst": {"_FillValue": 1e20}})
@@ -115,6 +115,7 @@ def test_trajectories_keep_their_own_lengths():
     assert [len(splits.get(split)) for split in ("train", "validation", "test")] == [10, 2, 4]
 
 
+@pytest.mark.draws
 def test_three_dimensions(tmp_path):
     start = RNG.normal(size=(10, 1, 6, 8, 4))
     np.save("cube.npy", np.stack([np.roll(start, t, 2) for t in range(3)], 1))

@@ -142,7 +142,7 @@ def test_the_learned_noise_holds_two_modes():
     x = torch.randn(1000, 1, generator=generator).sign() + 0.1 * torch.randn(
         1000, 1, generator=generator
     )
-    model = smdp.fit(torch.stack([x, x**2], 1), max_steps=120)
+    model = smdp.fit(torch.stack([x, x**2], 1), max_steps=250)
     samples = model.invert([[1.0]], "sde", 400, seed=0).samples
     assert model.description.noise == "learned" and 0.35 < (samples > 0).float().mean() < 0.65
     assert ((samples.abs() - 1).abs() < 0.3).float().mean() > 0.8
@@ -160,6 +160,7 @@ SENSORS = [
 ]
 
 
+@pytest.mark.draws
 def test_the_commands(tmp_path):
     run = train(tmp_path / "run", *SENSORS)
     assert {"sensor_misfit", "coverage_75", "spread_error_correlation"} <= metrics(run)[

@@ -168,6 +168,10 @@ class WindowData(L.LightningDataModule):
         )
         return _Batches(batches, sum(1 for _ in batches()))
 
+    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
+        module: Any = self.trainer and self.trainer.lightning_module
+        return batch.to(module.model.middle) if isinstance(batch, Window) else batch
+
     def _batch(self, windows: Windows, model: Model, stage: Stage, turn: int, step: int) -> Window:
         """The batch number `turn` of the stage, which belongs to the optimiser's step `step`."""
         setting, objective = stage.schedule.at(step), stage.objective

@@ -21,6 +21,7 @@ from smdp.method.physics import Physics
 from smdp.method.specs import LIVE, Spec, accepts, describe
 from smdp.method.storage import NetMaker, assemble, find
 from smdp.method.surrogate import Surrogate
+from smdp.nets.scaled import per_channel
 from smdp.training.datamodule import WindowData
 from smdp.training.scales import fit_fill, fit_ranges, step_nets
 
@@ -224,8 +225,9 @@ def _adopt_weights(model: Model, source: str) -> None:
     """Give `model` the weights and scales of a stored one. Its noise and its range stay its own."""
     description, tensors = read_model(find(source))
     own, stored = model.state_dict(), migrated(tensors, model)
-    parts, new = ["score.", "physics.", "blank"], model.description
-    if description.observation == new.observation:  # The other parts know one instrument.
+    parts, new = ["score.", "physics."], model.description
+    # The other parts know one instrument, and one grid.
+    if (description.observation, description.state_shape) == (new.observation, new.state_shape):
         others = ("fill", "correction", "deviations")
         parts += [
             f"{p}."
@@ -243,4 +245,5 @@ def _adopt_weights(model: Model, source: str) -> None:
             )
         own[name] = stored[name]
     model.load_state_dict(own)
-    model.description.blanks = description.blanks
+    model.blank.copy_(model.land | per_channel(model.score.std.isinf(), model.land[None]))
+    new.blanks = bool(model.blank.any())

@@ -132,9 +132,6 @@ class ReverseModule(L.LightningModule):
         slow = self.model.fill if self.stage.fill_rate < 1 else None
         return self.stage.optimizer.create(self.model, slow)
 
-    def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
-        return batch.to(self.model.middle) if isinstance(batch, Window) else batch
-
     def on_train_batch_start(self, *_: Any) -> None:
         """S and the learning rate are functions of the step, so resuming needs no state of them."""
         if line := self.record.flush():
@@ -180,7 +177,9 @@ class ReverseModule(L.LightningModule):
     def on_validation_epoch_end(self) -> None:
         self.scores, name = self.judge.read(self.card), self.validation.metric
         values = {f"val/{key}": value for key, value in self.scores.items()}
-        if not self.trainer.sanity_checking:
+        if self.trainer.state.fn != "fit":
+            self.log_dict(values, sync_dist=True)
+        elif not self.trainer.sanity_checking:
             line = self.record.flush(values | {f"validation/{name}": self.scores[name]})
             self.log_dict(line, logger=False, prog_bar=True, sync_dist=True)
 

@@ -129,7 +129,6 @@ def make_trainer(
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     harmless = "resuming from a checkpoint that ended|LeafSpec|number of training batches"
-    harmless += "|overridden `transfer_batch_to_device`"
     warnings.filterwarnings("ignore", f".*({harmless}|in eval mode at the start).*")
     _check(options)
     if (limit := options.get("max_steps")) not in (None, -1):
