@@ -37,6 +37,7 @@ class Splits:
         timeless: the cases are excerpts, so their absolute time means nothing.
         simulation: what generated the cases. They are then independent, in no particular order.
         dt_assumed: the data has no times, so `dt` is yet to be settled.
+        first_frames: for a split by time, the frame at which each case of a split begins.
         summary: how the data was split, for the user.
         land: (channels, *grid), true where a value is missing at all times.
         clouds: whether other values are missing too.
@@ -53,6 +54,7 @@ class Splits:
     channel_names: Sequence[str] | None = None
     simulation: Simulation | None = None
     dt_assumed: bool = False
+    first_frames: Callable[[str], np.ndarray] | None = None
     summary: str = ""
     land: np.ndarray | None = None
     clouds: bool = False
@@ -162,6 +164,7 @@ def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Spl
         dt,
         timeless=span < frames - 1,
         channel_names=source.channel_names,
+        first_frames=None if by_case else lambda split: np.array(origins(split))[:, 1],
         summary=summary,
     )
 

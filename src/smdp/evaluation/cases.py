@@ -1,7 +1,7 @@
 """Held-out cases, as a method gets to see them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,13 +26,20 @@ class Cases:
             may read it.
         measured: what `invert` takes: the end states, or their measurement.
         sigma: its noise, (cases, channels).
+        numbers: those of the cases in their split.
     """
 
     def __init__(
-        self, model: Model, states: Tensor, measured: Tensor, sigma: Tensor, context: Tensor | None
+        self,
+        model: Model,
+        states: Tensor,
+        measured: Tensor,
+        sigma: Tensor,
+        context: Tensor | None,
+        numbers: Sequence[int] = (),
     ) -> None:
         self.model, self.states, self.measured = model, states, measured
-        self.sigma, self.context = sigma, context
+        self.sigma, self.context, self.numbers = sigma, context, numbers
 
     @property
     def start(self) -> Tensor:
@@ -71,7 +78,9 @@ def cases_of(
     """
     frames = instrument.frames if instrument else model.measured_frames
     gap = splits.gap_for(stride := stride or splits.span, frames)
+    remaining = splits.some(split, most)
     for index, (states, context) in enumerate(splits.whole_cases(split, gap, most, model.middle)):
+        numbers, remaining = np.split(remaining, [len(states)])
         rng = np.random.default_rng([SPLITS.index(split), index])
         measurement: Measurement = (instrument or model.measure)(
             states[:, [f // gap for f in frames]], rng
@@ -84,10 +93,12 @@ def cases_of(
             )
             if not rows.any():
                 continue
+            numbers = numbers[rows.cpu().numpy()]
         yield Cases(
             model,
             states[rows, :: stride // gap],
             on_time_axis(measurement.values[rows], frames),
             measurement.sigma[rows],
             None if context is None else context[rows],
+            numbers.tolist(),
         )

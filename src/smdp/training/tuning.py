@@ -26,6 +26,7 @@ from smdp.method.model import Model
 from smdp.method.passes import Estimator
 from smdp.metrics import CRPS, MSE
 from smdp.training import defaults
+from smdp.training.trend import widen_for_trend
 
 FILL = "fill"
 
@@ -144,6 +145,7 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
     crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
     by_noise = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
     description.noise = _cheapest(by_noise)
+    widen_for_trend(model, splits)
     Cs = ", ".join(f"{C:g} for {method}" for method, C in description.C.items())
     say(f"Defaults: C = {Cs}; {description.noise} noise; {description.passes} pass(es).")
 
