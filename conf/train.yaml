@@ -14,6 +14,7 @@ defaults:
   - logger: csv
   - experiment: heat
   - optional budget: ${solver}
+  - optional stages: ${objective}
   - optional observed: ${experiment}_${observation} # what an experiment changes for an observation
 
 name: ${hydra:runtime.choices.experiment}
@@ -37,7 +38,7 @@ fill: # the net that fills in a measurement, and the stage that trains it alone
 
 finish: # the last stage, which trains the later passes and the learned noise
   passes: ${default:PASSES} # those that training unrolls, given a solver; validation sets the default
-  mirror: false # later passes average over the mirror image
+  mirror: false # later passes average over the mirror image; they then need no training
   pass_net: auto
   sampler_net: auto
   curriculum:

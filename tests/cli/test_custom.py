@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from running import TINY_HEAT, metrics, train
+from running import TINY_HEAT, config, metrics, train
 
 import smdp
 
@@ -89,3 +89,10 @@ def test_a_solver_that_breaks_the_interface(tmp_path, solvers, name, message):
 def test_a_solver_replaces_that_of_an_experiment(tmp_path, solvers):
     run = train(tmp_path / "run", *TINY_HEAT, "solver._target_=own_solvers.Decay")
     assert list(metrics(run)) == ["ode", "sde", "euler_maruyama", "physics_only"]
+
+
+@pytest.mark.parametrize("name", ["custom", "turbulence"])
+@pytest.mark.parametrize("objective", ["ism", "ssm", "denoising"])
+def test_an_objective_without_windows_has_no_last_stage(name, objective):
+    recipe = config("train", f"experiment={name}", f"objective={objective}")
+    assert recipe.finish.curriculum.steps is None

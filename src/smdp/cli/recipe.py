@@ -100,9 +100,7 @@ class Recipe:
         if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
             return  # Sizing would make the data before the stages are checked.
         sizes = Sizes(data, self.learned, self["model"]["stride"], observed)
-        length = self["curriculum"].get(
-            "steps"
-        )  # One that is given holds for the other stages too.
+        length = self["curriculum"].get("steps")  # If given, it holds for the other stages too.
         _choose(self["windows"], "windows", shifts=lambda: data.shifts)
         _choose(self["objective"], "objective", drift=sizes.drift)
         if self.learned and (surrogate := self["surrogate"]):
@@ -134,14 +132,12 @@ class Recipe:
             return design
         if observation := data.observed_by(self.observation()):
             design = replace(design, observation=observation, fill=_maker(self["fill"]["net"]))
+        finish = self["finish"]
+        design = replace(design, mirrors=finish["mirror"] and finish["passes"] > 1)
         if self._plan(bool(observation))[-1][0] != "finish":
             return design
-        finish = self["finish"]
         correction = _maker(finish["pass_net"]) if finish["passes"] > 1 else None
-        deviations = _maker(finish["sampler_net"])
-        return replace(
-            design, correction=correction, deviations=deviations, mirrors=finish["mirror"]
-        )
+        return replace(design, correction=correction, deviations=_maker(finish["sampler_net"]))
 
     def described(self) -> Settings:
         """What else goes into the model's description."""

@@ -214,9 +214,9 @@ def _try_mirror(model: Model, splits: Splits) -> None:
     d, mirror = model.description, model.physics.mirror
     starts = next(splits.end_points("train", 1, model.middle))[0]
     plain = not (d.land or d.parameters or len(model.measured_frames) > 1)
-    if not (plain and model.correction and torch.equal(mirror(mirror(starts)), starts)):
+    if not (plain and model.physics.has_forward and torch.equal(mirror(mirror(starts)), starts)):
         raise SmdpError(
-            "finish.mirror needs a second pass, a mirror that undoes itself, and no land, "
+            "finish.mirror needs a solver, a mirror that undoes itself, and no land, "
             "parameters or measurements along the way. Turn it off."
         )
 

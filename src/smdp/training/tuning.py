@@ -139,7 +139,7 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
             description.C[method] = _cheapest(costs)
     if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
         fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
-    if model.correction is not None:
+    if model.correction is not None or description.mirrors:
         _choose_passes(model, splits, validation)
     noises = _fit_noises(model, splits, settings)
     crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
