@@ -36,10 +36,10 @@ fill:
     batch_size: 2
 
 curriculum:
-  steps: 5500
+  steps: 4200
   S_max: 5
   batch_size: 2
-  lr: 3.0e-3
+  lr: 2.0e-3 # at 3e-3, with a clip of 1, it can blow up
   grow: [0.0, 0.2]
 
 finish:
@@ -56,7 +56,7 @@ finish:
     batch_size: 2
 
 trainer:
-  gradient_clip_val: 1.0
+  gradient_clip_val: 0.2
 
 validation:
   metric: relative_l2
