@@ -15,6 +15,7 @@ from smdp.console import progress_bar
 from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.method.description import NOISES, Description
 from smdp.method.fill import Known
+from smdp.method.noise import blurred
 from smdp.method.observation import Measurement
 from smdp.method.passes import Estimator
 from smdp.method.refine import Simulator, refine
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 METHODS = ("ode", "sde", "physics_only")
 
 _VALUES_PER_BATCH = 2**18
+_LEAST_LEEWAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -158,13 +160,33 @@ def refined(
     def forward(row: int) -> Simulator:
         return lambda start: step(row).run_through(start, reached).movedim(1, 2)
 
+    @lru_cache(maxsize=1)
+    def leeway(row: int) -> Tensor | float:
+        rows = torch.tensor([row], device=x.device)
+        return _leeway(model, x[rows], known.take(rows)) if frames == d.span else 1.0
+
     def move(row: int, start: Tensor, change: Tensor) -> Tensor:
-        physics = step(row).physics
+        physics, change = step(row).physics, change * leeway(row)
         moved = physics.project(start + change) if d.project else start + physics.constrain(change)
         return model.blanked(moved)
 
     target = known.values[:, -len(reached) :].movedim(1, 2)
     return refine(x, target, forward, steps, progress, known.sigma, move)
+
+
+@torch.no_grad()
+def _leeway(model: "Model", x: Tensor, known: Known) -> Tensor | float:
+    """The learned noise's size in each cell of one case, over that in its whole channel.
+
+    Scaled by it, a search first moves the cells that are in doubt, and converges sooner.
+    """
+    if x.ndim == 2 or not (model.deviations and model.deviations.net.scale.any()):
+        return 1.0
+    generator = torch.Generator(x.device).manual_seed(0)
+    draws = torch.cat([model.deviations.draw(x, known, generator, None) for _ in range(4)])
+    variance = blurred(draws.var(0, keepdim=True))
+    share = variance / variance.mean(tuple(range(2, x.ndim)), keepdim=True)
+    return (share.nan_to_num(1, 1) + _LEAST_LEEWAY).sqrt()
 
 
 def _widening(d: Description, passes: int) -> float:

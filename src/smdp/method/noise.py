@@ -61,10 +61,15 @@ def roughness(x: Tensor) -> Tensor:
     energy = torch.zeros_like(x)
     for axis in axes:
         energy = energy + x.diff(dim=axis, append=x.narrow(axis, -1, 1)) ** 2
-    for axis in [*axes] * 3:
-        padded = torch.cat([energy.narrow(axis, 0, 1), energy, energy.narrow(axis, -1, 1)], axis)
-        energy = padded.unfold(axis, 3, 1).mean(-1)
-    return energy
+    return blurred(energy)
+
+
+def blurred(x: Tensor) -> Tensor:
+    """Fields (cases, channels, *grid), averaged over three cells, three times."""
+    for axis in [*range(2, x.ndim)] * 3:
+        padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
+        x = padded.unfold(axis, 3, 1).mean(-1)
+    return x
 
 
 def mode_power(x: Tensor) -> Tensor:
