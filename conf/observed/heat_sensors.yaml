@@ -1,7 +1,8 @@
 # @package _global_
 # A batch holds all 32 steps of each trajectory.
 curriculum:
-  steps: 1200
+  steps: 1000
+  S_max: 2 # at this learning rate, longer windows can blow up
   batch_size: 8
 
 fill:
@@ -21,6 +22,7 @@ validation:
   metric: mse
   cases: 100
   count: 4
+  keep_best: true
 
 calibration:
   cases: 200
