@@ -20,6 +20,7 @@ from smdp.method.losses import MultiStep
 from smdp.method.window import Window
 from smdp.systems.buoyancy import compiled
 from smdp.systems.buoyancy.scenes import SmokeScenes
+from smdp.systems.sparse_flow import SparseFlowStarts
 
 
 def best_seconds(work: Callable[[], object], repeat: int) -> float:
@@ -28,7 +29,7 @@ def best_seconds(work: Callable[[], object], repeat: int) -> float:
 
 
 def compare(title: str, ours: float, rival: str, theirs: float) -> None:
-    print(f"{title}: {1e3 * ours:.2f} ms. {rival}: {1e3 * theirs:.0f} ms, {theirs / ours:.0f}×")
+    print(f"{title}: {1e3 * ours:.2f} ms. {rival}: {1e3 * theirs:.0f} ms, {theirs / ours:.3g}×")
 
 
 def scenes(cases: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -62,9 +63,30 @@ def inversion() -> None:
     for start, context in zip(starts[:, None], contexts[:, None], strict=True):
         end = model.simulate(start, context)
         forward = partial(solver, model, context)
-        ours.append(best_seconds(partial(model.invert, end, context=context), 10))
+        ours.append(best_seconds(partial(model.invert, end, context=context, passes=1), 10))
         theirs.append(best_seconds(partial(lbfgs, end, forward, 10), 2))
-    compare("A buoyancy inversion", np.mean(ours), "L-BFGS from zeros", np.mean(theirs))
+    compare("A buoyancy inversion, one pass", np.mean(ours), "L-BFGS from zeros", np.mean(theirs))
+
+
+def measurements() -> None:
+    """The cost of filling in, and of more sensors. Each is one pass."""
+    whole, camera, flow = (
+        smdp.load(f"pretrained:{name}", device="cpu")
+        for name in ("buoyancy", "buoyancy_camera", "sparse_flow")
+    )
+
+    def seconds(model: smdp.Model, seen: torch.Tensor, **given: object) -> float:
+        return best_seconds(partial(model.invert, seen, passes=1, **given), 10)
+
+    start, context = scenes(1)
+    end = whole.simulate(start, context)
+    theirs = seconds(camera, camera.observe(end, seed=0), context=context)
+    compare("From the whole state", seconds(whole, end, context=context), "The camera", theirs)
+    end = flow.simulate(SparseFlowStarts().draw(range(1), np.random.default_rng(0))[0])
+    order = torch.randperm(end.numel(), generator=torch.Generator().manual_seed(0)).view_as(end)
+    few, usual, many = (seconds(flow, end.where(order < n, torch.nan)) for n in (50, 500, 5000))
+    compare("From 50 sensors", few, "From 500", usual)
+    compare("From 500 sensors", usual, "From 5,000", many)
 
 
 def simulate() -> None:
@@ -106,7 +128,7 @@ def memory() -> None:
 
 
 def main() -> None:
-    benchmarks = {f.__name__: f for f in (heat_sample, inversion, simulate, memory)}
+    benchmarks = {f.__name__: f for f in (heat_sample, inversion, measurements, simulate, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=benchmarks, default=list(benchmarks))
     warnings.simplefilter("ignore")

@@ -37,9 +37,11 @@ def main() -> None:
         "all": [
             "methods=[ode,sde,direct,physics_only,mean_field,truth]",
             "+dataset.cases.test=512",
+            "+dataset.seed=11",
         ],
-        "slow": ["methods=[ode,lbfgs,dps]", few],
-        "refined": ["methods=[ode]", "refine=10", few],
+        "slow": ["methods=[ode,lbfgs,dps]", "passes=1", few, "+dataset.seed=0"],
+        "one-pass": ["methods=[ode,direct]", "passes=1", "+dataset.seed=0"],
+        "refined": ["methods=[ode]", "refine=10", "+dataset.seed=11"],
     }
     common = [f"checkpoint='{args.model}'", "timing=true", "standard_errors=true"]
     common += [f"+rivals.{name}='{args.folder / name}'" for name in RIVALS]
