@@ -135,3 +135,11 @@ def test_a_context_and_a_time_step_reach_the_model():
 def test_bad_input(options, message):
     with pytest.raises(smdp.SmdpError, match=message):
         smdp.fit(DATA, **options)
+
+
+def test_learned_physics_that_overfits_is_no_worse_than_copying():
+    """The steps of a random walk cannot be predicted, and a net can learn a few by heart."""
+    walks = 5 * torch.randn(40, 1, 12, generator=torch.Generator().manual_seed(0))
+    walks = walks + torch.randn(40, 2, 12, generator=torch.Generator().manual_seed(1)) / 10
+    found = smdp.fit(walks, max_steps=60).invert(walks[-4:, 1], "physics_only").mean
+    assert (found - walks[-4:, 0]).square().mean() < 1.1 * walks[-4:].diff(dim=1).square().mean()

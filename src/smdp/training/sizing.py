@@ -45,7 +45,9 @@ class Sizes:
         self.drift = max(1, min(self.states - 1, _LONGEST_DRIFT * (4 if observed else 1)))
         self.bfloat16 = len(self.grid) >= 2
         cells = math.prod(self.grid) or self.channels
-        self.batch_size = max(2, min(32, _CELLS_PER_BATCH // cells))
+        # A solver on a whole 1D state leaves the net little to learn.
+        self.light = len(self.grid) == 1 and not (learned or observed)
+        self.batch_size = max(2, min(12 if self.light else 32, _CELLS_PER_BATCH // cells))
         work = (cells * self.batch_size + _CALL) * (self.states - 1 if observed else self.drift)
         self.steps = max(_STEPS[0], min(_STEPS[1], int(round(_WORK_PER_STAGE / work, -2))))
 
@@ -108,8 +110,9 @@ class Sizes:
             )
         return self.net((16, 24, 32, 48))
 
-    def net(self, widths: Sequence[int] = (32, 48, 64, 96)) -> NetMaker:
+    def net(self, widths: Sequence[int] = ()) -> NetMaker:
         """A U-Net for fields, and an MLP for vectors."""
+        widths = widths or ((24, 32, 48, 64) if self.light else (32, 48, 64, 96))
         if not (grid := self.grid):
             return partial(MLP, widths=[max(96, min(512, 4 * self.channels))] * 3, zero_output=True)
         patch = 2 if min(grid) >= 32 else 1
