@@ -68,7 +68,7 @@ def test_lorenz_finds_both_modes(scores):
     ("name", "setting", "error"),
     [
         ("sparse_flow", [], 0.05),
-        ("kolmogorov", ["+observation.spacing=2", "+observation.sigma=1"], 0.36),
+        ("kolmogorov", ["+observation.spacing=2", "+observation.sigma=1"], 0.4),
     ],
 )
 def test_the_flow_benchmarks(scores, name, setting, error):

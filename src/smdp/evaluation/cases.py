@@ -58,8 +58,8 @@ class Cases:
         return self.known.end
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
-        given: dict[str, Any] = {"context": self.context, "sigma": self.sigma}
-        return model.invert(self.measured, *arguments, **given, **options)
+        options |= {"context": self.context, "sigma": self.sigma}
+        return model.invert(self.measured, *arguments, **options)
 
 
 def cases_of(

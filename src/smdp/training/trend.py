@@ -44,7 +44,8 @@ def growth(frames: np.ndarray, errors: np.ndarray, familiar: float, later: np.nd
 
 def _errors(model: Model, splits: Splits, split: str) -> tuple[np.ndarray, np.ndarray]:
     """The cases' numbers, and their root-mean-square errors with the channels at unit size."""
-    numbers, errors = [], []
+    numbers: list[int] = []
+    errors: list[float] = []
     for cases in cases_of(model, splits, split, _CASES):
         with warnings.catch_warnings(action="ignore"):
             off = model.noise.scaled(cases.invert(model, "ode", 1, 0).mean - cases.start)
