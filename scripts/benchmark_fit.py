@@ -130,7 +130,8 @@ def store() -> None:
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (reaction, viscosity, cube, store)}
+    # `store` comes first, because a new process inherits its parent's peak memory.
+    tasks = {task.__name__: task for task in (store, reaction, viscosity, cube)}
     tasks["reaction_learned"] = lambda: reaction(learned=True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=tasks, default=list(tasks))
