@@ -14,3 +14,4 @@ curriculum:
 finish:
   passes: 1
   mirror: false
+  lead: 0

@@ -11,7 +11,7 @@ import smdp
 QUICK = ["experiment=custom", "calibration.rounds=1", "evaluation.samples=2"]
 
 SOLVERS = """
-import smdp
+import smdp.method.losses
 
 class Decay(smdp.Physics):
     def step(self, x, dt):
@@ -20,6 +20,13 @@ class Decay(smdp.Physics):
 class Detached(smdp.Physics):
     def step(self, x, dt):
         return x.detach()
+
+class Absolute(smdp.method.losses.Objective):
+    def __init__(self, **_):
+        pass
+
+    def loss(self, step, batch, S, std):
+        return (step(batch.states[:, 1], batch.times[:, 1], 1) - batch.states[:, 0]).abs().mean()
 
 class Shrinks(smdp.Physics):
     def step(self, x, dt):
@@ -96,3 +103,22 @@ def test_a_solver_replaces_that_of_an_experiment(tmp_path, solvers):
 def test_an_objective_without_windows_has_no_last_stage(name, objective):
     recipe = config("train", f"experiment={name}", f"objective={objective}")
     assert recipe.finish.curriculum.steps is None
+
+
+@pytest.mark.parametrize("key", ["resume", "model.start_from"])
+def test_an_automatic_net_keeps_the_widths_that_it_goes_on_from(tmp_path, solvers, key):
+    np.save("data.npy", decaying(1, 12))
+    own = [*QUICK, "dataset.path=data.npy", "dataset.axes=ntcx", "curriculum.steps=2"]
+    own += ["solver._target_=own_solvers.Decay", "finish.curriculum.steps=0"]
+    net = "{_target_:smdp.nets.unet.UNet,widths:[5],patch:1,periodic:[true],coordinates:false}"
+    first = train(tmp_path / "first", *own, f"model.net={net}")
+    second = train(tmp_path / "second", *own, f"{key}={first}")
+    assert smdp.load(second, trust_code=True).description.net["widths"] == [5]
+
+
+def test_a_users_own_objective_has_no_last_stage(tmp_path, solvers):
+    np.save("data.npy", decaying(1, 12))
+    own = ["solver._target_=own_solvers.Decay", "objective._target_=own_solvers.Absolute"]
+    data = ["dataset.path=data.npy", "dataset.axes=ntcx"]
+    run = train(tmp_path / "run", *QUICK, *data, *own, "curriculum.steps=2")
+    assert smdp.load(run, trust_code=True).deviations is None

@@ -5,9 +5,10 @@ All work on DEVICE belongs in a test that takes the fixture `watch`.
 """
 
 import sys
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -172,6 +173,16 @@ def test_training_on_measurements_needs_no_float64(on_device):
     found = model.to(DEVICE).invert(seen, passes=2).mean
     assert model.invert(seen, "sde", 2, 0, noise="learned").std.min() > 0
     close(found, model.cpu().invert(seen, passes=2).mean, 1e-3)
+
+
+def test_a_pass_with_a_lead_agrees_with_the_cpu_and_its_iterations_never_wait(watch):
+    folder = Path(__file__).parents[1] / "formats" / "v3"
+    seen = torch.from_numpy(np.load(folder / "expected.npz")["seen"])
+    model = smdp.load(folder, device=DEVICE)
+    expected = smdp.load(folder, device="cpu").invert(seen, passes=2).mean
+    close(model.invert(seen, passes=2).mean, expected, 1e-2)
+    two, three = (watch.cost(partial(model.invert, seen, passes=n))[1] for n in (2, 3))
+    assert two == three
 
 
 KINDS = ["MSE", "CRPS", "Coverage", "RankHistogram", "SpectralError", "Divergence", "PosteriorQ"]

@@ -204,3 +204,29 @@ def test_the_last_stage_resumes_bit_for_bit(tmp_path):
     torch.testing.assert_close(
         *(smdp.load(run).state_dict() for run in (whole, resumed)), rtol=0, atol=0
     )
+
+
+LEAD = [*SENSORS, "solver.diffusion=0", "finish.lead=1", "finish.curriculum.steps=2"]
+
+
+def test_passes_with_a_lead_fit_the_measurement_and_number_no_more_than_asked(tmp_path):
+    model = smdp.load(train(tmp_path / "run", *LEAD, "finish.passes=2", "evaluation.methods=[ode]"))
+    assert model.description.passes <= 2 and model.correction is None
+    seen = model.observe(model.simulate(waves(8, 0)[None, None, :, 0, 0, :8]), seed=0)
+    one, three = (model.simulate(model.invert(seen, passes=n).mean) - seen for n in (1, 3))
+    assert three.square().nanmean() < 0.5 * one.square().nanmean()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["finish.passes=1"], "finish.passes is 1"),
+        (["finish.passes=1", "finish.lead=0", "finish.mirror=true"], "finish.passes is 1"),
+        (["finish.lead=-1"], "finish.lead"),
+        (["solver.diffusion=0.1"], "without diffusion"),
+        (["finish.pass_net={_target_:smdp.nets.unet.UNet}"], "have no net"),
+    ],
+)
+def test_settings_that_the_passes_cannot_honour_are_refused(tmp_path, options, cause):
+    with pytest.raises(smdp.SmdpError, match=cause):
+        train(tmp_path / "run", *LEAD, *options)

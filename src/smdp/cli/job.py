@@ -59,10 +59,10 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     """Data, model, training, calibration, evaluation and files. Returns the validation metric."""
     recipe, folder = job.recipe, job.output_dir
     data, physics = open_data(recipe, trainer.strategy.root_device)
-    recipe.fill_in(data)
+    stored = read_checkpoint(checkpoint)["smdp"] if checkpoint else {}
+    recipe.fill_in(data, resumed := stored.get("description", stored).get("recipe"))
     if checkpoint:
-        stored = read_checkpoint(checkpoint)["smdp"]
-        recipe.require_same(stored.get("description", stored)["recipe"], checkpoint)
+        recipe.require_same(resumed, checkpoint)
     splits, stages, validation = data.splits, recipe.stages(data.splits), recipe.validation()
     say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")

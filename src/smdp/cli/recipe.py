@@ -14,6 +14,7 @@ from smdp.evaluation.bench import Protocol
 from smdp.evaluation.methods import check_protocol, needing_solver
 from smdp.evaluation.scorecard import Measure
 from smdp.method.description import NOISES
+from smdp.method.file import read_model
 from smdp.method.inversion import METHODS
 from smdp.method.losses import MultiStep, Objective
 from smdp.method.observation import Observation
@@ -60,6 +61,15 @@ class Recipe:
     def learned(self) -> bool:
         return is_learned(self["solver"])
 
+    @property
+    def lead(self) -> int:
+        return (self["finish"] or {}).get("lead", 0)
+
+    @property
+    def unrolled_passes(self) -> int:
+        """Those that the finishing stage trains."""
+        return 1 if self.lead or self.learned else self["finish"]["passes"]
+
     def check(self) -> None:
         """Raise for the faults that show without the data, which may take long to make."""
         refuse_unknown(self.settings, _SECTIONS)
@@ -76,9 +86,7 @@ class Recipe:
         if start := self.design().start_from:
             find(str(start))
         refuse_unknown(self["fill"], ("net", "curriculum"), "fill.")
-        keys = ("passes", "mirror", "pass_net", "sampler_net", "curriculum")
-        refuse_unknown(self["finish"], keys, "finish.")
-        require_count("finish.passes", self["finish"]["passes"])
+        self._check_finish()
         if not (plan := self._plan(not self.observation().whole)):
             raise SmdpError("Every stage has 0 steps, so there is nothing to train.")
         losses = [self._loss(loss) for _, loss, _ in plan]
@@ -87,14 +95,32 @@ class Recipe:
                 raise SmdpError("observation= and finish.* need objective=multi_step or one_step.")
         forward = ["objective.resimulation or .bidirectional" for x in losses if x.runs_forward]
         forward += ["finish.passes"] * (self["finish"]["passes"] > PASSES)
+        forward += ["finish.lead"] * bool(self.lead)
         for name in forward + needing_solver(protocol) if self.learned else ():
             raise SmdpError(
                 f"{name} needs a forward solver, and this recipe learns its physics, backward "
                 "only. Turn it off, or set solver._target_=your.module.Class."
             )
 
-    def fill_in(self, data: WindowData) -> None:
-        """Replace every `auto` by the choice of `smdp.fit`, and print it."""
+    def _check_finish(self) -> None:
+        keys = ("passes", "mirror", "lead", "pass_net", "sampler_net", "curriculum")
+        refuse_unknown(finish := self["finish"], keys, "finish.")
+        require_count("finish.lead", self.lead, minimum=0)
+        require_count("finish.passes", finish["passes"])
+        if finish["passes"] == 1 and (finish["mirror"] or self.lead):
+            raise SmdpError(
+                "finish.mirror and finish.lead change the passes after the first, and "
+                "finish.passes is 1. Turn them off, or raise it."
+            )
+        if self.lead and finish["pass_net"] != AUTO:
+            raise SmdpError("The passes of finish.lead have no net. Set finish.pass_net=auto.")
+
+    def fill_in(self, data: WindowData, resumed: Settings | None = None) -> None:
+        """Replace every `auto` by the choice of `smdp.fit`, and print it.
+
+        The score net keeps the widths of the weights that it goes on from: those of the
+        `resumed` recipe, or of `model.start_from`.
+        """
         observed = self._observed(data.splits)
         sides = [trains for trains, *_ in self._plan(observed) if trains in _SIDES]
         if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
@@ -106,15 +132,26 @@ class Recipe:
         if self.learned and (surrogate := self["surrogate"]):
             _choose(surrogate, "surrogate", net=lambda: describe(sizes.surrogate()))
             _choose(surrogate["curriculum"], "surrogate.curriculum", **sizes.curriculum("physics"))
-        _choose(self["model"], "model", net=lambda: describe(sizes.net()), bfloat16=sizes.bfloat16)
+        score_net = partial(self._with_stored_widths, describe(sizes.net()), resumed)
+        _choose(self["model"], "model", net=score_net, bfloat16=sizes.bfloat16)
         _choose(self["curriculum"], "curriculum", **sizes.curriculum("score"))
         for side in sides:
             net, small = (lambda: describe(sizes.net())), (lambda: describe(sizes.finishing_net()))
-            _choose(self[side], side, net=net, pass_net=small, sampler_net=small)
+            pass_net = {} if self.lead else {"pass_net": small}
+            _choose(self[side], side, net=net, sampler_net=small, **pass_net)
             curriculum = self[side]["curriculum"]
             curriculum["steps"] = AUTO if curriculum["steps"] is None else curriculum["steps"]
             given = {} if length in (None, 0, AUTO) else {"steps": length}
             _choose(curriculum, f"{side}.curriculum", **sizes.curriculum(side) | given)
+
+    def _with_stored_widths(self, net: Spec, resumed: Settings | None) -> Spec:
+        start = self["model"]["start_from"]
+        if resumed:
+            stored = renamed(resumed["model"]["net"])
+        else:
+            stored = read_model(find(str(start)))[0].net if start else net
+        widths = stored.get("widths", ()) if stored["_target_"] == net["_target_"] else ()
+        return net | {"widths": widths} if len(widths) == len(net["widths"]) else net
 
     def observation(self) -> Observation:
         return section(Observation, self["observation"] or {}, "observation.")
@@ -133,10 +170,10 @@ class Recipe:
         if observation := data.observed_by(self.observation()):
             design = replace(design, observation=observation, fill=_maker(self["fill"]["net"]))
         finish = self["finish"]
-        design = replace(design, mirrors=finish["mirror"] and finish["passes"] > 1)
+        design = replace(design, mirrors=finish["mirror"], lead=self.lead)
         if self._plan(bool(observation))[-1][0] != "finish":
             return design
-        correction = _maker(finish["pass_net"]) if finish["passes"] > 1 else None
+        correction = _maker(finish["pass_net"]) if self.unrolled_passes > 1 else None
         return replace(design, correction=correction, deviations=_maker(finish["sampler_net"]))
 
     def described(self) -> Settings:
@@ -158,7 +195,7 @@ class Recipe:
                 section(OptimizerSettings, self["optimizer"], "optimizer."),
                 self["seed"],
                 bfloat16=self["model"]["bfloat16"],
-                passes=self["finish"]["passes"] if trains == "finish" and not self.learned else 1,
+                passes=self.unrolled_passes if trains == "finish" else 1,
                 fill_rate=self._fill_rate(curriculum) if trains in ("score", "both") else 1.0,
             )
             for trains, loss, curriculum in self._plan(self._observed(splits))
@@ -180,7 +217,8 @@ class Recipe:
             )
             for side in ("fill", "finish")
         )
-        finishes = observed if finish[2]["steps"] is None else finish[2]["steps"] != 0
+        steps, unrolls = finish[2]["steps"], isinstance(self._loss(self["objective"]), MultiStep)
+        finishes = observed if steps is None else unrolls if steps == AUTO else steps != 0
         plan = [*physics, *[fill] * observed, score, *[finish] * finishes]
         return [s for s in plan if s[2].get("steps") != 0 or not self["model"]["start_from"]]
 
@@ -211,6 +249,7 @@ class Recipe:
             Cs[inference["method"]] = inference["C"]
         lists = {m: [float(C) for C in (v if isinstance(v, list) else [v])] for m, v in Cs.items()}
         settings = _without(self["calibration"], "local") | {"C": lists}
+        settings |= {"most_passes": self["finish"]["passes"]} if self.lead else {}
         return section(Calibration, settings, "calibration.")
 
     def protocol(self) -> Protocol:

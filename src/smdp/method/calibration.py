@@ -83,6 +83,19 @@ def fit_simulated_power(model: Model, batches: Batches) -> None:
 
 
 @torch.no_grad()
+def fit_error_spectrum(model: Model, batches: Batches) -> None:
+    """Give `Assimilation` the spectrum of a typical error: a mean would be the worst cases'."""
+    errors = torch.cat([truth[:, 0] - _estimator(model, known).anchor for truth, known in batches])
+    power, grid = mode_power(model.noise.scaled(errors).nan_to_num(0, 0, 0)), errors.shape[2:]
+    if grid:
+        modes = _ring_sums(torch.ones_like(power[0]), grid)
+        typical = torch.stack([_ring_sums(case, grid) / modes for case in power]).median(0).values
+    else:
+        typical = power.mean(0)
+    model.error_spectrum.copy_(typical.sqrt() * per_channel(model.noise.unit, errors))
+
+
+@torch.no_grad()
 def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 4) -> None:
     """Scale each channel of the learned noise until the spread equals the error of the mean."""
     deviations = model.deviations

@@ -42,6 +42,8 @@ class Description:
         fill, correction, deviations: the specs of the nets that fill in, pass again and sample.
         passes: the default number. `pass_errors` has the validation error after each.
         mirrors: whether later passes average over the mirror image.
+        lead: the reverse steps before the start at which later passes fit a state; see
+            `Assimilation`. With 0, they carry the misfit back instead.
         probes: whether the learned noise follows the places of the measured points.
         periodic: for each grid axis, whether it wraps around.
         land: whether some cells are missing at all times; `Model.land` says which.
@@ -87,10 +89,12 @@ class Description:
     context_names: list[str] | None = None
     coordinates: dict[str, list[float]] | None = None
     recipe: dict[str, Any] = field(default_factory=dict)
+    lead: int = 0
 
     def __post_init__(self) -> None:
         for name in ("span", "stride", "substeps"):
             require_count(name, getattr(self, name))
+        require_count("lead", self.lead, minimum=0)
         check_update(self.update)
         if self.noise not in NOISES:
             raise unknown_name("noise", self.noise, NOISES)

@@ -15,7 +15,7 @@ from smdp.memory import require_memory
 from smdp.method.description import Description
 from smdp.method.specs import renamed
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODEL_FILE = "model.safetensors"
 LOOSE = "loose."  # The prefix of the tensors that the physics holds in plain attributes.
 

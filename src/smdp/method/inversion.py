@@ -72,7 +72,7 @@ class Request:
             )
         if noise == "fitted" and not model.noise.power.any():
             raise SmdpError("This model has no fitted noise. Choose the plain noise.")
-        if noise == "learned" and not (model.deviations and model.deviations.net.scale.any()):
+        if noise == "learned" and not model.has_learned_noise:
             raise SmdpError(
                 "This model has no learned noise. Train with finish.curriculum.steps=auto."
             )
@@ -180,8 +180,9 @@ def _leeway(model: "Model", x: Tensor, known: Known) -> Tensor | float:
 
     Scaled by it, a search first moves the cells that are in doubt, and converges sooner.
     """
-    if x.ndim == 2 or not (model.deviations and model.deviations.net.scale.any()):
+    if x.ndim == 2 or not model.has_learned_noise:
         return 1.0
+    assert model.deviations is not None
     generator = torch.Generator(x.device).manual_seed(0)
     draws = torch.cat([model.deviations.draw(x, known, generator, None) for _ in range(4)])
     variance = blurred(draws.var(0, keepdim=True))

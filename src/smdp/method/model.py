@@ -58,6 +58,7 @@ class Model(nn.Module):
         blank: (channels, *grid), true where the data holds nothing to recover.
         land: the same, where the data is missing at all times. It is NaN in results.
         vanishes: (channels,), true for a channel that was all zeros in some training state.
+        error_spectrum: (channels, *modes), the amplitudes of one pass's error, given a `lead`.
         fill, correction, deviations: the parts that fill in, pass again and sample, or None.
         corrects: whether its net is a correction of reverse steps, so that `invert` can use it.
     """
@@ -67,6 +68,7 @@ class Model(nn.Module):
     blank: Tensor
     land: Tensor
     vanishes: Tensor
+    error_spectrum: Tensor
     corrects = True
     step_class = ReverseStep
 
@@ -104,6 +106,8 @@ class Model(nn.Module):
         if d.deviations:
             sampler = scaled(d.deviations)
             self.deviations = Generated(sampler, grid, d.probes) if grid else Flowed(sampler)
+        if d.lead:
+            self.register_buffer("error_spectrum", torch.zeros_like(self.noise.power[0]))
         self.register_buffer("middle", torch.zeros(channels))
         self.register_buffer("half_range", torch.full((channels,), math.inf))
         self.register_buffer("vanishes", torch.zeros(channels, dtype=torch.bool))
@@ -136,6 +140,11 @@ class Model(nn.Module):
     def diffusion(self) -> float:
         """g of the plain sampler: the system's own, or else that of the training noise."""
         return self.physics.diffusion or self.description.diffusion
+
+    @property
+    def has_learned_noise(self) -> bool:
+        """Whether `deviations` is trained: its stage begins by giving it a size."""
+        return self.deviations is not None and bool(self.deviations.net.scale.any())
 
     @property
     def measured_frames(self) -> list[int]:
@@ -236,7 +245,7 @@ class Model(nn.Module):
             trajectory: also return the state after every reverse step, as it was before `refine`.
             progress: show a bar, once the work has taken a few seconds.
             sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
-            passes: each after the first runs the estimate forward, and carries its misfit back.
+            passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)

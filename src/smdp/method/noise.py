@@ -39,11 +39,7 @@ class FittedNoise(nn.Module):
     def forward(self, white: Tensor, x: Tensor, step: int) -> Tensor:
         """Noise for the states x (cases, channels, *grid) that reverse step `step` has made."""
         amplitude = self.power[min(step, len(self.power) - 1)].sqrt() * per_channel(self.unit, x)
-        if x.ndim == 2:
-            return amplitude * white
-        axes = tuple(range(2, x.ndim))
-        modes = torch.fft.rfftn(white, dim=axes) * amplitude
-        return self.envelope(x) * torch.fft.irfftn(modes, s=x.shape[2:], dim=axes)
+        return self.envelope(x) * coloured(white, amplitude)
 
     def scaled(self, x: Tensor) -> Tensor:
         return x / per_channel(self.unit, x)
@@ -53,6 +49,14 @@ class FittedNoise(nn.Module):
             return 1.0
         w = per_channel(self.locality, x)
         return (1 - w + w * roughness(self.scaled(x)) / per_channel(self.mean_roughness, x)).sqrt()
+
+
+def coloured(white: Tensor, amplitude: Tensor) -> Tensor:
+    """States (cases, channels, *grid), with each mode times its `amplitude` (channels, *modes)."""
+    if white.ndim == 2:
+        return amplitude * white
+    axes = tuple(range(2, white.ndim))
+    return torch.fft.irfftn(torch.fft.rfftn(white, dim=axes) * amplitude, white.shape[2:], axes)
 
 
 def roughness(x: Tensor) -> Tensor:

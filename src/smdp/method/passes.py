@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from smdp.method.assimilation import Assimilation
 from smdp.method.fill import Known
 from smdp.method.samplers import Sampler
 from smdp.method.step import ReverseStep
@@ -53,7 +54,7 @@ class Correction(nn.Module):
 
 
 class Estimator:
-    """The best estimates for one batch. No gradient passes through the solver."""
+    """The best estimates for one batch. Training passes no gradient through their solver."""
 
     def __init__(self, model: "Model", known: Known, C: float) -> None:
         self.model, self.description, self.known, self.C = model, model.description, known, C
@@ -63,6 +64,9 @@ class Estimator:
         """The start states after one pass, after two, and so on."""
         yield self.first
         x = self.anchor
+        if self.description.lead:
+            search = Assimilation(self.model, self.known, x, self.C)
+            yield from map(self.settled, search.estimates())
         while True:
             yield (x := self.corrected(self.feedback(x)))
 

@@ -18,7 +18,7 @@ from smdp.files import atomic_path
 from smdp.method.file import require_known_version
 from smdp.training.progress import diverged_error
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT_FILE = "last.ckpt"
 
 _SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5

@@ -59,6 +59,7 @@ class Design:
     correction: NetMaker | None = None
     deviations: NetMaker | None = None
     mirrors: bool = False
+    lead: int = 0
 
     def __post_init__(self) -> None:
         check_update(self.update)
@@ -86,6 +87,8 @@ def new_model(
     """A model with the data's scales. `described` are further fields of its `Description`."""
     if not isinstance(physics, Physics | None):
         raise SmdpError(f"physics must be an instance of an smdp.Physics, not {physics!r}.")
+    if design.lead and (physics is None or physics.diffusion):
+        raise SmdpError("finish.lead needs a forward solver without diffusion. Set it to 0.")
     data.adopt_dt(physics)
     splits = data.splits
     description = _describe(data, physics, design, described)
@@ -161,6 +164,7 @@ def _describe(
         observation=observation,
         periodic=data.periodic if observation else [],
         mirrors=design.mirrors,
+        lead=design.lead,
         probes=bool(
             grid
             and observation

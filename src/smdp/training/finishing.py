@@ -96,7 +96,7 @@ class Finisher:
 @torch.no_grad()
 def fit_sizes(model: Model, splits: Splits) -> None:
     """Size the finishing nets like the errors that they face, unless they have a size already."""
-    if model.deviations is None or model.deviations.net.scale.any():
+    if model.deviations is None or model.has_learned_noise:
         return
     most = _FIELDS if len(model.description.state_shape) > 1 else _VECTORS
     batches = [(cases.states, cases.known) for cases in cases_of(model, splits, "validation", most)]

@@ -16,6 +16,7 @@ from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure, Scorecard
 from smdp.method.calibration import (
     Batches,
+    fit_error_spectrum,
     fit_noise,
     fit_simulated_power,
     match_gain,
@@ -25,6 +26,7 @@ from smdp.method.description import NOISES
 from smdp.method.model import Model
 from smdp.method.passes import Estimator
 from smdp.metrics import CRPS, MSE
+from smdp.nets.scaled import ScaledNet
 from smdp.training import defaults
 from smdp.training.trend import widen_for_trend
 
@@ -32,7 +34,8 @@ FILL = "fill"
 
 _SAMPLES = 4
 _CLEAR_GAIN = 0.1
-_MOST_PASSES, _WORTH_A_PASS = 6, 0.98
+_WORTH_A_PASS = 0.98
+_SHRINKING = (1 / 2, 1 / 2, 1 / 256)  # one after the other; powers of 2 are undone exactly
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class Calibration:
             where there is none, with the plain.
         cases: on how many the noise is fitted.
         rounds, rollout_cases: of rescaling it until the spread of rollouts matches their error.
+        most_passes: that validation may choose.
     """
 
     C: Mapping[str, Sequence[float]] = field(default_factory=lambda: {"ode": defaults.C_FOR_ODE})
@@ -114,6 +118,7 @@ class Calibration:
     cases: int = defaults.VALIDATION_CASES
     rounds: int = defaults.CALIBRATION_ROUNDS
     rollout_cases: int = defaults.VALIDATION_CASES
+    most_passes: int = 6
 
     def __post_init__(self) -> None:
         if self.noise not in ("auto", *NOISES):
@@ -121,6 +126,22 @@ class Calibration:
         require_count("calibration.cases", self.cases)
         require_count("calibration.rounds", self.rounds, minimum=0)
         require_count("calibration.rollout_cases", self.rollout_cases)
+
+
+def shrink_physics(model: Model, splits: Splits, judge: Validation, cost: float) -> None:
+    """Turn down learned physics that has learned a short record by heart, while `cost` falls.
+
+    At a factor near 0 it copies the state, and leaves the work to the score net.
+    """
+    scales = [net.scale for net in model.physics.modules() if isinstance(net, ScaledNet)]
+    for factor in _SHRINKING:
+        for scale in scales:
+            scale *= factor
+        before, cost = cost, judge.sign * judge.score(model, splits)
+        if not cost < before:
+            for scale in scales:
+                scale /= factor
+            return
 
 
 def calibrate(model: Model, splits: Splits, validation: Validation, settings: Calibration) -> None:
@@ -139,8 +160,10 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
             description.C[method] = _cheapest(costs)
     if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
         fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
-    if model.correction is not None or description.mirrors:
-        _choose_passes(model, splits, validation)
+    if description.lead:
+        fit_error_spectrum(model, _read(model, splits, settings.rollout_cases))
+    if model.correction is not None or description.mirrors or description.lead:
+        _choose_passes(model, splits, validation, settings.most_passes)
     noises = _fit_noises(model, splits, settings)
     crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
     by_noise = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
@@ -151,7 +174,7 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
 
 
 @torch.no_grad()
-def _choose_passes(model: Model, splits: Splits, validation: Validation) -> None:
+def _choose_passes(model: Model, splits: Splits, validation: Validation, most: int) -> None:
     """Add passes for as long as each is worth its time."""
     d, measure = model.description, validation.measure
     plain = measure.simulated or measure.metric.min_samples > 1 or validation.sign < 0
@@ -160,7 +183,7 @@ def _choose_passes(model: Model, splits: Splits, validation: Validation) -> None
     ways = [Estimator(model, cases.known, d.C["ode"]).estimates() for cases in batches]
     costs: list[float] = []
     d.pass_errors = []
-    for _ in range(_MOST_PASSES):
+    for _ in range(most):
         card = judge.new_card(model)
         for cases, way in zip(batches, ways, strict=True):
             card.update(next(way)[None], cases.start, cases.context)

@@ -7,12 +7,10 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from smdp.nets.scaled import ScaledNet
 from smdp.training.module import ReverseModule
+from smdp.training.tuning import shrink_physics
 
 Weights = dict[str, Tensor]
-
-_SHRINKING = (1 / 2, 1 / 2, 1 / 256)  # one after the other; powers of 2 are undone exactly
 
 
 class KeptWeights(L.Callback):
@@ -62,23 +60,7 @@ class KeptWeights(L.Callback):
             self._consider(module, module.judge.score(module.model, module.data.splits))
             _assign(module, self.best)
             if module.stage.trains == "physics":
-                self._shrink(module)
-
-    def _shrink(self, module: ReverseModule) -> None:
-        """Turn down learned physics that has learned a short record by heart.
-
-        At a factor near 0 it copies the state, and leaves the work to the score net.
-        """
-        scales = [net.scale for net in module.model.physics.modules() if isinstance(net, ScaledNet)]
-        for factor in _SHRINKING:
-            for scale in scales:
-                scale *= factor
-            cost = module.validation.sign * module.judge.score(module.model, module.data.splits)
-            if not cost < self.best_cost:
-                for scale in scales:
-                    scale /= factor
-                return
-            self.best_cost = cost
+                shrink_physics(module.model, module.data.splits, module.judge, self.best_cost)
 
     def _consider(self, module: ReverseModule, score: float) -> None:
         if (cost := module.validation.sign * score) < self.best_cost:

@@ -21,7 +21,7 @@ from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
 from smdp.errors import SmdpError
 from smdp.files import user_path
-from smdp.labelled import LETTERS, decoded, fault_of_axes
+from smdp.roles import LETTERS, decoded, fault_of_axes
 
 __all__ = [
     "EndStates",

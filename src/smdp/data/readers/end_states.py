@@ -32,8 +32,9 @@ from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
 from smdp.data.readers.xarray_file import open_group
 from smdp.errors import SmdpError
 from smdp.files import user_path
-from smdp.labelled import LETTERS, TIME, Labels, from_xarray
+from smdp.labelled import Labels, from_xarray
 from smdp.memory import require_memory
+from smdp.roles import LETTERS, TIME
 
 Shape = tuple[int, ...]
 

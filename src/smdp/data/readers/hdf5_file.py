@@ -19,8 +19,8 @@ from smdp.data.readers.archive import (
     Reversed,
     reading,
 )
-from smdp.labelled import decoded
 from smdp.memory import format_bytes
+from smdp.roles import decoded
 
 _OPEN_OTHER = (
     "Other files are never opened for you: pass that file, or copy the data into this one."

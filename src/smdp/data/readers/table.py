@@ -22,7 +22,7 @@ from smdp.data.readers.text_file import (
 from smdp.data.readers.text_labels import is_missing, is_number
 from smdp.data.readers.xarray_file import naming
 from smdp.errors import SmdpError
-from smdp.labelled import CASE
+from smdp.roles import CASE
 
 _CLOCKS = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day", "step", "frame")
 _UNIT = re.compile(r"\s*[(\[/].*|_(s|ms|sec|min|h|days?)$")

@@ -12,7 +12,7 @@ import numpy as np
 
 from smdp.data.readers.archive import Archive, Array, Index, Keys, reading
 from smdp.errors import SmdpError
-from smdp.labelled import decoded, rank
+from smdp.roles import decoded, rank
 
 if TYPE_CHECKING:
     from xarray import Dataset
