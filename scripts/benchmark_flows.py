@@ -17,7 +17,10 @@ from torch import Tensor
 import smdp
 from smdp.data.starts import Starts
 from smdp.evaluation.scorecard import Measure, Scorecard
+from smdp.method.assimilation import ITERATIONS
+from smdp.method.description import Description
 from smdp.method.given import checked_measurement
+from smdp.method.inversion import widening
 from smdp.method.observation import Instrument
 from smdp.method.passes import Estimator
 from smdp.method.specs import build
@@ -57,30 +60,40 @@ SAMPLES, BATCH, TIMED = 8, 10, 3
 
 
 @torch.no_grad()
-def row(model: smdp.Model, truth: Tensor, seen: Tensor, sigma: float) -> list[str]:
+def row(model: smdp.Model, passes: int, truth: Tensor, seen: Tensor, sigma: float) -> list[str]:
     """The estimate is made once for both scores, where `invert` would make it twice."""
     assert model.deviations is not None
     estimate = Scorecard({"l2": Measure(RelativeL2())}, model, standard_errors=True)
     metrics = {"l2": RelativeL2(), "crps": CRPS(), "ratio": SpreadOverSkill()}
     drawn = Scorecard({name: Measure(m) for name, m in metrics.items()}, model, True)
-    generator, passes = torch.Generator(model.device).manual_seed(0), model.description.passes
+    generator = torch.Generator(model.device).manual_seed(0)
     for start, y in zip(truth.split(BATCH), seen.split(BATCH), strict=True):
         known = model.known(checked_measurement(model, y, sigma, False), None)
         estimator = Estimator(model, known, model.description.C["ode"])
         x = next(islice(estimator.estimates(), passes - 1, None))
         probes = [estimator.probe(generator) for _ in range(SAMPLES)]
-        samples = torch.stack([x + model.deviations(x, known, generator, p) for p in probes])
+        deviations = torch.stack([model.deviations(x, known, generator, p) for p in probes])
+        samples = x + widening(model.description, passes) * deviations
         estimate.update(x[None], start, None)
         drawn.update(samples, start, None)
     seconds = []
     for y in seen[:TIMED]:
         began = time.perf_counter()
-        model.invert(y[None], "sde", seed=0, sigma=sigma, progress=False).samples.cpu()
+        model.invert(y[None], "sde", seed=0, sigma=sigma, passes=passes).samples.cpu()
         seconds.append(time.perf_counter() - began)
     scores = [(estimate.compute(), "l2"), *((drawn.compute(), name) for name in metrics)]
-    runs = 0 if model.description.update == "direct" else 3 * passes - 2 + model.description.probes
     cells = [f"{values[name]:.3g} ± {values[f'{name}_se']:.1g}" for values, name in scores]
-    return [*cells, str(runs), f"{np.median(seconds):.2f}"]
+    return [*cells, f"{solver_runs(model.description, passes):.0f}", f"{np.median(seconds):.2f}"]
+
+
+def solver_runs(d: Description, passes: int) -> float:
+    """Spans of the task, forward or backward. A gradient counts as two."""
+    if d.update == "direct":
+        return 0
+    if not d.lead or passes == 1:
+        return 3 * passes - 2 + d.probes
+    gradients = ITERATIONS * (passes - 1) + 1
+    return (2 + 2 * gradients) * (1 + d.lead / d.reverse_steps) + d.probes
 
 
 def direct_net(task: str, folder: Path, steps: int) -> smdp.Model:
@@ -99,6 +112,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--folder", type=Path, default=Path("outputs/flows"))
     parser.add_argument("--direct-steps", type=int, help="0 leaves the direct net out")
+    parser.add_argument("--passes", type=int, help="ours, in place of the model's default")
+    parser.add_argument("--settings", type=int, nargs="+", help="their numbers, from 0")
     args = parser.parse_args()
 
     for task in args.tasks:
@@ -112,13 +127,16 @@ def main() -> None:
         print(
             f"\n{task}, {args.cases} cases\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|"
         )
-        for setting in SETTINGS[task]:
+        for number, setting in enumerate(SETTINGS[task]):
             observation = smdp.Observation(**d.recipe["observation"] | setting)
             settled = observation.settled(d.state_shape, d.span, d.channel_names)
             seen = Instrument(settled, d.state_shape, d.span)(end[:, None], rng).values[:, 0]
+            if args.settings and number not in args.settings:
+                continue  # after the draw, so that each setting keeps its noise
             label = ", ".join(f"{key} {value}" for key, value in setting.items())
             for name, model in models.items():
-                cells = row(model, truth, seen, setting.get("sigma", 0))
+                passes = (args.passes if model is ours else None) or model.description.passes
+                cells = row(model, passes, truth, seen, setting.get("sigma", 0))
                 print(f"| {' | '.join([label, name, *cells])} |", flush=True)
         for name, figures in PUBLISHED[task].items():
             print(f"| published | {name} | | {figures} | | | | |")

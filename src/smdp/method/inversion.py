@@ -136,7 +136,7 @@ def paths(
                 estimator = Estimator(model, batch, request.C)
                 estimator.first = first[rows]
                 deviation = model.deviations(x, batch, generator, estimator.probe(generator))
-                x = x + _widening(d, request.passes) * deviation
+                x = x + widening(d, request.passes) * deviation
             x = model.blanked(x) if finishes else x
             # Earlier states stay as they are, because the net was trained on such states.
             projects = d.project and request.method != "physics_only"
@@ -190,7 +190,7 @@ def _leeway(model: "Model", x: Tensor, known: Known) -> Tensor | float:
     return (share.nan_to_num(1, 1) + _LEAST_LEEWAY).sqrt()
 
 
-def _widening(d: Description, passes: int) -> float:
+def widening(d: Description, passes: int) -> float:
     """The learned noise fits the default number of passes. Another has another error."""
     errors = d.pass_errors or [1.0]
     return errors[min(passes, len(errors)) - 1] / errors[min(d.passes, len(errors)) - 1]

@@ -138,15 +138,17 @@ class UNet(nn.Module):
 
     def _as_image(self, x: Tensor) -> Tensor:
         """x with its coordinates, extended to a size that every level can halve, in 2D or 3D."""
-        for axis, wraps in enumerate(self.periodic, start=2):
+        positions = []
+        for axis, wraps in enumerate(self.periodic if self.coordinates else (), start=2):
             size = x.shape[axis]
-            if self.coordinates:
-                cells = torch.arange(size, dtype=x.dtype, device=x.device)
-                angle = cells * ((1 + wraps) * math.pi / size)
-                shape = [2 if a == 1 else size if a == axis else 1 for a in range(x.ndim)]
-                position = torch.stack([angle.cos(), angle.sin()]).view(shape)
-                x = torch.cat([x, position.expand(len(x), 2, *x.shape[2:])], dim=1)
-            if extra := -size % self.multiple:
+            cells = torch.arange(size, dtype=x.dtype, device=x.device)
+            angle = cells * ((1 + wraps) * math.pi / size)
+            shape = [2 if a == 1 else size if a == axis else 1 for a in range(x.ndim)]
+            position = torch.stack([angle.cos(), angle.sin()]).view(shape)
+            positions.append(position.expand(len(x), 2, *x.shape[2:]))
+        x = torch.cat([x, *positions], dim=1) if positions else x
+        for axis, wraps in enumerate(self.periodic, start=2):
+            if extra := -(size := x.shape[axis]) % self.multiple:
                 index = torch.arange(size + extra, device=x.device)
                 x = x.index_select(axis, index % size if wraps else index.clamp(max=size - 1))
         return x if x.ndim > 3 else x[..., None]
