@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from operations.rig import STATEFUL, Command, assert_same_training, checkpoint, signal_at
-from running import logged, train
+from running import TINY_HEAT, logged, train
 from safetensors.torch import load_file
 
 from smdp.errors import SmdpError
@@ -126,3 +126,9 @@ def test_a_limit_still_writes_every_result(tmp_path, limit):
 def test_another_recipe_does_not_resume(tmp_path, unbroken):
     with pytest.raises(SmdpError, match=r"objective\.noise=0\.1"):
         train(tmp_path, *STATEFUL, "objective.noise=0.2", f"resume={unbroken}")
+
+
+def test_a_checkpoint_beyond_a_shorter_schedule_is_pointed_out(tmp_path, capsys):
+    first = train(tmp_path / "first", *TINY_HEAT, "trainer.max_steps=6")
+    train(tmp_path / "second", *TINY_HEAT, "curriculum.steps=4", f"resume={first}")
+    assert "at step 6, and its stage now has only 4" in "".join(capsys.readouterr())

@@ -1,5 +1,6 @@
 """Training on measurements of a wave that travels and fades, whose posterior is known."""
 
+import copy
 import math
 import warnings
 
@@ -12,6 +13,7 @@ from running import TINY_HEAT, call, metrics, train
 
 import smdp
 import smdp.metrics
+from smdp.method.calibration import match_gain
 
 N, SIGMA = 32, 0.1
 BASIS = torch.stack(
@@ -230,3 +232,13 @@ def test_passes_with_a_lead_fit_the_measurement_and_number_no_more_than_asked(tm
 def test_settings_that_the_passes_cannot_honour_are_refused(tmp_path, options, cause):
     with pytest.raises(smdp.SmdpError, match=cause):
         train(tmp_path / "run", *LEAD, *options)
+
+
+def test_samples_that_differ_by_a_constant_are_pointed_out(model, monkeypatch):
+    model, states = copy.deepcopy(model), TEST[:40]
+    batches = [(states, model.known(model.measure(states[:, -1:], np.random.default_rng(0)), None))]
+    with warnings.catch_warnings(action="error"):
+        match_gain(model, batches)
+    monkeypatch.setattr(model.deviations, "draw", lambda x, *_: torch.randn(len(x), 1, 1) + 0 * x)
+    with pytest.warns(match="differ mostly by a constant"):
+        match_gain(model, batches)

@@ -6,6 +6,7 @@ Every function takes `batches` of (states, what is known), with states (cases, t
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -23,6 +24,7 @@ from smdp.nets.scaled import per_channel
 Batches = Sequence[tuple[Tensor, Known]]
 
 _MAX_LOCALITY = 0.999
+_MOST_OFFSET = 0.4
 
 
 @torch.no_grad()
@@ -106,10 +108,12 @@ def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 4
     deviations.gain.fill_(1)
     for _ in range(rounds):
         spread, error = torch.zeros_like(deviations.gain), torch.zeros_like(deviations.gain)
+        batch_errors = []
         for (states, known), estimator, x in zip(batches, estimators, estimates, strict=True):
             probes = [estimator.probe(generator) for _ in range(samples)]
             drawn = [estimator.settled(x + deviations(x, known, generator, p)) for p in probes]
             errors = torch.stack([deviations.net.relative(y - states[:, 0]) for y in drawn])
+            batch_errors.append(errors)
             spread += _by_channel(errors.var(0)).nansum(1) * (1 + 1 / samples)
             error += _by_channel(errors.mean(0) ** 2).nansum(1)
         factor = (error / spread).sqrt().nan_to_num(1.0, 1.0).clamp(0.25, 4)
@@ -117,6 +121,29 @@ def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 4
             # Scaling moves separate modes off their places, so chance alone must not cause it.
             factor = factor.where(factor.log().abs() > 2 / math.sqrt(cases), 1)
         deviations.gain *= factor
+    _warn_of_offsets(torch.cat(batch_errors, 1))
+
+
+def _warn_of_offsets(errors: Tensor) -> None:
+    """Samples that differ by a constant can have the right spread in each cell, and no other use.
+
+    `errors` are (samples, cases, channels, *grid).
+    """
+    if errors.ndim == 3:
+        return
+    fields = errors.flatten(3)
+    mean = fields.mean(0, keepdim=True)
+    # The share of each one's variance that lies in the mean over the grid, for each channel.
+    spread, error = (
+        x.nanmean(3).square().nanmean((0, 1)) / x.square().nanmean((0, 1, 3))
+        for x in (fields - mean, mean)
+    )
+    if (spread - error > _MOST_OFFSET).any():
+        warnings.warn(
+            "The learned samples differ mostly by a constant, where the errors do not. Train "
+            'finish.sampler_net without norm, or sample with noise="fitted".',
+            stacklevel=2,
+        )
 
 
 def _estimator(model: Model, known: Known) -> Estimator:

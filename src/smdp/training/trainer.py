@@ -15,6 +15,7 @@ from typing import Any
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 
+from smdp.console import say
 from smdp.errors import Interrupted, SmdpError, require_count
 from smdp.memory import require_memory
 from smdp.method.model import Model
@@ -73,8 +74,14 @@ def train(
         folder: where last.ckpt is kept.
         resume: a checkpoint to continue from.
     """
-    stored = read_checkpoint(resume)["smdp"] if resume else {}
-    first_step, begin = stored.get("first_step", 0), stored.get("stage", 0)
+    checkpoint = read_checkpoint(resume) if resume else {"smdp": {}, "global_step": 0}
+    first_step, begin = (checkpoint["smdp"].get(key, 0) for key in ("first_step", "stage"))
+    if begin < len(stages) and (done := checkpoint["global_step"]) > stages[begin].schedule.steps:
+        say(
+            f"The checkpoint is at step {done}, and its stage now has only "
+            f"{stages[begin].schedule.steps}. It ends there, even if its learning rate had not "
+            "decayed. To go on, resume with the curriculum.* of the run's config.yaml."
+        )
     stoppers = [c for c in _listed(options.get("callbacks")) if isinstance(c, EarlyStopping)]
     fresh = [copy.deepcopy(stopper.state_dict()) for stopper in stoppers]
     for stage in stages:
