@@ -10,9 +10,10 @@ defaults:
 
 model:
   net: &net
-    widths: [32, 48, 64]
+    widths: [32, 48, 64, 96]
     periodic: [true, true]
     coordinates: false
+    norm: true
   update: separate
   sees_before: true
 
@@ -27,32 +28,30 @@ objective:
 
 fill:
   net:
+    <<: *net
     _target_: smdp.nets.unet.UNet
     widths: [24, 32, 48, 64]
-    periodic: [true, true]
-    coordinates: false
   curriculum:
-    steps: 2000
+    steps: 3000
     batch_size: 2
 
 curriculum:
-  steps: 4200
+  steps: 7000
   S_max: 5
   batch_size: 2
   lr: 2.0e-3 # at 3e-3, with a clip of 1, it can blow up
   grow: [0.0, 0.2]
 
 finish:
-  passes: 3
-  pass_net:
-    <<: *net
-    _target_: smdp.nets.unet.UNet
+  lead: 2
+  passes: 3 # more are better still, and take over two seconds a case
   sampler_net:
     <<: *net
     _target_: smdp.nets.unet.UNet
     widths: [16, 24, 32]
+    norm: false # with it, the samples learn to differ by a constant
   curriculum:
-    steps: 1000
+    steps: 1200
     batch_size: 2
 
 trainer:
@@ -63,6 +62,7 @@ validation:
   count: 6
 
 calibration:
+  noise: learned
   cases: 64
 
 evaluation:
