@@ -1,8 +1,10 @@
 """The shipped models keep their accuracy, on a few cases that no recipe has seen."""
 
 import pytest
+import torch
 from running import call, metrics
 
+import smdp
 from smdp.method.storage import PRETRAINED
 
 
@@ -68,9 +70,19 @@ def test_lorenz_finds_both_modes(scores):
     ("name", "setting", "error"),
     [
         ("sparse_flow", [], 0.05),
-        ("kolmogorov", ["+observation.spacing=2", "+observation.sigma=1"], 0.4),
+        ("kolmogorov", ["+observation.spacing=2", "+observation.sigma=1"], 0.34),
     ],
 )
 def test_the_flow_benchmarks(scores, name, setting, error):
     got = scores(name, 2, "+dataset.batch=2", "methods=[ode,sde]", "samples=2", *setting)
     assert got["ode"]["relative_l2"] < error and 0.7 < got["sde"]["spread_over_skill"] < 1.4
+
+
+def test_kolmogorovs_samples_differ_in_structure_and_not_by_a_constant():
+    model = smdp.load("pretrained:kolmogorov")
+    wave = torch.arange(128) * (2 * torch.pi / 128)
+    seen = model.observe(
+        5 * (2 * wave[:, None]).sin() * (3 * wave).cos()[None, None, None], 0, sigma=1
+    )
+    samples = model.invert(seen, "sde", 4, 0, sigma=1, passes=1).samples
+    assert samples.mean((-2, -1)).var(0) < 0.05 * samples.var(0).mean()

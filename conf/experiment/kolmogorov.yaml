@@ -49,7 +49,7 @@ finish:
     <<: *net
     _target_: smdp.nets.unet.UNet
     widths: [16, 24, 32]
-    norm: false # with it, the samples learn to differ by a constant
+    norm: false
   curriculum:
     steps: 1200
     batch_size: 2

@@ -242,3 +242,17 @@ def test_samples_that_differ_by_a_constant_are_pointed_out(model, monkeypatch):
     monkeypatch.setattr(model.deviations, "draw", lambda x, *_: torch.randn(len(x), 1, 1) + 0 * x)
     with pytest.warns(match="differ mostly by a constant"):
         match_gain(model, batches)
+
+
+def test_clipping_holds_back_the_second_pass_and_spares_the_sampler(tmp_path):
+    first = [*SENSORS, "finish.passes=1", "evaluation.methods=[ode]"]
+    start = train(tmp_path / "start", *first, "finish.curriculum.steps=0")
+    last = [f"model.start_from={start}", "fill.curriculum.steps=0", "curriculum.steps=0"]
+    last += ["finish.passes=2", "finish.curriculum.steps=1"]
+    free, held = (
+        smdp.load(train(tmp_path / clip, *first, *last, f"trainer.gradient_clip_val={clip}"))
+        for clip in ("null", "1e-30")
+    )
+    assert free.correction.net.net.head.bias.abs().max() > 1e-6
+    assert held.correction.net.net.head.bias.abs().max() < 1e-12
+    torch.testing.assert_close(*(m.deviations.net.state_dict() for m in (free, held)))

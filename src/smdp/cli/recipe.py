@@ -122,7 +122,8 @@ class Recipe:
         `resumed` recipe, or of `model.start_from`.
         """
         observed = self._observed(data.splits)
-        sides = [trains for trains, *_ in self._plan(observed) if trains in _SIDES]
+        # The net that fills in is needed even where its stage is left out.
+        sides = ["fill"] * observed + ["finish"] * self._finishes(observed)
         if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
             return  # Sizing would make the data before the stages are checked.
         sizes = Sizes(data, self.learned, self["model"]["stride"], observed)
@@ -171,7 +172,7 @@ class Recipe:
             design = replace(design, observation=observation, fill=_maker(self["fill"]["net"]))
         finish = self["finish"]
         design = replace(design, mirrors=finish["mirror"], lead=self.lead)
-        if self._plan(bool(observation))[-1][0] != "finish":
+        if not self._finishes(bool(observation)):
             return design
         correction = _maker(finish["pass_net"]) if self.unrolled_passes > 1 else None
         return replace(design, correction=correction, deviations=_maker(finish["sampler_net"]))
@@ -221,6 +222,9 @@ class Recipe:
         finishes = observed if steps is None else unrolls if steps == AUTO else steps != 0
         plan = [*physics, *[fill] * observed, score, *[finish] * finishes]
         return [s for s in plan if s[2].get("steps") != 0 or not self["model"]["start_from"]]
+
+    def _finishes(self, observed: bool) -> bool:
+        return self._plan(observed)[-1][0] == "finish"
 
     def _reverse_plan(self) -> list[tuple[str, Spec, Spec]]:
         """The score net alone; or, where the physics is learned, first that and then the score."""

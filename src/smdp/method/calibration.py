@@ -140,8 +140,8 @@ def _warn_of_offsets(errors: Tensor) -> None:
     )
     if (spread - error > _MOST_OFFSET).any():
         warnings.warn(
-            "The learned samples differ mostly by a constant, where the errors do not. Train "
-            'finish.sampler_net without norm, or sample with noise="fitted".',
+            "The learned samples differ mostly by a constant, where the errors do not. "
+            'Sample with noise="fitted", or train the finish stage anew.',
             stacklevel=2,
         )
 

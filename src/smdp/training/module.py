@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smdp.errors import SmdpError
 from smdp.method.description import Description
+from smdp.method.deviations import Generated
 from smdp.method.file import migrated, require_known_version
 from smdp.method.model import Model
 from smdp.method.observation import Observation
@@ -131,6 +132,18 @@ class ReverseModule(L.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         slow = self.model.fill if self.stage.fill_rate < 1 else None
         return self.stage.optimizer.create(self.model, slow)
+
+    def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
+        """Spares a field's sampler: a clipped CRPS teaches the samples to differ by a constant."""
+        sampler = self.model.deviations
+        weights = sampler.parameters() if isinstance(sampler, Generated) else ()
+        spared = [(weight, weight.grad) for weight in weights]
+        for weight, _ in spared:
+            weight.grad = None
+        if any(weight.grad is not None for weight in self.parameters()):
+            super().configure_gradient_clipping(*arguments, **options)
+        for weight, gradient in spared:
+            weight.grad = gradient
 
     def on_train_batch_start(self, *_: Any) -> None:
         """S and the learning rate are functions of the step, so resuming needs no state of them."""
