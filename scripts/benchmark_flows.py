@@ -30,7 +30,7 @@ SETTINGS = {
     "sparse_flow": [{"sensors": 500}],
     "kolmogorov": [{"spacing": f, "sigma": s} for f, s in product((2, 4, 8), (0, 1, 2))],
 }
-DIRECT_STEPS = {"sparse_flow": 1500, "kolmogorov": 30000}  # as long as the model's own training
+DIRECT_STEPS = {"sparse_flow": 1500, "kolmogorov": 24000}  # as long as the model's own training
 # The relative L2 of one output, and the seconds of a case on an A100.
 PUBLISHED = {
     "sparse_flow": {

@@ -81,8 +81,7 @@ def test_the_flow_benchmarks(scores, name, setting, error):
 def test_kolmogorovs_samples_differ_in_structure_and_not_by_a_constant():
     model = smdp.load("pretrained:kolmogorov")
     wave = torch.arange(128) * (2 * torch.pi / 128)
-    seen = model.observe(
-        5 * (2 * wave[:, None]).sin() * (3 * wave).cos()[None, None, None], 0, sigma=1
-    )
+    end = 5 * torch.outer((2 * wave).sin(), (3 * wave).cos())
+    seen = model.observe(end[None, None], 0, sigma=1)
     samples = model.invert(seen, "sde", 4, 0, sigma=1, passes=1).samples
     assert samples.mean((-2, -1)).var(0) < 0.05 * samples.var(0).mean()

@@ -1,5 +1,7 @@
 # @package _global_
-# A PhiFlow step costs hundreds of times ours, so rollouts use a few cases only.
+# A PhiFlow step costs hundreds of times ours, so rollouts use a few cases only, and one pass.
+finish:
+  mirror: false
 validation:
   cases: 2
 calibration:

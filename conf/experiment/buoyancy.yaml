@@ -26,18 +26,21 @@ objective:
   C:
     ode: 1.0
 curriculum:
-  steps: 3000
+  steps: 1700
   S_max: 4
   batch_size: 4
   lr: 2.5e-3
+  grow: [0.05, 0.2] # a long window costs little here, and gains much
   decay: 0.9
+finish:
+  mirror: ${windows.mirror} # the later passes then need no training
 trainer:
   gradient_clip_val: 1.0
 validation:
   metric: smoke_mse
-  cases: 64
-  count: 5
+  cases: 32
+  count: 3
 calibration:
   noise: fitted
   local: true
-  rounds: 3
+  rounds: 1

@@ -8,10 +8,18 @@ fill:
     steps: 3000
     batch_size: 8
 
+curriculum:
+  steps: 3000
+  grow: [0.4, 0.7]
+
 finish:
+  mirror: false
   curriculum:
     steps: 800
     batch_size: 8
+
+validation:
+  cases: 64
 
 calibration:
   noise: auto

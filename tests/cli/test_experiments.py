@@ -112,3 +112,11 @@ def test_learned_physics_is_frozen_in_the_second_stage(tmp_path):
     for use in (lambda: model.simulate(end), lambda: model.invert(end, refine=1)):
         with pytest.raises(smdp.SmdpError, match="needs a forward solver"):
             use()
+
+
+@pytest.mark.parametrize(
+    ("options", "mirrors"),
+    [([], True), (["windows.mirror=false"], False), (["solver=learned", "surrogate=fno"], False)],
+)
+def test_buoyancys_passes_use_the_mirror_only_where_there_is_one(options, mirrors):
+    assert config("train", "experiment=buoyancy", *options).finish.mirror is mirrors

@@ -1,7 +1,7 @@
 # @package _global_
-# The default recipe, with a net that sees the state before the physics step alone.
+# buoyancy_separate, with a net that sees the state before the physics step alone.
 defaults:
-  - /experiment/buoyancy
+  - /experiment/baseline/buoyancy_separate
   - _self_
 
 model:

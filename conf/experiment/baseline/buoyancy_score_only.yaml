@@ -1,7 +1,7 @@
 # @package _global_
-# The default recipe without the physics step.
+# buoyancy_separate without the physics step.
 defaults:
-  - /experiment/buoyancy
+  - /experiment/baseline/buoyancy_separate
   - _self_
 
 model:

@@ -1,7 +1,7 @@
 # @package _global_
 # More scenes, a wider net, three reverse steps and a longer run.
 defaults:
-  - /experiment/buoyancy
+  - /experiment/baseline/buoyancy_separate
   - _self_
 
 dataset:
