@@ -38,7 +38,7 @@ fill: # the net that fills in a measurement, and the stage that trains it alone
 
 finish: # the last stage, which trains the later passes and the learned noise
   passes: ${default:PASSES} # those that training unrolls, given a solver; validation sets the default
-  mirror: false # later passes average over the mirror image; they then need no training
+  mirror: false # later passes average over the mirror image; they then need no training. auto: if possible
   lead: 0 # later passes fit a state this many reverse steps before the start; `passes` is their most
   pass_net: auto
   sampler_net: auto

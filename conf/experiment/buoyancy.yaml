@@ -33,7 +33,7 @@ curriculum:
   grow: [0.05, 0.2] # a long window costs little here, and gains much
   decay: 0.9
 finish:
-  mirror: ${windows.mirror} # the later passes then need no training
+  mirror: auto # the later passes then need no training
 trainer:
   gradient_clip_val: 1.0
 validation:

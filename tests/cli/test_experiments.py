@@ -114,9 +114,22 @@ def test_learned_physics_is_frozen_in_the_second_stage(tmp_path):
             use()
 
 
+STILL = """
+import smdp
+
+class Still(smdp.Physics):
+    def step(self, x, dt):
+        return x
+"""
+
+
 @pytest.mark.parametrize(
     ("options", "mirrors"),
-    [([], True), (["windows.mirror=false"], False), (["solver=learned", "surrogate=fno"], False)],
+    [([], True), (["finish.passes=1"], False), (["solver._target_=still.Still"], False)],
 )
-def test_buoyancys_passes_use_the_mirror_only_where_there_is_one(options, mirrors):
-    assert config("train", "experiment=buoyancy", *options).finish.mirror is mirrors
+def test_buoyancys_passes_use_a_mirror_if_they_can(tmp_path, monkeypatch, options, mirrors):
+    (tmp_path / "still.py").write_text(STILL)
+    monkeypatch.syspath_prepend(tmp_path)
+    few = ["curriculum.steps=1", "evaluation.methods=[ode]"]
+    run = train(tmp_path / "run", *tiny("buoyancy"), *few, *options)
+    assert smdp.load(run, trust_code=True).description.mirrors is mirrors

@@ -18,6 +18,7 @@ from smdp.method.file import read_model
 from smdp.method.inversion import METHODS
 from smdp.method.losses import MultiStep, Objective
 from smdp.method.observation import Observation
+from smdp.method.physics import Physics
 from smdp.method.specs import Spec, build, describe, locate, renamed
 from smdp.method.storage import NetMaker, find
 from smdp.method.surrogate import Surrogate
@@ -107,7 +108,7 @@ class Recipe:
         refuse_unknown(finish := self["finish"], keys, "finish.")
         require_count("finish.lead", self.lead, minimum=0)
         require_count("finish.passes", finish["passes"])
-        if finish["passes"] == 1 and (finish["mirror"] or self.lead):
+        if finish["passes"] == 1 and (finish["mirror"] not in (False, AUTO) or self.lead):
             raise SmdpError(
                 "finish.mirror and finish.lead change the passes after the first, and "
                 "finish.passes is 1. Turn them off, or raise it."
@@ -122,6 +123,7 @@ class Recipe:
         `resumed` recipe, or of `model.start_from`.
         """
         observed = self._observed(data.splits)
+        _choose(self["finish"], "finish", mirror=lambda: self._can_mirror(data.splits))
         # The net that fills in is needed even where its stage is left out.
         sides = ["fill"] * observed + ["finish"] * self._finishes(observed)
         if repr(AUTO) not in repr([self[key] for key in (*_FIXED[3:], "curriculum", *sides)]):
@@ -144,6 +146,13 @@ class Recipe:
             curriculum["steps"] = AUTO if curriculum["steps"] is None else curriculum["steps"]
             given = {} if length in (None, 0, AUTO) else {"steps": length}
             _choose(curriculum, f"{side}.curriculum", **sizes.curriculum(side) | given)
+
+    def _can_mirror(self, splits: Splits) -> bool:
+        solver = locate(self["solver"]["_target_"])
+        has_mirror = getattr(solver, "mirror", Physics.mirror) is not Physics.mirror
+        plain = splits.land is None and not (splits.parameters or self.observation().interval)
+        wanted = self["windows"]["mirror"] and self["finish"]["passes"] > 1
+        return bool(wanted and has_mirror and plain and not self.learned)
 
     def _with_stored_widths(self, net: Spec, resumed: Settings | None) -> Spec:
         start = self["model"]["start_from"]
