@@ -70,7 +70,7 @@ def test_the_direct_nets_have_the_published_size(tmp_path, net, count):
 
 @pytest.mark.parametrize("name", ["heat", "buoyancy"])
 def test_the_default_recipes_grow_the_window(tmp_path, name):
-    run = train(tmp_path / "run", *tiny(name), "curriculum.steps=8")
+    run = train(tmp_path / "run", *tiny(name), "curriculum.steps=12")
     sizes = logged(run, "S")
     assert sizes[0] == 2 and sizes[-1] >= 4 and sizes == sorted(sizes)
     assert smdp.load(run).description.reverse_steps >= 6
@@ -93,6 +93,7 @@ def test_buoyancy_trains_on_phiflow_as_on_the_default_solver(tmp_path):
         *["dataset.frames=2", "dataset.every=1", "model.stride=1", "model.bfloat16=false"],
         *["curriculum.steps=2", "curriculum.S_max=3", "curriculum.batch_size=1"],
         *["evaluation.methods=[ode]", "calibration.noise=plain", "validation.count=0"],
+        "curriculum.grow=[0.5,0.5]",
     ]
     ours = train(tmp_path / "ours", *short)
     theirs = train(tmp_path / "theirs", *short, "solver=phiflow")

@@ -176,7 +176,7 @@ def test_training_on_measurements_needs_no_float64(on_device):
 
 
 def test_a_pass_with_a_lead_agrees_with_the_cpu_and_its_iterations_never_wait(watch):
-    folder = Path(__file__).parents[1] / "formats" / "v3"
+    folder = Path(__file__).parents[1] / "formats" / "v3" / "lead"
     seen = torch.from_numpy(np.load(folder / "expected.npz")["seen"])
     model = smdp.load(folder, device=DEVICE)
     expected = smdp.load(folder, device="cpu").invert(seen, passes=2).mean

@@ -1,4 +1,4 @@
-"""What version 3 added. v3 is RECIPE: a model whose later passes have a lead."""
+"""What version 3 added. v3/lead is RECIPE: a model whose later passes have a lead."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from running import cases, train
 
 import smdp
 
-FOLDER = Path(__file__).parent / "v3"
+FOLDER = Path(__file__).parent / "v3" / "lead"
 NET = "{_target_:smdp.nets.unet.UNet,widths:[2],coordinates:false}"
 RECIPE = [
     *f"""
