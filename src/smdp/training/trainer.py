@@ -74,9 +74,10 @@ def train(
         folder: where last.ckpt is kept.
         resume: a checkpoint to continue from.
     """
-    checkpoint = read_checkpoint(resume) if resume else {"smdp": {}, "global_step": 0}
-    first_step, begin = (checkpoint["smdp"].get(key, 0) for key in ("first_step", "stage"))
-    if begin < len(stages) and (done := checkpoint["global_step"]) > stages[begin].schedule.steps:
+    checkpoint = read_checkpoint(resume) if resume else {}
+    stored, done = checkpoint.get("smdp", {}), checkpoint.get("global_step", 0)
+    first_step, begin = stored.get("first_step", 0), stored.get("stage", 0)
+    if begin < len(stages) and done > stages[begin].schedule.steps:
         say(
             f"The checkpoint is at step {done}, and its stage now has only "
             f"{stages[begin].schedule.steps}. It ends there, even if its learning rate had not "
