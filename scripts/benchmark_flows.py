@@ -17,14 +17,14 @@ from torch import Tensor
 import smdp
 from smdp.data.starts import Starts
 from smdp.evaluation.scorecard import Measure, Scorecard
-from smdp.method.assimilation import ITERATIONS
-from smdp.method.description import Description
-from smdp.method.given import checked_measurement
-from smdp.method.inversion import widening
-from smdp.method.observation import Instrument
-from smdp.method.passes import Estimator
-from smdp.method.specs import build
+from smdp.inference.outer_iterations import Estimator
+from smdp.inference.variational import ITERATIONS
 from smdp.metrics import CRPS, RelativeL2, SpreadOverSkill
+from smdp.model.description import Description
+from smdp.model.given import checked_measurement
+from smdp.model.inversion import widening
+from smdp.problem.observation import Instrument
+from smdp.support.specs import build
 
 SETTINGS = {
     "sparse_flow": [{"sensors": 500}],

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import smdp
-from smdp.evaluation.rivals.lbfgs import lbfgs
+from smdp.evaluation.baselines.lbfgs import lbfgs
 from smdp.method.losses import MultiStep
 from smdp.method.window import Window
 from smdp.systems.buoyancy import compiled

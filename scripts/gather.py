@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from smdp.errors import SmdpError
-from smdp.evaluation.figures import gather, plain
+from smdp.figures import gather, plain
+from smdp.support.errors import SmdpError
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -9,8 +9,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from smdp.method.file import MODEL_FILE, read_model, write_model
-from smdp.method.storage import PRETRAINED
+from smdp.model.file import MODEL_FILE, read_model, write_model
+from smdp.model.storage import PRETRAINED
 
 # Each experiment of a model starts from the weights of the one before it.
 BUOYANCY = ["pretrained/buoyancy", "pretrained/buoyancy_tuned"]

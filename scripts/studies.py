@@ -11,7 +11,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from smdp.evaluation.figures import gather
+from smdp.figures import gather
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from smdp.errors import SmdpError
-from smdp.labelled import from_xarray, to_xarray
+from smdp.labels.labelled import from_xarray, to_xarray
+from smdp.support.errors import SmdpError
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size")
 

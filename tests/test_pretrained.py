@@ -5,7 +5,7 @@ import torch
 from running import call, metrics
 
 import smdp
-from smdp.method.storage import PRETRAINED
+from smdp.model.storage import PRETRAINED
 
 
 @pytest.fixture

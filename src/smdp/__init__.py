@@ -3,17 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smdp.moved import moved_attribute
+from smdp.support.moved import moved_attribute
 
 if TYPE_CHECKING:
     from smdp.data.readers import read as read
     from smdp.data.starts import Starts as Starts
-    from smdp.errors import SmdpError as SmdpError
-    from smdp.method.model import Model as Model
-    from smdp.method.observation import Observation as Observation
     from smdp.method.physics import Physics as Physics
-    from smdp.method.result import Inversion as Inversion
-    from smdp.method.storage import load as load
+    from smdp.model.model import Model as Model
+    from smdp.model.result import Inversion as Inversion
+    from smdp.model.storage import load as load
+    from smdp.problem.observation import Observation as Observation
+    from smdp.support.errors import SmdpError as SmdpError
     from smdp.training.curriculum import GrowWindow as GrowWindow
     from smdp.training.datamodule import WindowData as WindowData
     from smdp.training.fit import fit as fit
@@ -22,16 +22,16 @@ if TYPE_CHECKING:
 # Imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
     "GrowWindow": "smdp.training.curriculum",
-    "Inversion": "smdp.method.result",
-    "Model": "smdp.method.model",
-    "Observation": "smdp.method.observation",
+    "Inversion": "smdp.model.result",
+    "Model": "smdp.model.model",
+    "Observation": "smdp.problem.observation",
     "Physics": "smdp.method.physics",
     "ReverseModule": "smdp.training.module",
-    "SmdpError": "smdp.errors",
+    "SmdpError": "smdp.support.errors",
     "Starts": "smdp.data.starts",
     "WindowData": "smdp.training.datamodule",
     "fit": "smdp.training.fit",
-    "load": "smdp.method.storage",
+    "load": "smdp.model.storage",
     "read": "smdp.data.readers",
 }
 __all__ = list(_HOMES)

@@ -11,7 +11,7 @@ def main(config: DictConfig) -> None:
     settings = cli.settings(config)
 
     from smdp.cli.inversion import invert_file
-    from smdp.method.storage import load
+    from smdp.model.storage import load
 
     checkpoint, trust_code = str(settings.pop("checkpoint")), settings.pop("trust_code") is True
     model = load(checkpoint, trust_code=trust_code, device=settings.pop("device"))

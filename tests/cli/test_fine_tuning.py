@@ -5,7 +5,7 @@ import torch
 from running import TINY_HEAT, train
 
 import smdp
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 
 def test_training_starts_from_the_stored_weights_and_scales(heat_run, tmp_path):

@@ -9,10 +9,10 @@ import torch
 from running import TINY_HEAT, call, logged, metrics, train
 
 import smdp
-from smdp import console
 from smdp.data.noise_channels import noise_channels
 from smdp.data.splits import divided
 from smdp.data.trajectories import ArrayTrajectories
+from smdp.support import console
 
 RNG = np.random.default_rng(0)
 QUICK = ["experiment=custom", "calibration.rounds=1", "evaluation.samples=4", "validation.count=1"]

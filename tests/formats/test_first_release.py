@@ -11,8 +11,8 @@ from running import call, cases, metrics, train
 
 import smdp
 from smdp.data.simulation import Simulation
-from smdp.method.specs import locate
-from smdp.moved import MOVED, first_name
+from smdp.support.moved import MOVED, first_name
+from smdp.support.specs import locate
 
 FOLDER = Path(__file__).parent / "v1"
 ANSWERS = np.load(FOLDER / "answers.npz")

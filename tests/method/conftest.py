@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from smdp.method.description import Description
-from smdp.method.model import Model
+from smdp.model.description import Description
+from smdp.model.model import Model
 
 AFFINE = {"_target_": "smdp.systems.toy.AffineDrift", "dt": 0.1, "diffusion": 0.3, "rate": 0.5}
 MLP = {"_target_": "smdp.nets.mlp.MLP", "in_channels": 1, "out_channels": 1, "widths": [8]}

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import smdp
-from smdp.method.assimilation import Assimilation
-from smdp.method.description import Description
-from smdp.method.fill import Known
-from smdp.method.model import Model
+from smdp.inference.analysis import Known
+from smdp.inference.variational import Assimilation
+from smdp.model.description import Description
+from smdp.model.model import Model
 
 N, SPAN, LEAD = 6, 2, 1
 A = torch.eye(N) + 0.4 * torch.eye(N).roll(1, 0)

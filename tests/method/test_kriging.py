@@ -5,7 +5,7 @@ import itertools
 import pytest
 import torch
 
-from smdp.method.kriging import Kriging
+from smdp.problem.kriging import Kriging
 
 
 def covariance(grid, periodic, length):

@@ -1,6 +1,6 @@
 import torch
 
-from smdp.method.lbfgs import BatchedLBFGS
+from smdp.inference.lbfgs import BatchedLBFGS
 
 
 def minimised(cost, start, iterations):

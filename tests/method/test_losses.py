@@ -3,15 +3,15 @@ import math
 import pytest
 import torch
 
-from smdp.method.description import Description
 from smdp.method.losses import (
     ImplicitScoreMatching,
     MultiStep,
     OneStep,
     SlicedScoreMatching,
 )
-from smdp.method.model import Model
 from smdp.method.window import Window
+from smdp.model.description import Description
+from smdp.model.model import Model
 
 RATE, G, DT = 0.5, 0.4, 0.02
 ONE = torch.ones(1)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from smdp import Observation, SmdpError
-from smdp.method.observation import Instrument
+from smdp.problem.observation import Instrument
 
 SHAPE, SPAN = [2, 8, 12], 6
 

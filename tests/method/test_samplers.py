@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from smdp.method.calibration import fit_noise, match_spread
-from smdp.method.fill import Known
+from smdp.inference.analysis import Known
+from smdp.training.calibration import fit_noise, match_spread
 
 RATE, G, START_VARIANCE = 0.5, 0.3, 0.04
 PATHS = 20_000

@@ -5,7 +5,7 @@ import safetensors.torch
 import torch
 
 import smdp
-from smdp.method.file import FORMAT_VERSION
+from smdp.model.file import FORMAT_VERSION
 
 
 def edited(run, path, change):

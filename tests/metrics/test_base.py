@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from smdp import metrics
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 GENERAL = [
     metrics.MSE,

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torchvision.models import AlexNet_Weights
 
-from smdp.errors import SmdpError
 from smdp.metrics import LPIPS, MetricUnavailable, backbone
+from smdp.support.errors import SmdpError
 
 LAYERS = {0: (64, 3, 11), 3: (192, 64, 5), 6: (384, 192, 3), 8: (256, 384, 3), 10: (256, 256, 3)}
 

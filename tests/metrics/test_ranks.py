@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.metrics import Coverage, RankHistogram
+from smdp.support.errors import SmdpError
 
 DRAWS = {
     "gaussian": torch.Tensor.normal_,

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.metrics import SpectralError, ring_spectrum
+from smdp.support.errors import SmdpError
 
 
 @pytest.mark.parametrize("n", [32, 49])

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.nets.fourier_filter import FourierFilter
 from smdp.nets.mlp import MLP
 from smdp.nets.unet import UNet
+from smdp.support.errors import SmdpError
 
 T = torch.tensor([0.2, 0.9])
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.nets.dropout_unet import DropoutUNet
+from smdp.support.errors import SmdpError
 
 
 def test_it_samples_in_training_mode_only():

@@ -3,9 +3,9 @@ from itertools import product
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.nets.fno import FNO
 from smdp.nets.spectral_conv import SpectralConv
+from smdp.support.errors import SmdpError
 
 
 def by_fft(h, weight, modes):

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from smdp.errors import SmdpError
 from smdp.nets.count import count_parameters
 from smdp.nets.grid import Grid
+from smdp.support.errors import SmdpError
 
 
 def bilinear(x, t):

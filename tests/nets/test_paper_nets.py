@@ -6,13 +6,13 @@ import pytest
 import torch
 from safetensors.torch import load, save
 
-from smdp.errors import SmdpError
 from smdp.nets.count import count_parameters
 from smdp.nets.ddpm_unet import DDPMUNet
 from smdp.nets.dil_resnet import DilResNet
 from smdp.nets.dropout_unet import DropoutUNet
 from smdp.nets.fno import FNO
 from smdp.nets.resnet import ResNet
+from smdp.support.errors import SmdpError
 
 SMALL = {
     "resnet": partial(ResNet, width=4, blocks=1),

@@ -5,7 +5,7 @@ import signal
 import threading
 from pathlib import Path
 
-from smdp.errors import Interrupted, SmdpError
+from smdp.support.errors import Interrupted, SmdpError
 from smdp.training.signals import handling_stops
 
 

@@ -19,8 +19,8 @@ from operations.rig import (
 from running import logged, train
 
 from smdp import cli
-from smdp.errors import SmdpError
 from smdp.method.losses import MultiStep
+from smdp.support.errors import SmdpError
 
 
 def fill_disk(size):

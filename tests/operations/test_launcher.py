@@ -11,7 +11,7 @@ from operations import tasks
 from operations.rig import PATIENCE, wait_until
 
 from smdp.cli import launcher
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 PARENT = """
 from operations.tasks import wait_for_signal

@@ -20,8 +20,8 @@ from running import call, logged, metrics, train
 
 from smdp.cli.ranks import cluster, must_launch
 from smdp.data.simulation import Simulation
-from smdp.errors import SmdpError
 from smdp.method.losses import MultiStep
+from smdp.support.errors import SmdpError
 from smdp.training.fit import make_trainer
 
 # What each way of starting ranks puts in the environment of one of them.

@@ -10,7 +10,7 @@ from operations.rig import STATEFUL, Command, assert_same_training, checkpoint, 
 from running import TINY_HEAT, logged, train
 from safetensors.torch import load_file
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.training.tuning import Validation
 from smdp.training.weights import KeptWeights
 

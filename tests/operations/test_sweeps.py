@@ -18,7 +18,7 @@ from operations.rig import (
 from running import logged, metrics, shell, train
 
 from smdp.cli.launcher import launch
-from smdp.evaluation.figures.jobs import read_jobs
+from smdp.figures.jobs import read_jobs
 
 SOLVER = """
 from smdp.systems.heat import Heat

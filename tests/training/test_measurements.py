@@ -13,7 +13,7 @@ from running import TINY_HEAT, call, metrics, train
 
 import smdp
 import smdp.metrics
-from smdp.method.calibration import match_gain
+from smdp.training.calibration import match_gain
 
 N, SIGMA = 32, 0.1
 BASIS = torch.stack(

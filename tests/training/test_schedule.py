@@ -1,6 +1,6 @@
 import pytest
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.training.schedule import Epochs, GrowingWindow
 
 

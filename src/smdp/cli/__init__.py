@@ -24,8 +24,8 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import smdp.conf  # noqa: F401  It registers ${default:NAME}, in a launcher's workers too.
 from smdp.cli.arguments import as_typed, help_as_text
-from smdp.errors import Interrupted, SmdpError, unknown_name
-from smdp.files import user_path
+from smdp.support.errors import Interrupted, SmdpError, unknown_name
+from smdp.support.files import user_path
 
 if TYPE_CHECKING:
     from smdp.cli.placement import SweepJob

@@ -12,10 +12,10 @@ from filelock import FileLock
 from smdp.data.readers import open_trajectories
 from smdp.data.readers.native import FORMAT_VERSION
 from smdp.data.simulation import Simulation
-from smdp.errors import SmdpError
-from smdp.method.devices import Device
-from smdp.method.specs import locate, renamed, targets
-from smdp.moved import first_name
+from smdp.support.devices import Device
+from smdp.support.errors import SmdpError
+from smdp.support.moved import first_name
+from smdp.support.specs import locate, renamed, targets
 
 # Raise this whenever a change to one of smdp's solvers or starts changes the data.
 _GENERATORS_VERSION = 1

@@ -8,17 +8,17 @@ import yaml
 
 from smdp.cli.cache import cached
 from smdp.cli.recipe import Recipe, is_learned, section
-from smdp.console import say
 from smdp.data.file_starts import FileStarts
 from smdp.data.readers import open_trajectories
 from smdp.data.simulation import Simulation
 from smdp.data.sources import open_splits
 from smdp.data.splits import SPLITS, Splits, generated
 from smdp.data.starts import Starts
-from smdp.errors import SmdpError, refuse_unknown, require_count, unknown_name
-from smdp.method.devices import Device
 from smdp.method.physics import Physics
-from smdp.method.specs import Spec, accepts, build
+from smdp.support.console import say
+from smdp.support.devices import Device
+from smdp.support.errors import SmdpError, refuse_unknown, require_count, unknown_name
+from smdp.support.specs import Spec, accepts, build
 from smdp.training.datamodule import AUTO, WindowData
 
 _FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")

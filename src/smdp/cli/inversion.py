@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from smdp.console import say
 from smdp.data.readers import EndStates, read_end_states
-from smdp.errors import SmdpError, refuse_unknown
 from smdp.evaluation.pictures import animate, draw_inversion
-from smdp.files import atomic_path
-from smdp.method.given import checked_context
-from smdp.method.model import Model
+from smdp.model.given import checked_context
+from smdp.model.model import Model
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, refuse_unknown
+from smdp.support.files import atomic_path
 
 _OPTIONS = (
     "method",

@@ -14,11 +14,11 @@ from smdp.cli.launcher import launch
 from smdp.cli.ranks import cluster, joined, must_launch, on_first
 from smdp.cli.recipe import Recipe
 from smdp.cli.tracking import Tracker, tracking
-from smdp.console import say
-from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.results import REPORT_FILE, write_results
-from smdp.method.file import MODEL_FILE
+from smdp.model.file import MODEL_FILE
+from smdp.support.console import say
+from smdp.support.errors import SmdpError
 from smdp.training.checkpoints import read_checkpoint
 from smdp.training.design import new_model
 from smdp.training.folder import claim, source_folder, write_config

@@ -15,7 +15,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, TypeVar, cast
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.training.signals import handling_stops
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from smdp.cli.job import Job
-from smdp.evaluation.figures.jobs import OUTPUT_POINTER, OVERRIDES
-from smdp.files import write_text
+from smdp.figures.jobs import OUTPUT_POINTER, OVERRIDES
+from smdp.support.files import write_text
 from smdp.training.checkpoints import CHECKPOINT_FILE
 
 

@@ -13,7 +13,7 @@ import psutil
 import torch.distributed as dist
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 T = TypeVar("T")
 

@@ -7,22 +7,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from smdp.console import say
 from smdp.data.splits import Splits
-from smdp.errors import SmdpError, refuse_unknown, require_count, require_number, unknown_name
 from smdp.evaluation.bench import Protocol
 from smdp.evaluation.methods import check_protocol, needing_solver
 from smdp.evaluation.scorecard import Measure
-from smdp.method.description import NOISES
-from smdp.method.file import read_model
-from smdp.method.inversion import METHODS
 from smdp.method.losses import MultiStep, Objective
-from smdp.method.observation import Observation
 from smdp.method.physics import Physics
-from smdp.method.specs import Spec, build, describe, locate, renamed
-from smdp.method.storage import NetMaker, find
 from smdp.method.surrogate import Surrogate
 from smdp.metrics import EnsembleMetric
+from smdp.model.description import NOISES
+from smdp.model.file import read_model
+from smdp.model.inversion import METHODS
+from smdp.model.storage import NetMaker, find
+from smdp.problem.observation import Observation
+from smdp.support.console import say
+from smdp.support.errors import (
+    SmdpError,
+    refuse_unknown,
+    require_count,
+    require_number,
+    unknown_name,
+)
+from smdp.support.specs import Spec, build, describe, locate, renamed
 from smdp.training.datamodule import AUTO, WindowData
 from smdp.training.defaults import PASSES
 from smdp.training.design import Design

@@ -8,16 +8,16 @@ import torch
 
 from smdp.cli.datasets import open_data
 from smdp.cli.recipe import Recipe, section
-from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.methods import check_protocol
 from smdp.evaluation.results import write_results
 from smdp.evaluation.scoring import Metrics
-from smdp.method.devices import Device
-from smdp.method.model import Model
-from smdp.method.observation import Instrument, Observation
-from smdp.method.specs import refuse_foreign_code
-from smdp.method.storage import assemble, load, restore
+from smdp.model.model import Model
+from smdp.model.storage import assemble, load, restore
+from smdp.problem.observation import Instrument, Observation
+from smdp.support.devices import Device
+from smdp.support.errors import SmdpError
+from smdp.support.specs import refuse_foreign_code
 from smdp.training.datamodule import WindowData
 from smdp.training.folder import require_free
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
-from smdp.console import say
-from smdp.errors import SmdpError, refuse_unknown, unknown_name
 from smdp.evaluation.scoring import Metrics
-from smdp.files import write_text
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
+from smdp.support.files import write_text
 from smdp.training.csv_log import CsvLog
 from smdp.training.folder import WANDB_FILE
 

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.console import progress_bar
 from smdp.data.readers.native import FORMAT, FORMAT_VERSION
 from smdp.data.starts import Starts
-from smdp.errors import SmdpError, require_count
-from smdp.files import atomic_path
-from smdp.memory import format_bytes, require_memory
-from smdp.method.devices import Device, chosen_device
 from smdp.method.physics import Physics
+from smdp.support.console import progress_bar
+from smdp.support.devices import Device, chosen_device
+from smdp.support.errors import SmdpError, require_count
+from smdp.support.files import atomic_path
+from smdp.support.memory import format_bytes, require_memory
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from smdp.console import say
 from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
 from smdp.data.trajectories import Trajectories
-from smdp.errors import SmdpError, require_number
-from smdp.method.inputs import as_tensor, check_batch
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, require_number
+from smdp.support.inputs import as_tensor, check_batch
 
 
 def open_splits(

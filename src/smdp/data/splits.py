@@ -13,7 +13,7 @@ from torch import Tensor
 from smdp.data.readers import open_trajectories
 from smdp.data.simulation import Simulation
 from smdp.data.trajectories import ArrayTrajectories, Excerpts, Trajectories
-from smdp.errors import SmdpError, refuse_unknown, require_count
+from smdp.support.errors import SmdpError, refuse_unknown, require_count
 
 SPLITS = ("train", "validation", "test")
 

@@ -19,7 +19,7 @@ class Trajectories(ABC):
             counted from 1970.
         channel_names: a name for each channel, where they are known.
         context_names: likewise for the context's channels.
-        labels: the grid's names and coordinates, and the channels' units: see `smdp.labelled`.
+        labels: the grid's names and coordinates, and the channels' units: see `smdp.labels`.
         layout: how the source was read, for the user: its format, key and axes.
     """
 

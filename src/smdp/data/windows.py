@@ -10,10 +10,10 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
-from smdp.errors import SmdpError
-from smdp.method.model import Model
 from smdp.method.physics import Physics
 from smdp.method.window import Window
+from smdp.model.model import Model
+from smdp.support.errors import SmdpError
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import Splits
-from smdp.errors import SmdpError, require_count
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure
-from smdp.method.model import Model
-from smdp.method.observation import Instrument
+from smdp.model.model import Model
+from smdp.problem.observation import Instrument
+from smdp.support.errors import SmdpError, require_count
 
 # (cases, seed) → samples (M, cases, channels, *grid)
 Method = Callable[[Cases, int], Tensor]

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import SPLITS, Splits
-from smdp.method.fill import Known
-from smdp.method.given import checked_measurement
-from smdp.method.inversion import filled_in
-from smdp.method.model import Model
-from smdp.method.observation import Instrument, Measurement, on_time_axis
-from smdp.method.result import Inversion
+from smdp.inference.analysis import Known
+from smdp.model.given import checked_measurement
+from smdp.model.inversion import filled_in
+from smdp.model.model import Model
+from smdp.model.result import Inversion
+from smdp.problem.observation import Instrument, Measurement, on_time_axis
 
 
 class Cases:

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from smdp.errors import SmdpError, refuse_unknown, unknown_name
-from smdp.evaluation import rivals
+from smdp.evaluation import baselines
 from smdp.evaluation.bench import Bench, Method, NotApplicable, Protocol, seeded
 from smdp.evaluation.cases import Cases
+from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
 
 
 def resolve(name: str, bench: Bench) -> Method:
@@ -85,7 +85,9 @@ def _exact(bench: Bench, sample: bool) -> Method:
 
 def _offered(table: str) -> dict[str, Any]:
     """The entries of every rival's table of this name."""
-    names = (f"{rivals.__name__}.{found.name}" for found in pkgutil.iter_modules(rivals.__path__))
+    names = (
+        f"{baselines.__name__}.{found.name}" for found in pkgutil.iter_modules(baselines.__path__)
+    )
     tables = (getattr(importlib.import_module(name), table, {}) for name in names)
     return {key: value for entries in tables for key, value in entries.items()}
 

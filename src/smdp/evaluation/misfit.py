@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from smdp.evaluation.cases import Cases
-from smdp.method.model import Model
+from smdp.model.model import Model
 
 
 class SensorMisfit:

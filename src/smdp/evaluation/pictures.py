@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.evaluation import figures
+from smdp import figures
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.scoring import Evaluation
-from smdp.method.model import Model
-from smdp.method.result import Inversion
 from smdp.metrics import ring_spectrum
+from smdp.model.model import Model
+from smdp.model.result import Inversion
 
 _PATHS = 60
 _MOST_ESTIMATES = 6

@@ -3,12 +3,12 @@
 import json
 from pathlib import Path
 
-from smdp.console import say
 from smdp.evaluation.bench import Bench
-from smdp.evaluation.figures import format_table
 from smdp.evaluation.pictures import draw_evaluation
 from smdp.evaluation.scoring import Metrics, evaluate
-from smdp.files import write_text
+from smdp.figures import format_table
+from smdp.support.console import say
+from smdp.support.files import write_text
 
 METRICS_FILE, REPORT_FILE = "metrics.json", "report.png"
 

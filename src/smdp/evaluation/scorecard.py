@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smdp.method.model import Model
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable
+from smdp.model.model import Model
 
 
 @dataclass(frozen=True)

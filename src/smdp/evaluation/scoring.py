@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from smdp.console import progress_bar, say
-from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench, Method, NotApplicable
 from smdp.evaluation.cases import Cases
 from smdp.evaluation.methods import check_protocol, resolve
@@ -17,6 +15,8 @@ from smdp.evaluation.misfit import SensorMisfit
 from smdp.evaluation.scorecard import Measure, Scorecard
 from smdp.metrics import Coverage, RankHistogram, SpreadErrorCorrelation, SpreadOverSkill
 from smdp.metrics.calibration import spread_and_error
+from smdp.support.console import progress_bar, say
+from smdp.support.errors import SmdpError
 
 Metrics = dict[str, dict[str, float | int | str | None]]
 

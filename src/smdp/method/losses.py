@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from smdp.errors import SmdpError, require_count, require_number
 from smdp.method.step import ReverseStep
 from smdp.method.window import Window
 from smdp.nets.scaled import ScaledNet, per_channel
+from smdp.support.errors import SmdpError, require_count, require_number
 
 _TINY = 1e-20  # keeps the gradient of a square root finite
 _SMALLEST_SHARE = 1e-3  # of the largest channel's error

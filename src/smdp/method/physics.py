@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 
 class Physics(nn.Module):

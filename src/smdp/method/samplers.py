@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smdp.method.noise import FittedNoise
+from smdp.inference.noise import FittedNoise
 from smdp.method.step import ReverseStep
 
 

@@ -2,9 +2,9 @@
 
 from torch import Tensor, nn
 
-from smdp.errors import SmdpError
 from smdp.method.physics import Physics
 from smdp.nets.scaled import ScaledNet
+from smdp.support.errors import SmdpError
 
 
 class Surrogate(Physics):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from smdp.method.observation import Measurement
+from smdp.problem.observation import Measurement
 
 
 class Window(NamedTuple):

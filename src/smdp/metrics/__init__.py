@@ -8,7 +8,7 @@ from smdp.metrics.distances import MSE, MeanMSE, RelativeL2
 from smdp.metrics.perceptual import LPIPS
 from smdp.metrics.ranks import Coverage, RankHistogram
 from smdp.metrics.spectral import SpectralError, ring_spectrum
-from smdp.moved import moved_attribute
+from smdp.support.moved import moved_attribute
 
 __getattr__ = partial(moved_attribute, __name__)
 

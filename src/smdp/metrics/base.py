@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from smdp.errors import SmdpError, require_count
+from smdp.support.errors import SmdpError, require_count
 
 
 class MetricUnavailable(SmdpError):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from smdp.errors import SmdpError
-from smdp.files import user_path
 from smdp.metrics.backbone import BACKBONE_VARIABLE, load_lpips
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable, total_and_count
+from smdp.support.errors import SmdpError
+from smdp.support.files import user_path
 
 # AlexNet fails below 31 pixels a side, and its deeper layers see a single pixel below 47.
 MIN_SIDE = 64

@@ -6,8 +6,8 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from smdp.errors import SmdpError
 from smdp.metrics.base import PointwiseMetric, total_and_count
+from smdp.support.errors import SmdpError
 
 
 class RankHistogram(PointwiseMetric):

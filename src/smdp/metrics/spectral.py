@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.metrics.base import EnsembleMetric, total_and_count
+from smdp.support.errors import SmdpError, require_count, unknown_name
 
 POWERS: dict[str, Callable[[Tensor], Tensor]] = {
     "abs2": lambda c: c.real.square() + c.imag.square(),

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from smdp.errors import require_count
 from smdp.nets.inputs import case_times, check_input, crop
+from smdp.support.errors import require_count
 
 # The embedding's frequencies are made for a step number, so t in [0, 1] is stretched to one.
 DIFFUSION_STEPS = 1000

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from smdp.errors import require_count
 from smdp.nets.inputs import append_coordinates, append_time, check_input
+from smdp.support.errors import require_count
 
 
 class DilResNet(nn.Module):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from smdp.errors import SmdpError, require_count
 from smdp.nets.inputs import append_time, check_input, crop, pad_periodic
+from smdp.support.errors import SmdpError, require_count
 
 
 class DropoutUNet(nn.Module):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from smdp.errors import SmdpError, require_count
 from smdp.nets.inputs import append_coordinates, append_time, check_input, crop
 from smdp.nets.spectral_conv import SpectralConv
+from smdp.support.errors import SmdpError, require_count
 
 
 class FNO(nn.Module):

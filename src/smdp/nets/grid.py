@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from smdp.errors import SmdpError, require_count
 from smdp.nets.inputs import case_times, check_input
+from smdp.support.errors import SmdpError, require_count
 
 
 class Grid(nn.Module):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 
 def check_input(net: torch.nn.Module, x: Tensor, channels: int, dims: int) -> None:

@@ -5,8 +5,8 @@ from functools import partial
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from smdp.errors import require_count
 from smdp.nets.inputs import append_time, check_input, crop, pad_periodic
+from smdp.support.errors import require_count
 
 
 class ResNet(nn.Module):

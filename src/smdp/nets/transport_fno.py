@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from smdp.errors import require_count
 from smdp.nets.fno import FNO
 from smdp.nets.inputs import check_input
+from smdp.support.errors import require_count
 
 # What an output of one means: a displacement of this share of the domain, a source of this size.
 _DISPLACEMENT_UNIT, _SOURCE_UNIT = 0.125, 0.25

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from smdp.errors import SmdpError
 from smdp.nets.inputs import check_input, crop
+from smdp.support.errors import SmdpError
 
 _TIME_FEATURES = 8
 

@@ -13,9 +13,9 @@ import lightning as L
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from smdp.errors import Interrupted, SmdpError
-from smdp.files import atomic_path
-from smdp.method.file import require_known_version
+from smdp.model.file import require_known_version
+from smdp.support.errors import Interrupted, SmdpError
+from smdp.support.files import atomic_path
 from smdp.training.progress import diverged_error
 
 FORMAT_VERSION = 3

@@ -10,8 +10,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from smdp.errors import SmdpError
-from smdp.files import write_text
+from smdp.support.errors import SmdpError
+from smdp.support.files import write_text
 
 
 class CsvLog(Logger):

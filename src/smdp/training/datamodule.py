@@ -11,18 +11,18 @@ from typing import Any
 import lightning as L
 import numpy as np
 
-from smdp.console import say
 from smdp.data.readers import read_end_states
 from smdp.data.sources import open_splits
 from smdp.data.splits import Splits
 from smdp.data.symmetry import Symmetry, detect_symmetry
 from smdp.data.windows import Windows
-from smdp.errors import SmdpError
 from smdp.evaluation.cases import cases_of
-from smdp.method.model import Model
-from smdp.method.observation import Observation
 from smdp.method.physics import Physics
 from smdp.method.window import Window
+from smdp.model.model import Model
+from smdp.problem.observation import Observation
+from smdp.support.console import say
+from smdp.support.errors import SmdpError
 from smdp.training.finishing import reused
 from smdp.training.stage import Stage
 

@@ -7,21 +7,21 @@ from typing import Any
 
 import torch
 
-from smdp.console import say
 from smdp.data.simulation import checked_step
 from smdp.data.splits import Splits
-from smdp.errors import SmdpError, require_count
-from smdp.method.description import Description, check_update
-from smdp.method.deviations import Flowed, Generated
-from smdp.method.file import migrated, read_model
-from smdp.method.fill import hint_channels
-from smdp.method.model import Model
-from smdp.method.observation import Instrument, Observation
+from smdp.inference.analysis import hint_channels
+from smdp.inference.posterior_samplers import Flowed, Generated
 from smdp.method.physics import Physics
-from smdp.method.specs import LIVE, Spec, accepts, describe
-from smdp.method.storage import NetMaker, assemble, find
 from smdp.method.surrogate import Surrogate
+from smdp.model.description import Description, check_update
+from smdp.model.file import migrated, read_model
+from smdp.model.model import Model
+from smdp.model.storage import NetMaker, assemble, find
 from smdp.nets.scaled import per_channel
+from smdp.problem.observation import Instrument, Observation
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, require_count
+from smdp.support.specs import LIVE, Spec, accepts, describe
 from smdp.training.datamodule import WindowData
 from smdp.training.scales import fit_fill, fit_ranges, step_nets
 

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import cases_of
-from smdp.method.calibration import fit_simulated_power
-from smdp.method.deviations import Probe
-from smdp.method.fill import Known
+from smdp.inference.analysis import Known
+from smdp.inference.outer_iterations import Estimator, Feedback
+from smdp.inference.posterior_samplers import Probe
 from smdp.method.losses import MultiStep, mse
-from smdp.method.model import Model
-from smdp.method.passes import Estimator, Feedback
 from smdp.method.window import Window
+from smdp.model.model import Model
 from smdp.nets.scaled import per_channel
+from smdp.training.calibration import fit_simulated_power
 from smdp.training.stage import Stage
 
 # Inverting a batch costs more than learning from it, so each returns a few times, steps apart.

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from smdp.console import say
-from smdp.errors import SmdpError
 from smdp.evaluation.bench import Bench, Protocol
 from smdp.evaluation.results import write_results
 from smdp.evaluation.scorecard import Measure
-from smdp.files import user_path
-from smdp.method.file import MODEL_FILE
-from smdp.method.model import Model
-from smdp.method.observation import Observation
 from smdp.method.physics import Physics
-from smdp.method.storage import NetMaker
 from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
+from smdp.model.file import MODEL_FILE
+from smdp.model.model import Model
+from smdp.model.storage import NetMaker
+from smdp.problem.observation import Observation
+from smdp.support.console import say
+from smdp.support.errors import SmdpError
+from smdp.support.files import user_path
 from smdp.training import defaults
 from smdp.training.csv_log import CsvLog
 from smdp.training.datamodule import WindowData

@@ -8,11 +8,11 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from smdp.console import say
-from smdp.errors import SmdpError
 from smdp.evaluation.results import METRICS_FILE, REPORT_FILE
-from smdp.files import write_text
-from smdp.method.file import MODEL_FILE
+from smdp.model.file import MODEL_FILE
+from smdp.support.console import say
+from smdp.support.errors import SmdpError
+from smdp.support.files import write_text
 from smdp.training.checkpoints import CHECKPOINT_FILE
 
 CONFIG_FILE, WANDB_FILE = "config.yaml", "wandb.json"

@@ -7,15 +7,15 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError
-from smdp.method.description import Description
-from smdp.method.deviations import Generated
-from smdp.method.file import migrated, require_known_version
-from smdp.method.model import Model
-from smdp.method.observation import Observation
+from smdp.inference.posterior_samplers import Generated
 from smdp.method.physics import Physics
-from smdp.method.storage import NetMaker, assemble
 from smdp.method.window import Window
+from smdp.model.description import Description
+from smdp.model.file import migrated, require_known_version
+from smdp.model.model import Model
+from smdp.model.storage import NetMaker, assemble
+from smdp.problem.observation import Observation
+from smdp.support.errors import SmdpError
 from smdp.training.checkpoints import FORMAT_VERSION
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model

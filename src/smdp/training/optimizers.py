@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from smdp.errors import require_number, unknown_name
+from smdp.support.errors import require_number, unknown_name
 from smdp.training.precision import has_bfloat16
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)

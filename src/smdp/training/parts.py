@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from smdp.method.losses import MultiStep, mse
-from smdp.method.model import Model
 from smdp.method.window import Window
+from smdp.model.model import Model
 from smdp.training.stage import Stage
 
 

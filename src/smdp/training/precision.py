@@ -7,8 +7,8 @@ from functools import cache
 import torch
 from torch import nn
 
-from smdp.errors import SmdpError
 from smdp.nets.scaled import ScaledNet
+from smdp.support.errors import SmdpError
 
 _MIXED = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 

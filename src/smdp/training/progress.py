@@ -6,8 +6,8 @@ from typing import Any
 import lightning as L
 from torch import Tensor
 
-from smdp.console import progress_bar
-from smdp.errors import SmdpError
+from smdp.support.console import progress_bar
+from smdp.support.errors import SmdpError
 
 
 def diverged_error(step: int) -> SmdpError:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from smdp.data.noise_channels import noise_channels
 from smdp.data.splits import Splits
-from smdp.errors import SmdpError
 from smdp.evaluation.cases import cases_of
-from smdp.method.model import Model
+from smdp.model.model import Model
 from smdp.nets.scaled import ScaledNet, per_channel
 from smdp.nets.transport_fno import TransportFNO
+from smdp.support.errors import SmdpError
 
 _CASES, _SCALE_CASES, _CONTEXTS = 64, 16, 1024
 _STEPS = 8

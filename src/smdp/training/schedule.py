@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from smdp.errors import SmdpError, require_count, require_number
+from smdp.support.errors import SmdpError, require_count, require_number
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from smdp.method.losses import MultiStep
-from smdp.method.observation import Observation
-from smdp.method.storage import NetMaker
+from smdp.model.storage import NetMaker
 from smdp.nets.fno import FNO
 from smdp.nets.mlp import MLP
 from smdp.nets.transport_fno import TransportFNO
 from smdp.nets.unet import UNet
+from smdp.problem.observation import Observation
 from smdp.training import defaults
 from smdp.training.datamodule import WindowData
 from smdp.training.design import Design

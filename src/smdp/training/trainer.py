@@ -15,10 +15,10 @@ from typing import Any
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 
-from smdp.console import say
-from smdp.errors import Interrupted, SmdpError, require_count
-from smdp.memory import require_memory
-from smdp.method.model import Model
+from smdp.model.model import Model
+from smdp.support.console import say
+from smdp.support.errors import Interrupted, SmdpError, require_count
+from smdp.support.memory import require_memory
 from smdp.training.checkpoints import (
     CHECKPOINT_FILE,
     Checkpoints,

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from smdp.console import say
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import cases_of
-from smdp.method.model import Model
+from smdp.model.model import Model
+from smdp.support.console import say
 
 _CASES, _FEWEST = 64, 4
 _STEADY, _UNFAMILIAR, _MOST = 0.9, 2.0, 5.0

@@ -9,12 +9,18 @@ from typing import Any
 
 import torch
 
-from smdp.console import say
 from smdp.data.splits import Splits
-from smdp.errors import SmdpError, require_count, unknown_name
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure, Scorecard
-from smdp.method.calibration import (
+from smdp.inference.outer_iterations import Estimator
+from smdp.metrics import CRPS, MSE
+from smdp.model.description import NOISES
+from smdp.model.model import Model
+from smdp.nets.scaled import ScaledNet
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, require_count, unknown_name
+from smdp.training import defaults
+from smdp.training.calibration import (
     Batches,
     fit_error_spectrum,
     fit_noise,
@@ -22,12 +28,6 @@ from smdp.method.calibration import (
     match_gain,
     match_spread,
 )
-from smdp.method.description import NOISES
-from smdp.method.model import Model
-from smdp.method.passes import Estimator
-from smdp.metrics import CRPS, MSE
-from smdp.nets.scaled import ScaledNet
-from smdp.training import defaults
 from smdp.training.trend import widen_for_trend
 
 FILL = "fill"

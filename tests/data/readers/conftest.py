@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import pytest
 import scipy.io
 import torch
 
-from smdp import memory
 from smdp.data.readers import check_finite, frame_spacing, open_trajectories
 from smdp.data.trajectories import ArrayTrajectories
+from smdp.support import memory
 
 
 def write_hdf5(file, u):

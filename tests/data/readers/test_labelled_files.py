@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from smdp.data.readers import check_finite, checks, frame_spacing, read, read_end_states, staging
 from smdp.data.readers.start_states import read_start_states
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|numpy.ndarray size|data type)")
 

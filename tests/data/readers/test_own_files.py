@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from smdp.data.readers import check_finite, frame_spacing, read, read_end_states
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 T, X, Y, Z = np.arange(9) / 4, np.arange(16) / 16, np.arange(12) / 12, np.arange(7) / 7
 

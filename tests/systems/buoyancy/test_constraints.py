@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy.metrics import Divergence, SmokeInObstacles
 
 

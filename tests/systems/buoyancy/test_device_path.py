@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy import Buoyancy, compiled, solver
 from smdp.systems.buoyancy.batched_solver import BatchedSolver
 

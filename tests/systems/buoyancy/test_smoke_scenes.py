@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 

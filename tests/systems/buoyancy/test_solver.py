@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 from torch.utils.checkpoint import checkpoint
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.phiflow import PhiFlowBuoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from smdp.errors import SmdpError
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError
 from smdp.systems.lorenz import (
     AttractorStarts,
     FoldedEnergyScore,

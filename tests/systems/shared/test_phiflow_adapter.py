@@ -7,7 +7,7 @@ from phi.math import extrapolation, vec
 from phi.physics import advect, fluid
 from phiml.math import Solve
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.shared.phiflow_adapter import PhiFlowPhysics, to_fields, to_state
 
 

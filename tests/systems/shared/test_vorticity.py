@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.kolmogorov import Kolmogorov
 from smdp.systems.shared.gaussian_fields import MaternField
 from smdp.systems.sparse_flow import SparseFlow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.shared.gaussian_fields import MaternField
 from smdp.systems.turbulence import Turbulence
 

@@ -19,9 +19,9 @@ from smdp.data.readers.end_states import EndStates, read_end_states
 from smdp.data.readers.folder import read_path
 from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
-from smdp.errors import SmdpError
-from smdp.files import user_path
-from smdp.roles import LETTERS, decoded, fault_of_axes
+from smdp.labels.roles import LETTERS, decoded, fault_of_axes
+from smdp.support.errors import SmdpError
+from smdp.support.files import user_path
 
 __all__ = [
     "EndStates",

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from smdp.errors import SmdpError
-from smdp.memory import require_memory
+from smdp.support.errors import SmdpError
+from smdp.support.memory import require_memory
 
 Index = tuple[slice, ...]
 Keys = tuple[str, ...]  # The arrays that the user picked, if any.

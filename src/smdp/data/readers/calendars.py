@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smdp.data.readers.checks import MONTH
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 _EPOCH = "days since 1970-01-01"
 _DAY = np.timedelta64(1, "D")

@@ -10,7 +10,7 @@ import numpy as np
 from smdp.data.readers.archive import BLOCK_BYTES
 from smdp.data.readers.fields import Selected, Stored
 from smdp.data.trajectories import Trajectories
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 MONTH = 365.2425 / 12  # Days.
 

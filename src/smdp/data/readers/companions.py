@@ -8,7 +8,7 @@ import numpy as np
 from smdp.data.readers.archive import Archive, Array, Keys, Refused
 from smdp.data.readers.checks import is_even
 from smdp.data.readers.fields import Field, FieldTrajectories, read_vector
-from smdp.roles import CASE
+from smdp.labels.roles import CASE
 
 _COORDINATES = {
     "t": re.compile(r"t[ts]?|(sim_)?times?|t(-coordinate|span|_eval|_star)"),

@@ -10,8 +10,8 @@ from smdp.data.readers.archive import Array, Index, unused_note
 from smdp.data.readers.calendars import decode_times
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_times
 from smdp.data.readers.xarray_file import Close, Group
-from smdp.labelled import describe, names_of
-from smdp.roles import LETTERS, TIME, Roles, assign_roles, failure
+from smdp.labels.labelled import describe, names_of
+from smdp.labels.roles import LETTERS, TIME, Roles, assign_roles, failure
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

@@ -30,11 +30,11 @@ from smdp.data.readers.sensors import Coordinates, read_sensors, sensor_columns
 from smdp.data.readers.table import read_columns, read_wide_table
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
 from smdp.data.readers.xarray_file import open_group
-from smdp.errors import SmdpError
-from smdp.files import user_path
-from smdp.labelled import Labels, from_xarray
-from smdp.memory import require_memory
-from smdp.roles import LETTERS, TIME
+from smdp.labels.labelled import Labels, from_xarray
+from smdp.labels.roles import LETTERS, TIME
+from smdp.support.errors import SmdpError
+from smdp.support.files import user_path
+from smdp.support.memory import require_memory
 
 Shape = tuple[int, ...]
 
@@ -47,7 +47,7 @@ class EndStates:
         context: (cases, channels, *grid).
         layout: how the file was read, and `notes` what else the user should know.
         parameters: (cases,) by name. A single number in the file serves every case.
-        labels: names, units and coordinates, for `smdp.labelled.to_xarray`.
+        labels: names, units and coordinates, for `smdp.labels.labelled.to_xarray`.
     """
 
     states: np.ndarray

@@ -9,9 +9,9 @@ import numpy as np
 from smdp.data.readers.archive import Archive, Array, Cache
 from smdp.data.readers.staging import staged
 from smdp.data.trajectories import Trajectories
-from smdp.errors import SmdpError
-from smdp.labelled import coordinate, default_labels
-from smdp.memory import require_memory
+from smdp.labels.labelled import coordinate, default_labels
+from smdp.support.errors import SmdpError
+from smdp.support.memory import require_memory
 
 _ORDER = "ntcxyz"
 

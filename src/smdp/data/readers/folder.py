@@ -24,7 +24,7 @@ from smdp.data.readers.plain import Reading, read_plain, settle
 from smdp.data.readers.table import read_wide_table
 from smdp.data.readers.text_file import open_text
 from smdp.data.readers.xarray_file import open_group
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 _DATA_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".mat", ".pt", ".pth", ".nc", ".nc4", ".cdf"}
 _PICTURES = {".png", ".tif", ".tiff", ".jpg", ".jpeg"}

@@ -7,7 +7,7 @@ from pathlib import Path
 from smdp.data.readers.archive import Archive, reading
 from smdp.data.readers.numpy_file import open_npy, open_npz
 from smdp.data.readers.xarray_file import open_bare_zarr, require_complete_classic, zarr_arrays
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, *(512 << i for i in range(8)))  # A user block may come first.

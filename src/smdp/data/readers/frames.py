@@ -13,7 +13,7 @@ from smdp.data.readers.checks import is_even
 from smdp.data.readers.companions import axis_of, is_vector
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored
 from smdp.data.readers.plain import Reading, choose_fields, read_plain
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 _NUMBERED = re.compile(r"(.*?)[-_. ]*(\d+(?:\.\d+)?)")
 _FRAME_NAME = re.compile(r"frame|step|snap|iter|(^|_)(t|time)_?\d", re.I)

@@ -19,8 +19,8 @@ from smdp.data.readers.archive import (
     Reversed,
     reading,
 )
-from smdp.memory import format_bytes
-from smdp.roles import decoded
+from smdp.labels.roles import decoded
+from smdp.support.memory import format_bytes
 
 _OPEN_OTHER = (
     "Other files are never opened for you: pass that file, or copy the data into this one."

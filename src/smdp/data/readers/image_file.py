@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from smdp.data.readers.archive import Archive, Loaded
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 
 def open_image(path: Path) -> Archive:

@@ -11,7 +11,7 @@ import numpy as np
 from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
 from smdp.data.readers.checks import months_apart
 from smdp.data.readers.fields import Stored, same_steps
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 _OPEN_PARTS = 16
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 
 from smdp.data.readers.archive import LOADED_WHOLE, Archive, Loaded, Refused
-from smdp.memory import require_memory
+from smdp.support.memory import require_memory
 
 _ITEM_BYTES = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -9,7 +9,7 @@ import json
 
 from smdp.data.readers.archive import Archive, Keys
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, grid_axes, read_vector
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 FORMAT = "smdp-trajectories"
 FORMAT_VERSION = 1

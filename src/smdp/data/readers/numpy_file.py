@@ -21,8 +21,8 @@ from smdp.data.readers.archive import (
     Refused,
     Reversed,
 )
-from smdp.errors import SmdpError
-from smdp.memory import format_bytes, require_memory
+from smdp.support.errors import SmdpError
+from smdp.support.memory import format_bytes, require_memory
 
 _GULP_BYTES = 2**16  # Up to this size, one read with waste beats many exact ones.
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smdp.data.readers.table import Columns
-from smdp.errors import SmdpError
-from smdp.memory import require_memory
+from smdp.support.errors import SmdpError
+from smdp.support.memory import require_memory
 
 # The positions of the cells along each axis of the grid, in its order, with or without names.
 Coordinates = Mapping[str, ArrayLike] | Sequence[ArrayLike]

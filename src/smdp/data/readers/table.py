@@ -21,8 +21,8 @@ from smdp.data.readers.text_file import (
 )
 from smdp.data.readers.text_labels import is_missing, is_number
 from smdp.data.readers.xarray_file import naming
-from smdp.errors import SmdpError
-from smdp.roles import CASE
+from smdp.labels.roles import CASE
+from smdp.support.errors import SmdpError
 
 _CLOCKS = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day", "step", "frame")
 _UNIT = re.compile(r"\s*[(\[/].*|_(s|ms|sec|min|h|days?)$")

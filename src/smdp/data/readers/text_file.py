@@ -9,8 +9,8 @@ import numpy as np
 
 from smdp.data.readers.archive import Archive, Cache, Loaded, reading
 from smdp.data.readers.text_labels import Fits, find_labels, is_missing, is_number
-from smdp.errors import SmdpError
-from smdp.memory import require_memory
+from smdp.support.errors import SmdpError
+from smdp.support.memory import require_memory
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = {

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from smdp.data.readers.archive import LOADED_WHOLE, Archive, Cache, Loaded, Refused
-from smdp.errors import SmdpError
-from smdp.memory import require_memory
+from smdp.support.errors import SmdpError
+from smdp.support.memory import require_memory
 
 
 def open_torch(path: Path) -> Archive:

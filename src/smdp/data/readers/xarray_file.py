@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smdp.data.readers.archive import Archive, Array, Index, Keys, reading
-from smdp.errors import SmdpError
-from smdp.roles import decoded, rank
+from smdp.labels.roles import decoded, rank
+from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
     from xarray import Dataset

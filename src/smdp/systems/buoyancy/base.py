@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smdp.errors import SmdpError
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy.context import standard_context
 from smdp.systems.buoyancy.poisson import PressureSolver
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 
 # An obstacle's soft mask fades out over half a cell's diagonal. In units of a cell:
 SOFT_EDGE = math.sqrt(0.5)

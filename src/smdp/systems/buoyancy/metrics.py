@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError
 from smdp.metrics.base import EnsembleMetric, total_and_count
+from smdp.support.errors import SmdpError
 
 BOX_SIZE = 100.0
 

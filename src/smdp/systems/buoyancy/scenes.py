@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smdp.data.starts import Starts
-from smdp.errors import require_count, unknown_name
+from smdp.support.errors import require_count, unknown_name
 from smdp.systems.buoyancy import BOX_SIZE, Buoyancy
 from smdp.systems.buoyancy.context import SOFT_EDGE
 

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError
+from smdp.support.errors import SmdpError
 from smdp.systems.buoyancy import portable
 from smdp.systems.buoyancy.base import BOX_SIZE, DTYPES, BuoyancyBase
 from smdp.systems.buoyancy.batched_solver import BatchedSolver

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from smdp.data.starts import Starts
-from smdp.errors import require_count, require_number
+from smdp.support.errors import require_count, require_number
 from smdp.systems.kolmogorov.solver import Kolmogorov
 from smdp.systems.shared.gaussian_fields import GaussianField
 

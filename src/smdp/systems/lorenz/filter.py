@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError, require_count
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError, require_count
 from smdp.systems.lorenz.starts import noisy_frame, on_attractor
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3
 LONGEST_SUBSTEP = 0.025

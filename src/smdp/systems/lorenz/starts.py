@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from smdp.data.starts import Starts
-from smdp.errors import require_count
 from smdp.method.physics import Physics
+from smdp.support.errors import require_count
 from smdp.systems.lorenz.solver import Lorenz
 
 BURN_IN = 400

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smdp.data.starts import Starts
-from smdp.errors import SmdpError, require_count
+from smdp.support.errors import SmdpError, require_count
 
 
 class GaussianField(Starts):

@@ -11,8 +11,8 @@ from phi.torch import TORCH
 from phiml import backend
 from torch import Tensor
 
-from smdp.errors import SmdpError, unknown_name
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError, unknown_name
 
 Fields: TypeAlias = Field | Sequence[Field]
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.errors import SmdpError, require_count, require_number
 from smdp.method.physics import Physics
+from smdp.support.errors import SmdpError, require_count, require_number
 from smdp.systems.shared.vorticity import portable
 from smdp.systems.shared.vorticity.equation import Equation, Substeps
 

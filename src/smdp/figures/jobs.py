@@ -1,0 +1,93 @@
+"""Reading the jobs of a Hydra multirun from disk."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import yaml
+
+from smdp.support.errors import SmdpError
+
+OVERRIDES = ".hydra/overrides.yaml"
+# Names the folder to which `output_dir` sent a job's results.
+OUTPUT_POINTER = ".hydra/output_dir.txt"
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of a sweep. `problem` says why it has no metrics, if it has none."""
+
+    folder: Path
+    overrides: dict[str, str]
+    metrics: dict[str, dict[str, object]] = field(default_factory=dict)
+    problem: str = ""
+
+
+def read_jobs(sweeps: Sequence[Path]) -> list[Job]:
+    """Every job at any depth below `sweeps`, once each."""
+    folders: dict[Path, Path] = {}
+    for sweep in sweeps:
+        found = sorted(file.parents[1] for file in sweep.rglob(OVERRIDES))
+        if not found:
+            raise SmdpError(
+                f"No job (a folder with .hydra/overrides.yaml) is in {str(sweep)!r}. "
+                "Pass the folder that `python -m smdp.train -m ...` made."
+            )
+        folders |= {folder.resolve(): folder for folder in found}
+
+    overrides = {folder: _read_overrides(folder) for folder in folders.values()}
+    outputs = {folder: _output_folder(folder, overrides[folder]) for folder in overrides}
+    # A job that was found both in Hydra's folder and in its output_dir counts once.
+    outputs = {f: out for f, out in outputs.items() if out == f.resolve() or out not in folders}
+    writers = Counter(outputs.values())
+    return [
+        _read_job(folder, overrides[folder], output)
+        if writers[output] == 1
+        else Job(folder, overrides[folder], problem="it shares its output_dir with another job")
+        for folder, output in outputs.items()
+    ]
+
+
+def _read_overrides(folder: Path) -> dict[str, str]:
+    file = folder / OVERRIDES
+    items = _read_yaml(file)
+    if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
+        raise SmdpError(f"{str(file)!r} is not a list of key=value. Repair or remove that job.")
+    pairs = (item.partition("=") for item in items)
+    return {key.lstrip("+~"): "deleted" if key[:1] == "~" else value for key, _, value in pairs}
+
+
+def _read_yaml(file: Path) -> object:
+    try:
+        return yaml.safe_load(file.read_bytes())
+    except (OSError, yaml.YAMLError):
+        return None
+
+
+def _output_folder(folder: Path, overrides: dict[str, str]) -> Path:
+    """The job's own folder, unless `output_dir` sent its results elsewhere."""
+    if (folder / OUTPUT_POINTER).exists():
+        return Path((folder / OUTPUT_POINTER).read_text("utf-8")).resolve()
+    if "output_dir" not in overrides or (folder / "metrics.json").exists():
+        return folder.resolve()
+    launched_in = Path.cwd()
+    match _read_yaml(folder / ".hydra" / "hydra.yaml"):
+        case {"hydra": {"runtime": {"cwd": str(cwd)}}}:
+            launched_in = Path(cwd)
+    return (launched_in / overrides["output_dir"].strip("'\"")).resolve()
+
+
+def _read_job(folder: Path, overrides: dict[str, str], output: Path) -> Job:
+    try:
+        metrics = json.loads((output / "metrics.json").read_bytes(), parse_int=float)
+    except FileNotFoundError:
+        return Job(folder, overrides, problem="no metrics.json")
+    except (OSError, ValueError) as error:
+        return Job(folder, overrides, problem=f"unreadable metrics.json ({error})")
+    if not isinstance(metrics, dict) or not all(isinstance(m, dict) for m in metrics.values()):
+        return Job(folder, overrides, problem="metrics.json is not {method: {metric: value}}")
+    if not any(metrics.values()):
+        return Job(folder, overrides, problem="metrics.json is empty")
+    return Job(folder, overrides, metrics)

@@ -1,0 +1,95 @@
+"""What all figures share: their look, their heading, and the checks on what they are given."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import AutoLocator, NullLocator
+
+from smdp.figures.text import shorten
+from smdp.support.errors import SmdpError
+from smdp.support.files import atomic_path
+
+INK, MUTED, FAINT, DIVERGED = "#1c2128", "#69727d", "#d3d8de", "#e619b5"
+PALETTE = ("#1f6fb5", "#e07b1a", "#2a9d6f", "#c8402f", "#7d5bb5", "#8c6244", "#35b0c9", "#a3a01e")
+STYLE = {
+    "text.parse_math": False,  # Users' names stay text.
+    "font.size": 8,
+    "axes.prop_cycle": f"cycler(color={PALETTE})",
+    "axes.titley": 1,  # Searching for a title's place takes longer than drawing its panel.
+    "axes.formatter.limits": (-3, 4),
+    "lines.linewidth": 1.4,
+    **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
+    **dict.fromkeys(["axes.edgecolor", "grid.color", "xtick.color", "ytick.color"], FAINT),
+    **dict.fromkeys(["xtick.labelcolor", "ytick.labelcolor"], MUTED),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 7),
+}
+# Decorates a function that draws. The caller's own settings neither apply nor change.
+styled = style.context(["default", STYLE])
+
+
+def new_page(width: float, height: float, title: str, notes: Sequence[str]) -> SubFigure:
+    """The room, of about this many inches, below a title and a line of notes."""
+    figure = Figure((max(width, 6), height + 0.7), dpi=130)
+    title = shorten(title, int(8 * figure.get_figwidth()))
+    figure.suptitle(title, x=0.01, ha="left", size=13, weight="bold")
+    page = figure.add_subfigure(figure.add_gridspec()[0], frameon=False)
+    lines = textwrap.fill("  ·  ".join(notes), int(16 * figure.get_figwidth()))
+    page.suptitle(lines, x=0.01, ha="left", size=8, color=MUTED)
+    return page
+
+
+def lay_out(page: SubFigure) -> None:
+    """Place the panels once: a figure that owns its layout engine is drawn twice when saved."""
+    # Making and measuring ticks takes most of a chart's time.
+    for axes in page.figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                locator.set_params(nbins=4)
+    ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.07, wspace=0, hspace=0).execute(page.figure)
+
+
+def save(page: SubFigure, path: str | Path) -> None:
+    lay_out(page)
+    with atomic_path(Path(path)) as temporary:
+        page.figure.savefig(temporary)
+
+
+def legend_label(name: str, limit: int = 16) -> str:
+    """The space keeps matplotlib from hiding a name that starts with an underscore."""
+    return f" {shorten(name, limit)}"
+
+
+def use_log_scale(axes: Axes, axis: str) -> None:
+    """With plain numbers on the ticks, where matplotlib would write mathtext."""
+    getattr(axes, f"set_{axis}scale")("log")
+    getattr(axes, f"{axis}axis").set(major_formatter="{x:g}", minor_locator=NullLocator())
+
+
+def mark_diverged(axes: Axes, text: str = "diverged", x: float = 0.5, y: float = 0.06) -> None:
+    box = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": DIVERGED}
+    axes.text(x, y, text, transform=axes.transAxes, ha="center", size=7, c=DIVERGED, bbox=box)
+
+
+def drawable(name: str, array: np.ndarray, *shape: int | str) -> np.ndarray:
+    """`array` with NaN where it has diverged. A word in `shape` is an axis of any length but 0."""
+    sizes = zip(shape, array.shape, strict=False)
+    if array.ndim != len(shape) or not all(n and (isinstance(s, str) or s == n) for s, n in sizes):
+        raise SmdpError(
+            f"Cannot draw {name} of shape {array.shape}. "
+            f"Pass a non-empty array of shape ({', '.join(map(str, shape))})."
+        )
+    array = array.astype(np.promote_types(array.dtype, np.float32), copy=False)
+    # A larger value would overflow when given tick marks, or when squared in float64.
+    return np.where(np.abs(array) < 1e30, array, np.nan)
+
+
+def finite(*arrays: np.ndarray) -> np.ndarray:
+    """The finite values of all `arrays`, flat; a lone zero if there are none."""
+    values = np.concatenate([array[np.isfinite(array)] for array in arrays], dtype=float)
+    return values if values.size else np.zeros(1)

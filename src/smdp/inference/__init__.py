@@ -1,0 +1,1 @@
+"""The steps of an inversion, one to a file."""

@@ -1,0 +1,1 @@
+"""What dimensions, coordinates, units and missing values mean."""

@@ -1,0 +1,150 @@
+"""Opening stored models."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
+
+from smdp.method.physics import Physics
+from smdp.model.description import Description
+from smdp.model.file import LOOSE, MODEL_FILE, Tensors, migrated, read_model
+from smdp.model.model import Model
+from smdp.support.devices import Device, chosen_device
+from smdp.support.errors import SmdpError, unknown_name
+from smdp.support.files import user_path
+from smdp.support.memory import require_memory
+from smdp.support.specs import LIVE, describe, locate, refuse_foreign_code
+
+PRETRAINED = Path(__file__).parents[1] / "pretrained"
+
+# (in_channels, out_channels) → a module of (x, t)
+NetMaker = Callable[..., nn.Module]
+
+_UNCHECKED_BYTES = 10**7
+
+
+@torch.inference_mode(False)  # Refinement differentiates through the weights.
+def load(
+    source: str | os.PathLike[str],
+    *,
+    physics: Physics | None = None,
+    net: NetMaker | None = None,
+    trust_code: bool = False,
+    device: Device = None,
+) -> Model:
+    """Open a run folder, a model file or "pretrained:NAME".
+
+    Args:
+        physics, net: the objects that `smdp.fit` got, where they are your own: the file holds
+            their tensors, which they are given, and the names of their classes, but no code.
+        trust_code: allow the file to name classes from outside smdp, such as your own physics.
+            Loading then imports and runs that code.
+        device: where the model computes. The default is CUDA where there is one.
+
+    Example:
+        >>> import smdp
+        >>> smdp.load("pretrained:heat").description.state_shape
+        [1, 32, 32]
+
+    A `physics` with other plain numbers than in training, such as a viscosity, is taken as it is.
+    """
+    path, device = find(source), chosen_device(device)
+    description, tensors = read_model(path)
+    try:
+        if physics is not None:
+            _check_physics(description, physics)
+            description.physics = describe(physics)
+        # Building a net draws its initial weights, which must not disturb the caller's generator.
+        with torch.random.fork_rng(devices=[]):
+            model = restore(assemble(description, trust_code, physics, net), tensors)
+    except SmdpError as error:
+        raise SmdpError(f"Cannot load {path}. {error}") from error
+    except (RuntimeError, TypeError, ValueError, LookupError) as error:
+        fault = "is damaged" if physics is None and net is None else "does not fit your objects"
+        raise SmdpError(f"The model file {path} {fault}: {error}") from error
+    return model.to(device)
+
+
+def assemble(
+    description: Description,
+    trust_code: bool,
+    physics: Physics | None = None,
+    net: NetMaker | None = None,
+) -> Model:
+    """A model with new weights, from its description and the objects that stand in for specs."""
+    for name, given in (("physics", physics), ("net", net)):
+        spec = getattr(description, name)
+        if given is None and LIVE in spec:
+            raise SmdpError(
+                f"It cannot rebuild {spec['_target_']}. Hand it over, as in smdp.load(..., "
+                f"{name}=), with what smdp.fit got."
+            )
+        if given is None and not trust_code:
+            refuse_foreign_code(spec)
+    with _SizeGuard():
+        made = None if net is None else make_net(net, description.net)
+        return Model(description, trust_code, physics=physics, net=made)
+
+
+def _check_physics(description: Description, physics: Physics) -> None:
+    stored = description.physics["_target_"]
+    if stored.startswith("smdp.") and not getattr(locate(stored), "has_forward", True):
+        raise SmdpError("Its physics was learned, and is in the file. Leave physics= out.")
+    if stored.rpartition(".")[2] != type(physics).__name__:
+        warnings.warn(f"Trained with {stored}, not {type(physics).__name__}.", stacklevel=4)
+
+
+def make_net(maker: NetMaker, sizes: dict[str, Any]) -> nn.Module:
+    if isinstance(maker, nn.Module):
+        raise SmdpError(
+            "net= takes a function of (in_channels, out_channels) that makes the module, since "
+            "smdp chooses those. Pass the class, or a lambda."
+        )
+    untimed = {"time": False} if sizes.get("time") is False and LIVE not in sizes else {}
+    return maker(sizes["in_channels"], sizes["out_channels"], **untimed)
+
+
+def restore(model: Model, tensors: Tensors) -> Model:
+    """`model`, frozen, with these weights."""
+    if tensors["middle"].dtype == torch.float64:
+        model.double()
+    loose = {name for name in tensors if name.startswith(LOOSE)}
+    model.load_state_dict(migrated({n: x for n, x in tensors.items() if n not in loose}, model))
+    vars(model.physics).update({name.removeprefix(LOOSE): tensors[name] for name in loose})
+    return model.eval().requires_grad_(False)
+
+
+class _SizeGuard(TorchFunctionMode):
+    """Refuses, before they are allocated, tensors that a description makes too large for memory."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.empty, torch.zeros, torch.ones, torch.full, torch.rand, torch.arange):
+            size = func(*args, **kwargs | {"device": "meta"}).nbytes
+            if size > _UNCHECKED_BYTES:
+                require_memory(2 * size, "The net that it describes", "Is the file damaged?")
+        return func(*args, **kwargs)
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    """The model file that `source` stands for."""
+    text = os.fspath(source)
+    if text.startswith("pretrained:"):
+        name = text.removeprefix("pretrained:")
+        shipped = {path.stem: path for path in sorted(PRETRAINED.glob("*.safetensors"))}
+        if name not in shipped:
+            raise unknown_name("pretrained model", name, shipped)
+        return shipped[name]
+    path = user_path(text)
+    path = path / MODEL_FILE if path.is_dir() else path
+    if not path.is_file():
+        raise SmdpError(
+            f"There is no model at {path}. Name a finished run's folder, a .safetensors file or "
+            "pretrained:NAME."
+        )
+    return path

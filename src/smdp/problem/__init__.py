@@ -1,0 +1,1 @@
+"""The inverse problem: the physics, the observation operator and the measurement."""

@@ -1,0 +1,1 @@
+"""Errors, files, memory, the console, and names that have moved."""

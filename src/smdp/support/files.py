@@ -1,0 +1,42 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from smdp.support.errors import SmdpError
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, and rename it to `path` once the block succeeds.
+
+    The temporary name keeps the suffix, because some writers choose their format by it.
+    """
+    temporary = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise SmdpError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
+            "place; any earlier version of the file is unchanged."
+        ) from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def user_path(path: object) -> Path:
+    """With ~ expanded. Path.expanduser raises on a name such as ~old.npy, which is no home."""
+    return Path(os.path.expanduser(str(path)))  # noqa: PTH111
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
