@@ -52,6 +52,7 @@ def open_splits(
         parameters=ranges,
         context_names=source.context_names,
         coordinates=_coordinates(source),
+        labels=source.labels,
     )
 
 

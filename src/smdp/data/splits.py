@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ class Splits:
         summary: how the data was split, for the user.
         land: (channels, *grid), true where a value is missing at all times.
         clouds: whether other values are missing too.
-        parameters, context_names, coordinates: as in a model's `Description`.
+        parameters, context_names, coordinates, labels: as in a model's `Description`.
     """
 
     get: Callable[[str], Trajectories]
@@ -61,6 +62,7 @@ class Splits:
     parameters: dict[str, list[float]] = field(default_factory=dict)
     context_names: Sequence[str] | None = None
     coordinates: dict[str, list[float]] | None = None
+    labels: dict[str, Any] | None = None
 
     def some(self, split: str, most: int | None) -> np.ndarray:
         """The numbers of at most `most` cases. They, and any first few of them, span the split."""

@@ -50,6 +50,8 @@ class Description:
         parameters: the training range of each number that a case comes with, by name. The context
             that the nets see is the user's, then a channel for each of these, then the land.
         context_names, coordinates: those of the training file, by which input files are read.
+        labels: the training data's dimensions, coordinates and units, with which labelled inputs
+            are compared; see `smdp.labels`.
         recipe: the config of the command that trained the model. Only commands read it.
     """
 
@@ -90,6 +92,7 @@ class Description:
     coordinates: dict[str, list[float]] | None = None
     recipe: dict[str, Any] = field(default_factory=dict)
     lead: int = 0
+    labels: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("span", "stride", "substeps"):

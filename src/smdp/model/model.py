@@ -4,7 +4,6 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,6 @@ from smdp.inference.analysis import Fill, Known
 from smdp.inference.noise import FittedNoise
 from smdp.inference.outer_iterations import Correction
 from smdp.inference.posterior_samplers import Deviations, Flowed, Generated
-from smdp.labels.labelled import Labels, default_labels, from_xarray
 from smdp.method.physics import Physics
 from smdp.method.step import ReverseStep
 from smdp.model.description import Description
@@ -25,16 +23,15 @@ from smdp.model.file import write_model
 from smdp.model.given import checked_context, checked_measurement
 from smdp.model.inversion import Request, filled_in, paths, refined
 from smdp.model.result import Inversion
+from smdp.model.unpacking import Parameters, unpacked
 from smdp.nets.scaled import ScaledNet, per_channel
 from smdp.problem.kriging import Kriging
 from smdp.problem.observation import Instrument, Measurement, Observation, on_time_axis
 from smdp.support.errors import SmdpError, require_count
-from smdp.support.inputs import as_tensor, check_batch
+from smdp.support.inputs import check_batch
 from smdp.support.memory import require_memory
 from smdp.support.moved import MODEL_CLASSES
 from smdp.support.specs import Spec, build, locate
-
-Parameters = Mapping[str, Any] | None
 
 _DIVERGED = 100.0  # half-widths of the training range, from its middle
 
@@ -199,7 +196,8 @@ class Model(nn.Module):
         channels, *grid) keep theirs if it measures along the way, and else give their end.
         `sigma` replaces the model's noise, which may be a range from which each case draws.
         """
-        d, frames, x = self.description, self.measured_frames, as_tensor(states, "states").detach()
+        d, frames = self.description, self.measured_frames
+        x = unpacked(d, states, frames=d.span + 1, needs_context=False)[0].detach()
         along = x.ndim == len(d.state_shape) + 2 or len(frames) > 1
         check_batch(x, [d.span + 1] * along + d.state_shape, "array of states", gaps=True)
         rng = np.random.default_rng(_seed(seed))
@@ -258,7 +256,10 @@ class Model(nn.Module):
         d, request = self.description, Request.of(self, method, steps, C, noise, passes)
         if refine:
             self.require_forward("refine")
-        given, context, parameters, labels = self._unpacked(end_state, context, parameters)
+        frames = d.span + 1 if len(self.measured_frames) > 1 else 1
+        given, context, parameters, labels = unpacked(
+            d, end_state, context, parameters, frames=frames
+        )
         y = given.detach().to(self.device, self.dtype)
         measurement = checked_measurement(self, y, sigma, bool(refine))
         contexts = checked_context(self, context, parameters, y)
@@ -311,7 +312,7 @@ class Model(nn.Module):
         """
         self.require_forward("simulate")
         frames = self.description.span if steps is None else require_count("steps", steps)
-        given, context, parameters, _ = self._unpacked(start_state, context, parameters)
+        given, context, parameters, _ = unpacked(self.description, start_state, context, parameters)
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, self.description.state_shape, "start state", gaps=True)
         check_batch(x := self.completed(x), self.description.state_shape, "start state")
@@ -351,23 +352,6 @@ class Model(nn.Module):
                 f"{what} needs a forward solver, and this model's physics was learned from data, "
                 "backward only. Train with solver._target_=your.module.Class to have one."
             )
-
-    def _unpacked(
-        self, states: Any, context: Any, parameters: Parameters
-    ) -> tuple[Tensor, Any, Parameters, Labels]:
-        """The states as a tensor. An xarray object also brings context, parameters and labels."""
-        d = self.description
-        if not type(states).__module__.startswith("xarray"):
-            labels = default_labels(d.channel_names, d.state_shape[0], len(d.state_shape) - 1)
-            return as_tensor(states, "state"), context, parameters, labels
-        wanted = d.context_names if context is None and d.given_context else None
-        frames = d.span + 1 if len(self.measured_frames) > 1 else 1
-        values, static, numbers, labels = from_xarray(
-            states, d.state_shape, d.channel_names, wanted, frames=frames
-        )
-        context = static if context is None and d.given_context else context
-        numbers = {name: x for name, x in numbers.items() if name in d.parameters}
-        return as_tensor(values, "state"), context, numbers | dict(parameters or {}), labels
 
 
 def _seed(seed: int | None) -> int:

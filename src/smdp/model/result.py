@@ -54,5 +54,6 @@ class Inversion:
 
     def to_xarray(self) -> "Dataset":
         """NAME (the mean), NAME_std and NAME_samples for each variable, labelled like the input."""
-        arrays = {name: getattr(self, name).cpu().numpy() for name in ("mean", "std", "samples")}
+        names = ("samples", "mean", "std", "diverged", "trajectory", "times")
+        arrays = {n: x.cpu().numpy() for n in names if (x := getattr(self, n)) is not None}
         return to_xarray(self.labels, arrays)

@@ -174,6 +174,7 @@ def _describe(
         parameters=splits.parameters,
         context_names=list(splits.context_names) if splits.context_names else None,
         coordinates=splits.coordinates,
+        labels=splits.labels,
         state_shape=[channels, *grid],
         context_shape=None if context is None else list(context.shape),
         channel_names=names,
