@@ -16,6 +16,12 @@ def test_training_starts_from_the_stored_weights_and_scales(heat_run, tmp_path):
     assert not torch.equal(tuned.noise.power, stored.noise.power)
 
 
+def test_a_stage_of_0_steps_leaves_no_net_untrained(tmp_path):
+    skipped = ["observation=coarse", "fill.curriculum.steps=0", "curriculum.steps=0"]
+    with pytest.raises(SmdpError, match=r"fill\.curriculum\.steps=0 skips"):
+        train(tmp_path / "run", *TINY_HEAT, *skipped, "finish.curriculum.steps=1")
+
+
 @pytest.mark.parametrize(
     ("source", "message"), [("pretrained:toy", "has another net"), ("absent", "no model at")]
 )

@@ -13,6 +13,7 @@ from smdp.cli.datasets import open_data, own_arguments
 from smdp.cli.launcher import launch
 from smdp.cli.ranks import cluster, joined, must_launch, on_first
 from smdp.cli.recipe import Recipe
+from smdp.cli.resuming import keep_choices, require_same
 from smdp.cli.tracking import Tracker, tracking
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.results import REPORT_FILE, write_results
@@ -60,16 +61,17 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     recipe, folder = job.recipe, job.output_dir
     data, physics = open_data(recipe, trainer.strategy.root_device)
     stored = read_checkpoint(checkpoint)["smdp"] if checkpoint else {}
-    recipe.fill_in(data, resumed := stored.get("description", stored).get("recipe"))
+    keep_choices(recipe.settings, resumed := stored.get("description", stored).get("recipe", {}))
+    plan = recipe.plan(data.observed_by(recipe.observation())).sized(data, physics)
+    recipe.record(plan, data)
     if checkpoint:
-        recipe.require_same(resumed, checkpoint)
-    splits, stages, validation = data.splits, recipe.stages(data.splits), recipe.validation()
+        require_same(recipe.settings, resumed, checkpoint)
+    splits, stages, validation = data.splits, plan.stages(data.splits), recipe.validation()
     say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")
 
     dtype = model_type(trainer.precision)
-    design, described = recipe.design(data), recipe.described()
-    model = new_model(data, physics, design, recipe["seed"], dtype, **described)
+    model = new_model(data, physics, plan.design, plan.seed, dtype, **recipe.described(plan))
     splits.get("validation")
 
     tracker, settings = Tracker(), recipe.settings | {"trainer": job.trainer, "logger": job.logger}

@@ -26,7 +26,7 @@ from smdp.support.errors import SmdpError
 from smdp.training.finishing import reused
 from smdp.training.stage import Stage
 
-AUTO = "auto"
+AUTO: Any = "auto"  # stands for a value of any type that is to be chosen from the data
 _FEWEST_EPOCHS = 10
 
 

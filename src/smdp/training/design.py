@@ -1,6 +1,7 @@
 """From data, physics and a design to an untrained model."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,13 +23,15 @@ from smdp.problem.observation import Instrument, Observation
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.specs import LIVE, Spec, accepts, describe
-from smdp.training.datamodule import WindowData
+from smdp.training.datamodule import AUTO, WindowData
 from smdp.training.scales import fit_fill, fit_ranges, step_nets
 
 
 @dataclass(frozen=True)
 class Design:
     """How a model is built. `Description` explains what is not listed here.
+
+    `Plan.sized` chooses each net that is AUTO.
 
     Attributes:
         net, surrogate: make the score net, and the net of learned reverse physics.
@@ -39,10 +42,11 @@ class Design:
         normalize: the nets see channels of zero mean and unit variance.
         output_scale: s = output_scale × net. None sizes it like the error of the physics.
         start_from: a stored model with the same nets, whose weights and scales it takes.
+        skipped: those of "physics", "fill" and "score" whose stage has 0 steps.
     """
 
     net: NetMaker
-    surrogate: NetMaker | None = None
+    surrogate: NetMaker | None = AUTO
     learned: Mapping[str, Any] = field(default_factory=dict)
     update: str = "joint"
     sees_before: bool = False
@@ -55,11 +59,12 @@ class Design:
     time_unit: float | None = None
     start_from: str | None = None
     observation: Observation | None = None
-    fill: NetMaker | None = None
-    correction: NetMaker | None = None
-    deviations: NetMaker | None = None
+    fill: NetMaker | None = AUTO
+    correction: NetMaker | None = AUTO
+    deviations: NetMaker | None = AUTO
     mirrors: bool = False
     lead: int = 0
+    skipped: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         check_update(self.update)
@@ -108,9 +113,21 @@ def new_model(
     if model.fill:
         model.fill.instrument.check(model.land if description.land else None)
         fit_fill(model, splits)
-    if design.start_from:
-        _adopt_weights(model, str(design.start_from))
+    adopted = _adopt_weights(model, str(design.start_from)) if design.start_from else []
+    _refuse_untrained([part for part in design.skipped if f"{part}." not in adopted], design)
     return model
+
+
+def _refuse_untrained(parts: list[str], design: Design) -> None:
+    for part in parts:
+        key = {"physics": "surrogate.", "fill": "fill.", "score": ""}[part] + "curriculum.steps"
+        message = (
+            f"{key}=0 skips the stage of a net that has no weights yet. Raise it, or set "
+            "model.start_from to a model with the same net, grid and observation."
+        )
+        if part != "fill" or "score" in design.skipped:
+            raise SmdpError(message)
+        warnings.warn(f"{message} It now trains only beside the score net.", stacklevel=2)
 
 
 def _describe(
@@ -148,9 +165,7 @@ def _describe(
         system |= {"net": sized(design.surrogate, channels + offered, time=False), "dt": splits.dt}
     else:
         raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
-    fill = design.fill if observation else None
-    correction = design.correction if physics is not None else None
-    deviations = design.deviations
+    fill, correction, deviations = design.fill, design.correction, design.deviations
     return Description(
         physics=system,
         net=sized(design.net, state * (1 + sees_before) + seen + hints, not splits.timeless),
@@ -226,8 +241,11 @@ def _try_mirror(model: Model, splits: Splits) -> None:
         )
 
 
-def _adopt_weights(model: Model, source: str) -> None:
-    """Give `model` the weights and scales of a stored one. Its noise and its range stay its own."""
+def _adopt_weights(model: Model, source: str) -> list[str]:
+    """Give `model` the weights and scales of a stored one, and return their names' prefixes.
+
+    Its noise and its range stay its own.
+    """
     description, tensors = read_model(find(source))
     own, stored = model.state_dict(), migrated(tensors, model)
     parts, new = ["score.", "physics."], model.description
@@ -252,3 +270,4 @@ def _adopt_weights(model: Model, source: str) -> None:
     model.load_state_dict(own)
     model.blank.copy_(model.land | per_channel(model.score.std.isinf(), model.land[None]))
     new.blanks = bool(model.blank.any())
+    return parts

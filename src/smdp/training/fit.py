@@ -16,15 +16,15 @@ from smdp.model.model import Model
 from smdp.model.storage import NetMaker
 from smdp.problem.observation import Observation
 from smdp.support.console import say
-from smdp.support.errors import SmdpError
+from smdp.support.errors import SmdpError, require_count
 from smdp.support.files import user_path
 from smdp.training import defaults
 from smdp.training.csv_log import CsvLog
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
 from smdp.training.folder import claim, require_free
+from smdp.training.plan import default_plan
 from smdp.training.precision import model_type
-from smdp.training.sizing import Sizes
 from smdp.training.trainer import make_trainer, train
 from smdp.training.tuning import Calibration, Validation, calibrate
 
@@ -71,6 +71,8 @@ def fit(
     What the dynamics erase, no model recovers: there the estimate is a blurred mean, and only the
     samples are likely states. With fewer than a few dozen trajectories, the spread is unreliable.
     """
+    if max_steps is not None:
+        require_count("max_steps", max_steps)
     options = {"gradient_clip_val": defaults.GRADIENT_CLIP, "devices": 1} | options
     trainer = make_trainer(options)  # Bad options fail here, before any long work.
     writes = output_dir is not None and "LOCAL_RANK" not in os.environ
@@ -85,12 +87,10 @@ def fit(
         elif any(given is not None for given in (context, dt, span)):
             raise SmdpError("Pass context, dt and span to the WindowData, not beside it.")
         say(f"Data: {data.splits.summary}")
-        observation = data.observed_by(observation)
-        sizes = Sizes(data, learned=physics is None, observed=observation is not None)
-        design = sizes.design(net, observation)
-        model = new_model(data, physics, design, seed, model_type(trainer.precision))
-        stages = [sizes.stage(part, seed, steps=max_steps) for part in sizes.plan()]
-        train(model, data, stages, Validation(), options, folder)
+        plan = default_plan(physics is None, net, data.observed_by(observation), seed, max_steps)
+        plan = plan.sized(data, physics)
+        model = new_model(data, physics, plan.design, seed, model_type(trainer.precision))
+        train(model, data, plan.stages(data.splits), Validation(), options, folder)
         calibrate(model, data.splits, Validation(), Calibration())
         if folder and writes:
             model.save(folder / MODEL_FILE)

@@ -1,7 +1,7 @@
 """The LightningModule."""
 
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import lightning as L
 import torch
@@ -21,10 +21,10 @@ from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
 from smdp.training.finishing import Finisher, fit_sizes
 from smdp.training.parts import fill_loss, trained_parts, window_loss
+from smdp.training.plan import default_plan
 from smdp.training.precision import model_type, net_precision, net_type
 from smdp.training.progress import Record
 from smdp.training.scales import fit_output_scales
-from smdp.training.sizing import Sizes
 from smdp.training.stage import Stage
 from smdp.training.tuning import FILL, Calibration, Validation, calibrate
 
@@ -112,22 +112,25 @@ class ReverseModule(L.LightningModule):
                 fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
 
     def _plan(self) -> None:
+        """One stage, which trains every net of the reverse step and fits the Trainer's length."""
         (physics, net), data, trainer = self.objects, self.data, self.trainer
-        learned = not self.model.physics.has_forward if hasattr(self, "model") else physics is None
-        observation = data.observed_by(self.observation)
-        observed = self.model.fill is not None if hasattr(self, "model") else bool(observation)
-        sizes = Sizes(data, learned, observed=observed)
+        learned, observation = physics is None, data.observed_by(self.observation)
+        if hasattr(self, "model"):
+            learned = not self.model.physics.has_forward
+            observation = Observation() if self.model.fill else None
+        plan = default_plan(learned, net, observation, self.seed)
+        own = {"S_max": 2} | ({} if self.lr is None else {"lr": self.lr})
+        curricula = {part: plan.curricula[part] | own for part in ("physics", "score")}
+        plan = replace(plan, curricula=curricula, simultaneous=True).sized(data, physics)
         if not hasattr(self, "model"):
             dtype = model_type(trainer.precision)
-            self.model = new_model(
-                data, physics, sizes.design(net, observation, finish=False), self.seed, dtype
-            )
+            self.model = new_model(data, physics, plan.design, self.seed, dtype)
         data.adopt_dt(None if learned else self.model.physics)
-        stride, trains = self.model.description.stride, "both" if learned else "score"
-        epoch = data.epoch(trainer, sizes.stage(trains, self.seed), stride)
+        (stage,) = plan.stages(data.splits)
+        epoch = data.epoch(trainer, stage, self.model.description.stride)
         limits = [n for n in (trainer.max_steps, (trainer.max_epochs or 0) * epoch) if n > 0]
         length = {"steps": min(limits)} if limits else {"decay": 0}  # There is no end to aim at.
-        self.stage = sizes.stage(trains, self.seed, lr=self.lr, S_max=2, **length)
+        self.stage = replace(stage, schedule=replace(cast(Any, stage.schedule), **length))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         slow = self.model.fill if self.stage.fill_rate < 1 else None

@@ -5,19 +5,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from smdp.method.losses import MultiStep
-from smdp.model.storage import NetMaker
+from smdp.model.file import read_model
+from smdp.model.storage import NetMaker, find
 from smdp.nets.fno import FNO
 from smdp.nets.mlp import MLP
 from smdp.nets.transport_fno import TransportFNO
 from smdp.nets.unet import UNet
-from smdp.problem.observation import Observation
-from smdp.training import defaults
+from smdp.support.specs import describe
 from smdp.training.datamodule import WindowData
-from smdp.training.design import Design
-from smdp.training.optimizers import OptimizerSettings
-from smdp.training.schedule import GrowingWindow
-from smdp.training.stage import Stage
 
 _LONGEST_DRIFT = 16
 _COARSE_GRID = 32  # An FNO's modes cover most of a grid up to this size.
@@ -28,7 +23,7 @@ _WORK_PER_STAGE, _STEPS = 1.6e8, (400, 2000)
 
 
 class Sizes:
-    """The choices of `smdp.fit`, and of every setting that a recipe leaves on auto.
+    """The choices for all that a `Plan` leaves on AUTO.
 
     Args:
         learned: whether the reverse physics is learned too.
@@ -67,41 +62,13 @@ class Sizes:
             "S_max": min(self.drift, _LONGEST_DRIFT) + 1,
         }
 
-    def plan(self) -> list[str]:
-        return ["physics"] * self.learned + ["fill"] * self.observed + ["score", "finish"]
-
-    def design(
-        self, net: NetMaker | None, observation: Observation | None, finish: bool = True
-    ) -> Design:
-        return Design(
-            net or self.net(),
-            self.surrogate() if self.learned else None,
-            update=defaults.UPDATE,
-            sees_before=defaults.SEES_BEFORE,
-            observation=observation,
-            fill=self.net(),
-            correction=self.finishing_net() if finish else None,
-            deviations=self.finishing_net() if finish else None,
-        )
-
-    def stage(self, trains: str, seed: int, **changes: Any) -> Stage:
-        """`changes` are to the arguments of the `GrowingWindow`; None changes nothing."""
-        score = trains == "score"
-        lr = defaults.LR if score else defaults.SURROGATE_LR
-        lr = defaults.SIDE_LR if trains in ("fill", "finish") else lr
-        grow = defaults.GROW if score else defaults.SURROGATE_GROW
-        settings: dict[str, Any] = {"lr": lr, "grow": grow, "S_max": 2, **self.curriculum(trains)}
-        settings |= {name: value for name, value in changes.items() if value is not None}
-        return Stage(
-            trains,
-            # An untrained surrogate that is unrolled far learns to blur.
-            MultiStep(drift=self.drift * score, balance=defaults.BALANCE),
-            GrowingWindow(cases=self.data.splits.train_cases, states=self.states, **settings),
-            OptimizerSettings("muon", defaults.WEIGHT_DECAY, defaults.EPS),
-            seed,
-            bfloat16=self.bfloat16,
-            passes=defaults.PASSES if trains == "finish" and not self.learned else 1,
-        )
+    def score_net(self, start_from: str | None) -> NetMaker:
+        """It keeps the widths of the stored model whose weights it takes."""
+        net = self.net()
+        own = describe(net)
+        stored = read_model(find(str(start_from)))[0].net if start_from else own
+        widths = stored.get("widths", ()) if stored["_target_"] == own["_target_"] else ()
+        return partial(net, widths=widths) if len(widths) == len(own["widths"]) else net
 
     def finishing_net(self) -> NetMaker:
         if not self.grid:
