@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from smdp.data.readers import read as read
     from smdp.data.starts import Starts as Starts
     from smdp.method.physics import Physics as Physics
+    from smdp.method.simulator import Simulator as Simulator
     from smdp.model.model import Model as Model
     from smdp.model.result import Inversion as Inversion
     from smdp.model.storage import load as load
@@ -27,6 +28,7 @@ _HOMES = {
     "Observation": "smdp.problem.observation",
     "Physics": "smdp.method.physics",
     "ReverseModule": "smdp.training.module",
+    "Simulator": "smdp.method.simulator",
     "SmdpError": "smdp.support.errors",
     "Starts": "smdp.data.starts",
     "WindowData": "smdp.training.datamodule",

@@ -7,6 +7,7 @@ import functools
 import inspect
 import json
 import pkgutil
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -20,6 +21,7 @@ Spec = dict[str, Any]
 T = TypeVar("T")
 
 LIVE = "_live_"  # Marks the spec of an object that cannot be rebuilt, and has to be handed over.
+FUNCTION = "step"  # The argument by which the spec of a Simulator names a function.
 _OWN_PACKAGES = ("smdp.systems.", "smdp.method.", "smdp.nets.", "smdp.data.", "smdp.metrics.")
 
 
@@ -93,6 +95,13 @@ def locate(name: str) -> Any:
         ) from error
 
 
+def name_of(function: Any) -> str | None:
+    """The name by which `locate` finds `function`. A lambda or a closure has none."""
+    module, name = getattr(function, "__module__", None), getattr(function, "__qualname__", "")
+    found = getattr(sys.modules.get(module or ""), name, None)
+    return f"{module}.{name}" if found is function else None
+
+
 def accepts(spec: Spec, argument: str) -> bool:
     """Whether the class that `spec` names takes this keyword argument."""
     parameters = _signature(locate(spec["_target_"])).parameters
@@ -100,10 +109,12 @@ def accepts(spec: Spec, argument: str) -> bool:
 
 
 def targets(value: Any) -> Iterator[Any]:
-    """Every name in a spec, nested ones included."""
+    """Every name of a class or a function in a spec, nested ones included."""
     if isinstance(value, dict):
         if "_target_" in value:
             yield value["_target_"]
+            if isinstance(value.get(FUNCTION), str):
+                yield value[FUNCTION]
         value = list(value.values())
     if isinstance(value, list):
         for item in value:
