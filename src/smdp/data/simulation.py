@@ -22,6 +22,7 @@ from smdp.support.devices import Device, chosen_device
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.files import atomic_path
 from smdp.support.memory import format_bytes, require_memory
+from smdp.support.solvers import call_step
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Simulation:
 
 def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:
     """`physics.step`, with a clear error where a user's solver breaks the interface."""
-    moved = physics.step(x, dt)
+    moved = call_step(physics.step, x, dt)
     if not isinstance(moved, Tensor) or moved.shape != x.shape:
         got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
         raise SmdpError(

@@ -14,6 +14,7 @@ from smdp.method.physics import Physics
 from smdp.method.window import Window
 from smdp.model.model import Model
 from smdp.support.errors import SmdpError
+from smdp.support.solvers import call_step
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ class Windows:
         physics, states = self.physics.with_context(start.context), [start.states[:, 0]]
         for dt in (self.splits.dt * np.diff(grid)).tolist():
             white = _tensor(rng.standard_normal(states[0].shape)).to(states[0])
-            states.append(physics.step(states[-1], dt) + physics.diffusion * math.sqrt(dt) * white)
+            moved = call_step(physics.step, states[-1], dt)
+            states.append(moved + physics.diffusion * math.sqrt(dt) * white)
         times = _tensor(self.splits.start_time + self.splits.dt * grid[first:])
         frames = tuple(np.diff(grid[first:]).tolist())
         return Window(

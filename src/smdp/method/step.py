@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.nets.scaled import ScaledNet
+from smdp.support.solvers import call_step
 
 UPDATES = ("joint", "separate", "score_only")
 
@@ -63,7 +64,7 @@ class ReverseStep:
         step = self.physics.step if frames > 0 else self.physics.reverse_step
         count = max(1, round(abs(frames))) * self.substeps
         for _ in range(count):
-            x = step(x, abs(frames) * self.dt / count).to(x.dtype)
+            x = call_step(step, x, abs(frames) * self.dt / count).to(x.dtype)
         return x
 
     def run_through(self, x: Tensor, frames: Sequence[int]) -> Tensor:

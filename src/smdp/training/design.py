@@ -22,6 +22,7 @@ from smdp.nets.scaled import per_channel
 from smdp.problem.observation import Instrument, Observation
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count
+from smdp.support.solvers import frozen_copy
 from smdp.support.specs import LIVE, Spec, accepts, describe
 from smdp.training.datamodule import AUTO, WindowData
 from smdp.training.scales import fit_fill, fit_ranges, step_nets
@@ -98,7 +99,8 @@ def new_model(
     splits = data.splits
     description = _describe(data, physics, design, described)
     torch.manual_seed(require_count("seed", seed, minimum=0))
-    model = assemble(description, True, physics, design.net if LIVE in description.net else None)
+    solver = None if physics is None else frozen_copy(physics)
+    model = assemble(description, True, solver, design.net if LIVE in description.net else None)
     if dtype == torch.float64:
         model.double()
     for line in fit_ranges(model, splits, design.normalize):
@@ -228,6 +230,15 @@ def _try_solver(model: Model, splits: Splits) -> None:
             f"{type(physics).__name__}.step passes no gradient. Write it with torch operations, "
             "without NumPy or detach()."
         )
+    try:
+        torch.autograd.grad(moved, starts, torch.ones_like(moved))
+    except RuntimeError as error:
+        if "inplace" not in str(error):
+            raise
+        raise SmdpError(
+            f"{type(physics).__name__}.step overwrites a tensor in place that its gradient needs. "
+            "Write x = x + change, and not x += change or x[...] = new."
+        ) from error
 
 
 def _try_mirror(model: Model, splits: Splits) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smdp.inference.posterior_samplers import Generated
 from smdp.method.physics import Physics
+from smdp.method.surrogate import Surrogate
 from smdp.method.window import Window
 from smdp.model.description import Description
 from smdp.model.file import migrated, require_known_version
@@ -16,6 +17,7 @@ from smdp.model.model import Model
 from smdp.model.storage import NetMaker, assemble
 from smdp.problem.observation import Observation
 from smdp.support.errors import SmdpError
+from smdp.support.solvers import frozen_copy
 from smdp.training.checkpoints import FORMAT_VERSION
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
@@ -103,6 +105,7 @@ class ReverseModule(L.LightningModule):
         if stage == "fit":
             trains = self.stage.trains
             self.model.train().requires_grad_(False)
+            self.model.physics.train(isinstance(self.model.physics, Surrogate))
             trained_parts(self.model, trains).requires_grad_(True)
             if trains == "finish":
                 self.model.eval()  # The frozen nets work as they will in an inversion.
@@ -231,7 +234,9 @@ class ReverseModule(L.LightningModule):
         if "description" in stored:
             description = Description(**stored["description"])
             if not hasattr(self, "model"):
-                self.model = assemble(description, self.trust_code, *self.objects)
+                physics, net = self.objects
+                solver = None if physics is None else frozen_copy(physics)
+                self.model = assemble(description, self.trust_code, solver, net)
                 if checkpoint["state_dict"]["model.middle"].dtype == torch.float64:
                     self.model.double()
             vars(self.model.physics).update(stored["loose"])
