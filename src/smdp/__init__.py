@@ -7,6 +7,7 @@ from smdp.support.moved import moved_attribute
 
 if TYPE_CHECKING:
     from smdp.data.readers import read as read
+    from smdp.data.simulate import simulate as simulate
     from smdp.data.starts import Starts as Starts
     from smdp.method.physics import Physics as Physics
     from smdp.method.simulator import Simulator as Simulator
@@ -35,6 +36,7 @@ _HOMES = {
     "fit": "smdp.training.fit",
     "load": "smdp.model.storage",
     "read": "smdp.data.readers",
+    "simulate": "smdp.data.simulate",
 }
 __all__ = list(_HOMES)
 

@@ -4,18 +4,25 @@ import hashlib
 import inspect
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock
 
+from smdp.data.fingerprints import fingerprints
 from smdp.data.readers import open_trajectories
 from smdp.data.readers.native import FORMAT_VERSION
+from smdp.data.simulate import simulate
 from smdp.data.simulation import Simulation
+from smdp.data.simulation_inputs import SimulationInputs
+from smdp.method.physics import Physics
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError
 from smdp.support.moved import first_name
-from smdp.support.specs import locate, renamed, targets
+from smdp.support.specs import FUNCTION, Spec, locate, renamed, targets
 
 # Raise this whenever a change to one of smdp's solvers or starts changes the data.
 _GENERATORS_VERSION = 1
@@ -38,18 +45,46 @@ def cached(
 
     `specs` are those of the simulation's `starts` and `physics`.
     """
-    folder, key = cache_folder(), cache_key(vars(simulation) | specs, stream)
+    key = cache_key(vars(simulation) | specs, stream)
+    with _locked(key) as folder:
+        for leftover in folder.glob(f".{key}-*"):
+            leftover.unlink()
+        for path in sorted(folder.glob(f"{key}-*.h5")):
+            if _holds(path, cases):
+                return path
+        path = folder / f"{key}-{cases}.h5"
+        simulation.write(path, cases, stream, label, device)
+        return path
+
+
+def cached_runs(
+    physics: Physics,
+    spec: Spec,
+    starts: np.ndarray,
+    frames: int,
+    parameters: dict[str, np.ndarray],
+    context: np.ndarray | None,
+    coords: dict[str, Any],
+) -> Path:
+    """The file of `smdp.simulate` for these arguments, which continues where a killed job ended."""
+    inputs = SimulationInputs(physics, starts, frames, parameters, context, coords, None, 0)
+    # The spec's other arguments are among the inputs, without those that only share out the runs.
+    code = {key: spec[key] for key in ("_target_", FUNCTION) if key in spec}
+    key = cache_key({"physics": code, "inputs": fingerprints(inputs)}, 0)
+    with _locked(key) as folder:
+        path = folder / f"{key}.nc"
+        simulate(physics, starts, frames, parameters, context, coords, path=path).close()
+        return path
+
+
+@contextmanager
+def _locked(key: str) -> Iterator[Path]:
+    """The cache's folder, while no other job works on the files of `key`."""
+    folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / f"{key}.lock"):
-            for leftover in folder.glob(f".{key}-*"):
-                leftover.unlink()
-            for path in sorted(folder.glob(f"{key}-*.h5")):
-                if _holds(path, cases):
-                    return path
-            path = folder / f"{key}-{cases}.h5"
-            simulation.write(path, cases, stream, label, device)
-            return path
+            yield folder
     except OSError as error:
         raise SmdpError(
             f"Cannot use the data cache {folder}: {error}. Set SMDP_CACHE to another folder."
@@ -57,7 +92,7 @@ def cached(
 
 
 def cache_key(settings: dict[str, Any], stream: int) -> str:
-    """A digest of the settings, and of the source of any class that is the user's own."""
+    """A digest of the settings, and of the source of the user's classes and functions."""
     settings = renamed(settings, first_name)
     versions = [FORMAT_VERSION, _GENERATORS_VERSION]
     digest = hashlib.sha256(json.dumps([settings, stream, versions], sort_keys=True).encode())

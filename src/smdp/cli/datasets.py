@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from smdp.cli.cache import cached
+from smdp.cli.cache import cached, cached_runs
 from smdp.cli.recipe import Recipe, is_learned, section
 from smdp.data.file_starts import FileStarts
 from smdp.data.readers import open_trajectories
@@ -15,10 +15,11 @@ from smdp.data.sources import open_splits
 from smdp.data.splits import SPLITS, Splits, generated
 from smdp.data.starts import Starts
 from smdp.method.physics import Physics
+from smdp.method.simulator import Simulator
 from smdp.support.console import say
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError, refuse_unknown, require_count, unknown_name
-from smdp.support.specs import Spec, accepts, build
+from smdp.support.specs import FUNCTION, Spec, accepts, build
 from smdp.training.datamodule import AUTO, WindowData
 
 _FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")
@@ -39,7 +40,7 @@ def open_data(recipe: Recipe, device: Device = None) -> tuple[WindowData, Physic
 
 def own_arguments(solver: Spec) -> Spec:
     """`solver` without the keys, left over from the experiment's solver, that a user's lacks."""
-    if solver["_target_"].startswith("smdp."):
+    if solver["_target_"].startswith("smdp.") and FUNCTION not in solver:
         return solver
     unused = [key for key in solver if key != "_target_" and not accepts(solver, key)]
     groups = Path(str(files("smdp.conf"))).glob("solver/*.yaml")
@@ -75,7 +76,7 @@ def _simulation(dataset: dict[str, Any], solver: Spec) -> tuple[Simulation, dict
         "starts": build(specs["starts"], Starts),
         "physics": build(specs["physics"], Physics),
     }
-    settings = {key: value for key, value in dataset.items() if key != "cases"}
+    settings = {key: value for key, value in dataset.items() if key not in ("cases", "periodic")}
     return section(Simulation, settings | objects, "dataset."), specs
 
 
@@ -108,9 +109,13 @@ def _simulated(path: Path, dataset: dict[str, Any], solver: Spec, device: Device
     where = {"path": str(path), "key": dataset["key"], "axes": dataset["axes"]}
     starts = FileStarts(**where)
     say(f"Read {path.name} as {len(starts)} start states: {starts.layout}")
-    spec = {"_target_": "smdp.data.file_starts.FileStarts", "digest": starts.digest()} | where
     frames = require_count("dataset.simulate", dataset["simulate"])
-    simulation = Simulation(starts, build(solver, Physics), frames)
+    physics = build(solver, Physics)
+    if isinstance(physics, Simulator):  # Its runs may be long, and may fail.
+        given = starts.states, frames + 1, starts.stored_parameters, starts.context, starts.coords
+        return cached_runs(physics, solver, *given)
+    spec = {"_target_": "smdp.data.file_starts.FileStarts", "digest": starts.digest()} | where
+    simulation = Simulation(starts, physics, frames)
     return cached(
         simulation, {"starts": spec, "physics": solver}, len(starts), 0, "trajectories", device
     )

@@ -21,6 +21,10 @@ class FileStarts(Starts):
     def __init__(self, path: str, key: str | None, axes: str | None, digest: str = "") -> None:
         read = read_start_states(Path(path), key, axes)
         self.states, self.context, self.layout = read.states, read.context, read.layout
+        self.stored_parameters = read.parameters
+        grid, known = (read.labels["grid"], read.labels["coords"]) if read.labels else ([], {})
+        located = set(grid) <= set(known)
+        self.coords = {name: known[name]["values"] for name in grid} if located else {}
 
     def __len__(self) -> int:
         return len(self.states)

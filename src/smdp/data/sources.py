@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from smdp.data.conditioned import Conditioned
 from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
 from smdp.data.trajectories import Trajectories
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_number
-from smdp.support.inputs import as_tensor, check_batch
 
 
 def open_splits(
@@ -39,15 +39,17 @@ def open_splits(
         say(
             f"{gaps.sometimes} values are missing at some times. Losses and metrics leave them out."
         )
+    periodic = source.periodic
     ranges = {key: [float(x.min()), float(x.max())] for key, x in source.parameters.items()}
     for key, (low, high) in ranges.items():
         say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))
     if context is not None or ranges or land is not None:
-        source = _Conditioned(source, context, land)
+        source = Conditioned(source, context, land)
     return replace(
         divided(source, float(dt or 1.0), span, name),
         dt_assumed=not dt,
         land=land,
+        periodic=periodic,
         clouds=bool(gaps and gaps.sometimes),
         parameters=ranges,
         context_names=source.context_names,
@@ -63,29 +65,3 @@ def _coordinates(source: Trajectories) -> dict[str, list[float]] | None:
     found = {name: source.labels["coords"].get(name, {}).get("values") for name in grid}
     numbers = all(np.ndim(x) == 1 and np.asarray(x).dtype.kind in "fiu" for x in found.values())
     return found if numbers else None
-
-
-class _Conditioned(Trajectories):
-    """Trajectories with the context that the nets see: the user's, the parameters, and the land."""
-
-    def __init__(self, source: Trajectories, context: Any, land: np.ndarray | None) -> None:
-        self.source, self.land, self.contexts = source, land, None
-        for name in ("shape", "lengths", "channel_names", "context_names", "labels", "parameters"):
-            setattr(self, name, getattr(source, name))
-        if context is not None:
-            if source.context(0) is not None:
-                raise SmdpError("The data has a context of its own. Leave context= out.")
-            tensor = as_tensor(context, "context").detach().cpu()
-            check_batch(tensor, (*(tensor.shape[1:2] or (1,)), *source.shape[3:]), "context")
-            if len(tensor) not in (1, len(source)):
-                raise SmdpError(f"The context has {len(tensor)} cases, and the data {len(source)}.")
-            self.contexts = np.broadcast_to(tensor.numpy(), (len(source), *tensor.shape[1:]))
-
-    def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
-        return self.source.read(case, frames)
-
-    def context(self, case: int) -> np.ndarray:
-        given = self.source.context(case) if self.contexts is None else self.contexts[case]
-        planes = [np.full((1, *self.shape[3:]), x[case]) for x in self.parameters.values()]
-        planes += [] if self.land is None else [np.max(self.land, axis=0)[None]]
-        return np.concatenate([*([] if given is None else [given]), *planes], dtype=np.float32)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.data.conditioned import Conditioned
 from smdp.data.readers import open_trajectories
 from smdp.data.simulation import Simulation
 from smdp.data.trajectories import ArrayTrajectories, Excerpts, Trajectories
@@ -42,6 +43,7 @@ class Splits:
         summary: how the data was split, for the user.
         land: (channels, *grid), true where a value is missing at all times.
         clouds: whether other values are missing too.
+        periodic: whether each grid axis wraps around, where the data states it.
         parameters, context_names, coordinates, labels: as in a model's `Description`.
     """
 
@@ -59,6 +61,7 @@ class Splits:
     summary: str = ""
     land: np.ndarray | None = None
     clouds: bool = False
+    periodic: Sequence[bool] | None = None
     parameters: dict[str, list[float]] = field(default_factory=dict)
     context_names: Sequence[str] | None = None
     coordinates: dict[str, list[float]] | None = None
@@ -110,6 +113,7 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
     @cache
     def get(split: str) -> Trajectories:
         source = open_trajectories(file(split))
+        source = Conditioned(source, None, None) if source.parameters else source
         return _excerpts(source, [(case, 0) for case in range(cases[split])], source.shape[1])
 
     return Splits(
@@ -121,6 +125,8 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
         simulation.every,
         channel_names=simulation.physics.channel_names,
         simulation=simulation,
+        parameters=simulation.parameter_ranges(cases["train"], SPLITS.index("train")),
+        coordinates={name: x.tolist() for name, x in simulation.coordinates().items()} or None,
         summary=", ".join(f"{cases[split]} {split}" for split in SPLITS) + " cases",
     )
 

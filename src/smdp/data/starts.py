@@ -23,3 +23,14 @@ class Starts(ABC):
     @abstractmethod
     def draw(self, cases: range, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
         """States (cases, channels, *grid) and their context, for the cases with these numbers."""
+
+    def parameters(self, cases: range, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The numbers that these cases come with, such as a viscosity: (cases,) by name.
+
+        The solver finds them in its `case_parameters`. `rng` is independent of that of `draw`.
+        """
+        return {}
+
+    def coordinates(self) -> list[np.ndarray]:
+        """The cells' positions along each axis of the grid, if they are known."""
+        return []

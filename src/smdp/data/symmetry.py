@@ -42,8 +42,13 @@ class Symmetry:
     reason: str
 
 
-def detect_symmetry(trajectories: Trajectories, cases: Sequence[int]) -> Symmetry:
-    """The symmetry of these cases, judged from a few frames of at most `MAX_CASES` of them."""
+def detect_symmetry(
+    trajectories: Trajectories, cases: Sequence[int], stated: Sequence[bool] | None = None
+) -> Symmetry:
+    """The symmetry of these cases, judged from a few frames of at most `MAX_CASES` of them.
+
+    Where it is `stated` which axes are periodic, only the shifts are judged.
+    """
     grid = trajectories.shape[3:]
     if not grid:
         return Symmetry((), (), "the states have no grid")
@@ -61,6 +66,8 @@ def detect_symmetry(trajectories: Trajectories, cases: Sequence[int]) -> Symmetr
     ]
     periodic = tuple(fault is None for fault in faults)
     evidence = [f"axis {axis} {fault or 'wraps smoothly'}" for axis, fault in enumerate(faults)]
+    if stated is not None:
+        periodic, evidence = tuple(stated), ["the periodic axes are as stated"]
     shifts: tuple[Shift, ...] = ()
     if any(periodic) and len(moments) < MIN_CASES:
         evidence.append(f"judging shifts takes {MIN_CASES} trajectories, not {len(moments)}")

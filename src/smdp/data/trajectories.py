@@ -20,6 +20,7 @@ class Trajectories(ABC):
         channel_names: a name for each channel, where they are known.
         context_names: likewise for the context's channels.
         labels: the grid's names and coordinates, and the channels' units: see `smdp.labels`.
+        periodic: whether each grid axis wraps around, where the source states it.
         layout: how the source was read, for the user: its format, key and axes.
     """
 
@@ -30,6 +31,7 @@ class Trajectories(ABC):
     channel_names: tuple[str, ...] | None = None
     context_names: tuple[str, ...] | None = None
     labels: dict[str, Any] | None = None
+    periodic: tuple[bool, ...] | None = None
     layout: str = ""
 
     @cached_property

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from smdp.labels.stated import stated_letters, with_role
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
@@ -117,15 +118,17 @@ def assign_roles(
     grid, case, time = ({d for d, a in letters.items() if a in kind} for kind in ("xyz", "n", "t"))
     timeless = [n for n in numeric if n not in fields and not time & set(dataset[n].dims)]
     on_grid = [n for n in timeless if grid <= long_dims(dataset[n]) <= set(letters)]
-    statics = on_grid if grid and time else []
+    statics = with_role(dataset, "context")
+    statics += [name for name in on_grid if grid and time and name not in statics]
     per_case = timeless + [str(n) for n, v in dataset.coords.items() if v.dtype.kind in "iuf"]
     parameters = [
         name
         for name in per_case
         if long_dims(dataset[name]) <= case
         and (name in timeless or long_dims(dataset[name]))
-        and not (CASE.fullmatch(name) or holds_time(dataset[name]))
+        and not (CASE.fullmatch(name) or holds_time(dataset[name]) or name in statics)
     ]
+    parameters += [name for name in with_role(dataset, "parameter") if name not in parameters]
     return Roles(fields, statics, parameters, letters)
 
 
@@ -200,6 +203,8 @@ def _directions(variable: "DataArray") -> list[str]:
 def _letters(
     dataset: "Dataset", field: "DataArray", prefix: str, state_shape: Sequence[int] | None
 ) -> dict[str, str]:
+    if stated := stated_letters(field):
+        return stated
     kinds = {str(dim): _letter(dataset, dim) for dim in field.dims}
     clocks = [dim for dim, kind in kinds.items() if kind in ("t", "step")]
     kept = long_dims(field) | set(() if long_dims(field) & set(clocks) else clocks[:1])

@@ -42,7 +42,7 @@ class WindowData(L.LightningDataModule):
         context: (cases, channels, *grid), or one case for all.
         dt: the time between frames. The default is the file's, or else the physics' own.
         span: the frames to go back. The default is all, or a few where there is one trajectory.
-        periodic: whether each grid axis wraps around.
+        periodic: whether each grid axis wraps around. The default is stated by the data, or found.
         shifts: generators of the grid shifts that are a symmetry, such as [[1, -1]].
         augmentation: `mirror`, `symmetry`, `early_share` and `time_jitter`, as in `Windows`.
 
@@ -99,9 +99,15 @@ class WindowData(L.LightningDataModule):
 
     @cached_property
     def periodic(self) -> list[bool]:
+        stated = self._stated_periodic()
+        return list(self._found.periodic) if stated is None else stated
+
+    def _stated_periodic(self) -> list[bool] | None:
+        """What the caller says, or else the data."""
         asked, rank = self.asked["periodic"], len(self.grid)
+        if asked == AUTO:
+            return None if self.splits.periodic is None else list(self.splits.periodic)
         axes = [asked] * rank if isinstance(asked, bool) else asked
-        axes = self._found.periodic if asked == AUTO else axes
         if isinstance(axes, str) or not isinstance(axes, Sequence) or len(axes) != rank:
             raise SmdpError(f"periodic must be auto, true, false or a list of {rank} of them.")
         return [bool(wraps) for wraps in axes]
@@ -123,7 +129,7 @@ class WindowData(L.LightningDataModule):
     @cached_property
     def _found(self) -> Symmetry:
         train = self.splits.get("train")
-        found = detect_symmetry(train, range(len(train)))
+        found = detect_symmetry(train, range(len(train)), self._stated_periodic())
         if self.grid:
             say(f"Symmetry: periodic {list(found.periodic)}, shifts {list(found.shifts) or 'none'}")
             say(f"  Evidence: {found.reason}")

@@ -12,6 +12,7 @@ from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_ti
 from smdp.data.readers.xarray_file import Close, Group
 from smdp.labels.labelled import describe, names_of
 from smdp.labels.roles import LETTERS, TIME, Roles, assign_roles, failure
+from smdp.labels.stated import stated_periodic, with_role
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -65,13 +66,15 @@ def read_dataset(
     names = [channel["name"] for channel in labels["channels"]]
     result = FieldTrajectories([field(name) for name in roles.fields], layout, times, names)
     result.epoch, result.labels, result.continued = epoch, labels, epoch is not None
-    used = roles.fields + [name for name in roles.statics if result.add_static(field(name))]
+    result.periodic = stated_periodic(dataset[roles.fields[0]], roles.dims("xyz"))
+    stated = with_role(dataset, "context") + with_role(dataset, "parameter")
+    used = roles.fields + [n for n in roles.statics if result.add_static(field(n), n in stated)]
     for name in roles.parameters:
         values = dataset[name].values.real.astype(np.float64).ravel()
         if name == "dt" and times is None and np.ptp(values) == 0:
             result.times = values[0] * np.arange(result.shape[1])
             result.notes.append(f"Took dt = {values[0]:g} as the time from frame to frame.")
-        elif len(values) == 1:
+        elif len(values) == 1 and not (name in stated and len(result) == 1):
             result.constants[name] = values[0]
             continue
         else:

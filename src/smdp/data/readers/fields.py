@@ -39,6 +39,7 @@ class Stored(Trajectories):
         self.times, self.epoch, self.labels = other.times, other.epoch, other.labels
         self.channel_names, self.context_names = other.channel_names, other.context_names
         self.parameters, self.notes = dict(other.parameters), list(other.notes)
+        self.periodic = other.periodic
         if isinstance(other, Stored):
             self.imaginary, self.constants = other.imaginary, dict(other.constants)
 
@@ -136,10 +137,10 @@ class FieldTrajectories(Stored):
         if (frame_bytes := 8 * math.prod(self.shape[2:])) > 2**26:
             require_memory(frame_bytes, f"{path}: a frame {self.shape[2:]}", "Use a coarser grid.")
 
-    def add_static(self, field: Field) -> bool:
-        """Add a field to the context, unless it is a copy of the start or the end state."""
+    def add_static(self, field: Field, stated: bool = False) -> bool:
+        """Add a field to the context: a `stated` one, or any but a copy of the start or the end."""
         values = field.read(0)[0]
-        if self.shape[1] > 1:
+        if self.shape[1] > 1 and not stated:
             first, last = self.read(0, slice(1))[0], self.read(0, slice(-1, None))[0]
             for start, end in zip(first, last, strict=True):
                 copies = [np.allclose(values[0], x, 1e-4, 0, equal_nan=True) for x in (start, end)]

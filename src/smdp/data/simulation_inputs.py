@@ -1,0 +1,187 @@
+"""What `smdp.simulate` is given, checked, and the Dataset that it makes of the trajectories."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.labels.stated import AXES, PERIODIC, ROLE
+from smdp.method.physics import Physics
+from smdp.method.simulator import Failures
+from smdp.support.errors import SmdpError, require_count
+from smdp.support.inputs import as_tensor
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_OWN_NAMES = ("state", "case", "time", "channel", "context", "dt")
+
+
+class SimulationInputs:
+    """The arguments of `smdp.simulate`.
+
+    Attributes:
+        starts: (cases, channels, *grid). An array is not copied, since it may map a large file.
+        parameters: (cases,) by name.
+        context: (cases or 1, channels, *grid).
+        grid: the names of the grid's axes.
+        coords: the positions along those axes, and the channels' names, where they are known.
+    """
+
+    def __init__(
+        self,
+        physics: Physics,
+        starts: Any,
+        frames: int,
+        parameters: Mapping[str, Any] | None,
+        context: Any,
+        coords: Mapping[str, Any] | None,
+        periodic: Any,
+        seed: int,
+    ) -> None:
+        if not isinstance(physics, Physics):
+            raise SmdpError(
+                f"physics must be an instance of an smdp.Physics, not {physics!r}. Make one of a "
+                "function with smdp.Simulator(step, dt)."
+            )
+        self.physics, self.seed = physics, require_count("seed", seed, minimum=0)
+        self.frames = require_count("frames, which include the start,", frames, minimum=2)
+        self.device = starts.device if isinstance(starts, Tensor) else torch.device("cpu")
+        self.starts = _checked_starts(starts)
+        wide = self.starts.dtype.kind == "f" and self.starts.itemsize >= 8
+        self.dtype = np.dtype(np.float64 if wide else np.float32)
+        self.trajectory_shape = (self.frames, *self.starts.shape[1:])
+        self.trajectory_bytes = math.prod(self.trajectory_shape) * self.dtype.itemsize
+        self.grid, self.coords = self._checked_coords(_by_name("coords", coords))
+        self.periodic = None if periodic is None else self._checked_periodic(periodic)
+        self.context = None if context is None else self._checked_context(context)
+        self.parameters = {
+            name: self._checked_parameter(name, values)
+            for name, values in _by_name("parameters", parameters).items()
+        }
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def dataset(self, cases: np.ndarray, states: np.ndarray, failures: Failures) -> "Dataset":
+        """The trajectories `states` of the cases with these numbers, and all that goes along."""
+        import xarray
+
+        if not len(cases):
+            raise SmdpError(f"No trajectory is left. {failures}")
+        letters = dict(zip(["case", "time", "channel", *self.grid], "ntcxyz", strict=False))
+        stated = {AXES: json.dumps(letters)}
+        if self.periodic is not None:
+            stated[PERIODIC] = json.dumps(dict(zip(self.grid, self.periodic, strict=True)))
+        variables: dict[str, Any] = {"state": (list(letters), states, stated)}
+        for name, values in self.parameters.items():
+            variables[name] = ("case", values[cases], {ROLE: "parameter"})
+        for name, field in self._context_fields().items():
+            dims, values = (["case"], field[cases]) if len(field) > 1 else ([], field[0])
+            variables[name] = ([*dims, *self.grid], values, {ROLE: "context"})
+        coords = {"case": cases, "time": self.physics.dt * np.arange(self.frames), **self.coords}
+        return xarray.Dataset(variables, coords, {"failures": json.dumps(vars(failures))})
+
+    def _context_fields(self) -> dict[str, np.ndarray]:
+        """A variable for each channel. The numbers are padded, because readers sort by name."""
+        if self.context is None:
+            return {}
+        fields = self.context.numpy().swapaxes(0, 1)
+        if len(fields) == 1:
+            return {"context": fields[0]}
+        digits = len(str(len(fields) - 1))
+        return {f"context_{i:0{digits}}": field for i, field in enumerate(fields)}
+
+    def _checked_coords(self, given: dict[str, Any]) -> tuple[list[str], dict[str, Any]]:
+        _, channels, *cells = self.starts.shape
+        coords, names = {}, given.pop("channel", None)
+        if names is None and len(self.physics.channel_names or ()) == channels:
+            names = self.physics.channel_names
+        if names is not None:
+            if np.shape(names) != (channels,) or len(set(np.asarray(names))) != channels:
+                raise SmdpError(f"coords['channel'] must be {channels} different names.")
+            coords["channel"] = ("channel", np.asarray(names).astype(str), {})
+        if given and (len(given) != len(cells) or set(given) & set(_OWN_NAMES)):
+            raise SmdpError(
+                f"coords has {', '.join(given)}, and the starts have the grid {tuple(cells)}. Give "
+                "one entry for each axis of the grid, in their order. The times follow from dt."
+            )
+        for (name, values), size in zip(given.items(), cells, strict=False):
+            positions = as_tensor(values, f"coordinate {name}").detach().cpu().numpy()
+            steps = np.diff(positions.ravel())
+            if positions.shape != (size,) or not ((steps > 0).all() or (steps < 0).all()):
+                raise SmdpError(
+                    f"coords[{name!r}] must be {size} rising or falling positions: one for each "
+                    f"cell along its axis of the grid {tuple(cells)}. coords lists the axes in "
+                    "their order."
+                )
+            coords[name] = (name, positions, dict(getattr(values, "attrs", {})))
+        return list(given or "xyz"[: len(cells)]), coords
+
+    def _checked_periodic(self, periodic: Any) -> list[bool]:
+        wraps, rank = np.asarray(periodic), len(self.grid)
+        if wraps.dtype != bool or wraps.shape not in ((), (rank,)):
+            raise SmdpError(f"periodic must be True, False or {rank} of them, not {periodic!r}.")
+        if wraps.any() and not rank:
+            raise SmdpError("These states have no grid that could be periodic. Leave periodic out.")
+        return np.broadcast_to(wraps, rank).tolist()
+
+    def _checked_context(self, given: Any) -> Tensor:
+        context, cells = as_tensor(given, "context").detach().cpu(), self.starts.shape[2:]
+        shaped = context.ndim == self.starts.ndim and context.shape[2:] == cells
+        if not (shaped and len(context) in (1, len(self)) and context.numel()):
+            expected = ", ".join(map(str, [f"{len(self)} or 1", "channels", *cells]))
+            raise SmdpError(f"The context has shape {tuple(context.shape)}, not ({expected}).")
+        if not context.isfinite().all():
+            raise SmdpError("The context holds NaN or infinity. Replace those values.")
+        return self.physics.standard_context(context)
+
+    def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
+        taken = [*_OWN_NAMES, *self.grid, *self._context_fields()]
+        if name in taken or not name.isidentifier():
+            raise SmdpError(
+                f"A parameter cannot be called {name!r}. Choose a Python name other than "
+                f"{', '.join(taken)}."
+            )
+        values = as_tensor(given, f"parameter {name}").detach().cpu().double().numpy()
+        if values.shape not in ((), (1,), (len(self),)):
+            raise SmdpError(
+                f"The parameter {name} has shape {values.shape}. Give one number, or one for each "
+                f"of the {len(self)} cases."
+            )
+        values = np.broadcast_to(values, len(self)).copy()
+        if not (finite := np.isfinite(values)).all():
+            case = finite.argmin()
+            raise SmdpError(f"{name} is {values[case]} in case {case}. Give it a value.")
+        return values
+
+
+def _by_name(argument: str, given: Any) -> dict[str, Any]:
+    """A plain dict of a mapping, or of a DataFrame's columns."""
+    if given is not None and not hasattr(given, "items"):
+        raise SmdpError(f"{argument} must map names to arrays, as a dict does.")
+    return {} if given is None else {str(name): values for name, values in given.items()}
+
+
+def _checked_starts(given: Any) -> np.ndarray:
+    plain = isinstance(given, np.ndarray) and not np.ma.isMaskedArray(given)
+    if plain and given.dtype.kind in "biuf":
+        starts = given
+    else:
+        starts = as_tensor(given, "array of starts").detach().cpu().numpy()
+    if not (2 <= starts.ndim <= 5 and starts.size):
+        raise SmdpError(
+            f"The starts have shape {starts.shape}, which is not (cases, channels, *grid) with a "
+            "grid of up to three axes. A single channel needs its axis too: starts[:, None]."
+        )
+    within = tuple(range(1, starts.ndim))
+    if not (finite := np.isfinite(starts.min(within)) & np.isfinite(starts.max(within))).all():
+        raise SmdpError(
+            f"The start of case {finite.argmin()} holds NaN or infinity. Replace the value, or "
+            "leave that case out."
+        )
+    return starts
