@@ -1,0 +1,2 @@
+_target_: smdp.systems.release.Release
+dt: 0.125
