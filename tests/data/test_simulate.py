@@ -15,7 +15,7 @@ from smdp.cli.datasets import open_data
 from smdp.cli.recipe import Recipe
 from smdp.data import simulate as module
 from smdp.data.simulation import Simulation
-from smdp.labels.labelled import from_xarray
+from smdp.labels import from_xarray
 
 STARTS = np.random.default_rng(0).normal(size=(24, 1, 8, 6))
 RATES = np.linspace(0.5, 2, 24)

@@ -9,8 +9,10 @@ import torch
 
 from smdp.data.readers import EndStates, read_end_states
 from smdp.evaluation.pictures import animate, draw_inversion
+from smdp.labels.results import as_the_input
 from smdp.model.given import checked_context
 from smdp.model.model import Model
+from smdp.model.unpacking import training_labels
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, refuse_unknown
 from smdp.support.files import atomic_path
@@ -49,8 +51,6 @@ def invert_file(
     picture, animation = output.with_suffix(".png"), output.with_suffix(".gif")
     if output.suffix not in (".npz", ".nc"):
         raise SmdpError(f"output={output} must end in .npz or .nc.")
-    if output.suffix == ".nc" and options["trajectory"]:
-        raise SmdpError("trajectory=true needs an output that ends in .npz.")
     if output.resolve() == source.resolve():
         raise SmdpError(f"output={output} is the input. Choose another name.")
     d, given = model.description, _read(model, source, key, axes)
@@ -68,13 +68,14 @@ def invert_file(
         raise SmdpError(f"{existing[0]} exists. Choose another output, or add overwrite=true.")
 
     result = model.invert(end, context=context, **options)
+    result = replace(result, labels=given.labels or result.labels)
     names = ("samples", "mean", "std", "diverged", "trajectory", "times")
     arrays = {n: x.cpu().numpy() for n in names if (x := getattr(result, n)) is not None}
     with atomic_path(output) as temporary:
         if output.suffix == ".nc":
-            replace(result, labels=given.labels or result.labels).to_xarray().to_netcdf(temporary)
+            result.to_xarray().to_netcdf(temporary)
         else:
-            np.savez(temporary, **arrays)
+            np.savez(temporary, **as_the_input(result.labels, arrays))
     draw_inversion(picture, source.name, model, end, context, result)
     if options["trajectory"]:
         animate(animation, model, context, result)
@@ -94,4 +95,5 @@ def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndS
         gaps=model.fill is not None or d.land,
         coordinates=d.coordinates,
         times=times if len(model.measured_frames) > 1 else None,
+        trained=training_labels(d),
     )

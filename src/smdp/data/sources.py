@@ -10,6 +10,9 @@ from smdp.data.conditioned import Conditioned
 from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
 from smdp.data.trajectories import Trajectories
+from smdp.labels.decoding import is_xarray
+from smdp.labels.inputs import static_fields
+from smdp.labels.layout import Labels, default_labels, for_any_case
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_number
 
@@ -24,7 +27,7 @@ def open_splits(
     say(f"Shape (cases, time, channels, *grid): {tuple(source.shape)}")
     for note in source.notes:
         say(note)
-    if dt is None:
+    if timed := dt is None:
         dt = frame_spacing(source, name)
     elif not require_number("dt", float(dt)):
         raise SmdpError("dt must be positive.")
@@ -39,7 +42,11 @@ def open_splits(
         say(
             f"{gaps.sometimes} values are missing at some times. Losses and metrics leave them out."
         )
-    periodic = source.periodic
+    periodic, labels = source.periodic, _kept_labels(source, dt if timed else None)
+    if is_xarray(context):
+        _, _, count, *grid = source.shape
+        labels = labels or default_labels(source.channel_names, count, len(grid))
+        context, labels["context"] = static_fields(context, grid, labels)
     ranges = {key: [float(x.min()), float(x.max())] for key, x in source.parameters.items()}
     for key, (low, high) in ranges.items():
         say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))
@@ -54,8 +61,16 @@ def open_splits(
         parameters=ranges,
         context_names=source.context_names,
         coordinates=_coordinates(source),
-        labels=source.labels,
+        labels=labels,
     )
+
+
+def _kept_labels(source: Trajectories, dt: float | None) -> Labels | None:
+    """The labels that a model stores. `dt` is the step of the data's own times, if it was used."""
+    if not (labels := source.labels):
+        return None
+    clock = labels["time"] and dt and labels["time"] | {"origin": source.epoch, "step": dt}
+    return for_any_case(labels) | {"time": clock or None}
 
 
 def _coordinates(source: Trajectories) -> dict[str, list[float]] | None:

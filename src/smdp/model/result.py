@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from smdp.labels.labelled import Labels, to_xarray
+from smdp.labels import Labels, to_xarray
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -53,7 +53,11 @@ class Inversion:
         return unit * ((deviations / unit).square().sum(0) / max(1, len(deviations) - 1)).sqrt()
 
     def to_xarray(self) -> "Dataset":
-        """NAME (the mean), NAME_std and NAME_samples for each variable, labelled like the input."""
+        """The result on the input's coordinates and in its units, or on the training data's.
+
+        Each variable gives NAME (the mean), NAME_std, NAME_samples and, where it was asked for,
+        NAME_trajectory. The tensors, in contrast, keep the training data's order and units.
+        """
         names = ("samples", "mean", "std", "diverged", "trajectory", "times")
         arrays = {n: x.cpu().numpy() for n in names if (x := getattr(self, n)) is not None}
         return to_xarray(self.labels, arrays)

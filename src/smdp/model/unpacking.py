@@ -1,15 +1,31 @@
 """Turning what a caller hands to a model into tensors in the model's own order and units."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
-from smdp.labels.labelled import Labels, default_labels, from_xarray
+from smdp.labels.decoding import is_xarray
+from smdp.labels.inputs import alignment_of, from_xarray, static_fields
+from smdp.labels.layout import Labels, default_labels, with_coordinates
 from smdp.model.description import Description
 from smdp.support.inputs import as_tensor
 
 Parameters = Mapping[str, Any] | None
+
+
+def training_labels(description: Description) -> Labels:
+    """The labels of a model's training data. Earlier models stored at most the coordinates."""
+    d = description
+    labels = default_labels(d.channel_names, d.state_shape[0], len(d.state_shape) - 1)
+    if d.labels and not d.labels["named"]:  # The physics may have named the channels.
+        pairs = zip(labels["channels"], d.labels["channels"], strict=True)
+        channels = [named | {"attrs": stored["attrs"]} for named, stored in pairs]
+        return d.labels | {"channel": labels["channel"], "channels": channels}
+    if d.labels:
+        return d.labels
+    return with_coordinates(labels, d.coordinates) if d.coordinates else labels
 
 
 def unpacked(
@@ -23,17 +39,29 @@ def unpacked(
 ) -> tuple[Tensor, Any, Parameters, Labels]:
     """The states as a tensor, with their context, their parameters and the labels for a result.
 
-    An xarray object may bring its own context and parameters. Of its time axis the last frame is
-    taken, unless it has exactly `frames` > 1, as a measurement along the way has.
+    An xarray object is aligned with the training data, and may bring its own context and
+    parameters. Of its time axis the latest frame is taken, unless it has exactly `frames` > 1, as
+    a measurement along the way has. An array is taken to be in the model's order and units.
     """
-    d = description
-    if not type(states).__module__.startswith("xarray"):
-        labels = default_labels(d.channel_names, d.state_shape[0], len(d.state_shape) - 1)
-        return as_tensor(states, "state"), context, parameters, labels
-    wanted = d.context_names if needs_context and context is None and d.given_context else None
-    values, static, numbers, labels = from_xarray(
-        states, d.state_shape, d.channel_names, wanted, frames=frames
-    )
-    context = static if context is None and d.given_context else context
-    numbers = {name: x for name, x in numbers.items() if name in d.parameters}
-    return as_tensor(values, "state"), context, numbers | dict(parameters or {}), labels
+    d, labels = description, training_labels(description)
+    reference = labels
+    if is_xarray(states):
+        own_context = needs_context and context is None and d.given_context
+        wanted = d.context_names if own_context else ()
+        states, static, numbers, labels = from_xarray(
+            states, d.state_shape, d.channel_names, wanted, frames=frames, trained=reference
+        )
+        if context is not None and not is_xarray(context) and alignment_of(labels).reorders:
+            warnings.warn(
+                "The state was reordered to match the training data, but the context is a bare "
+                "array, which must be in that order already. Pass it with its coordinates.",
+                stacklevel=4,
+            )
+        context = static if own_context else context
+        numbers = {name: x for name, x in numbers.items() if name in d.parameters}
+        parameters = numbers | dict(parameters or {})
+        if not (reference["named"] or reference["coords"]):  # Then only the state has a grid.
+            reference = labels | {"context": reference["context"]}
+    if is_xarray(context):
+        context = static_fields(context, d.state_shape[1:], reference)[0]
+    return as_tensor(states, "state"), context, parameters, labels

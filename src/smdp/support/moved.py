@@ -43,11 +43,12 @@ MOVED = {
     "smdp.training.objectives.Denoising": "smdp.evaluation.baselines.dps.Denoising",
     # The second release's.
     "smdp.console": "smdp.support.console",
+    "smdp.data.readers.calendars": "smdp.labels.calendars",
     "smdp.errors": "smdp.support.errors",
     "smdp.evaluation.figures": "smdp.figures",
     "smdp.evaluation.rivals": "smdp.evaluation.baselines",
     "smdp.files": "smdp.support.files",
-    "smdp.labelled": "smdp.labels.labelled",
+    "smdp.labelled": "smdp.labels",
     "smdp.memory": "smdp.support.memory",
     "smdp.method.assimilation": "smdp.inference.variational",
     "smdp.method.calibration": "smdp.training.calibration",
@@ -70,7 +71,8 @@ MOVED = {
     "smdp.method.specs": "smdp.support.specs",
     "smdp.method.storage": "smdp.model.storage",
     "smdp.moved": "smdp.support.moved",
-    "smdp.roles": "smdp.labels.roles",
+    "smdp.roles": "smdp.labels",
+    "smdp.labels.labelled": "smdp.labels",
 }
 
 # The values of `model.update` that stand for a class of model.

@@ -17,6 +17,8 @@ from smdp.data.splits import Splits
 from smdp.data.symmetry import Symmetry, detect_symmetry
 from smdp.data.windows import Windows
 from smdp.evaluation.cases import cases_of
+from smdp.labels.decoding import is_xarray
+from smdp.labels.inputs import static_fields
 from smdp.method.physics import Physics
 from smdp.method.window import Window
 from smdp.model.model import Model
@@ -87,10 +89,16 @@ class WindowData(L.LightningDataModule):
         if observation is None or observation.whole:
             return Observation() if self.splits.clouds else None
         if isinstance(observation.mask, str | os.PathLike):
-            found = read_end_states(Path(observation.mask), (1, *self.grid), gaps=True).states
+            grid = self.splits.labels and self.splits.labels | {"channels": []}
+            path = Path(observation.mask)
+            found = read_end_states(path, (1, *self.grid), gaps=True, trained=grid).states
             if len(found) not in (1, self.splits.get("train").shape[2]):
                 raise SmdpError(f"{observation.mask} holds {len(found)} masks. Give one.")
             return replace(observation, mask=found[:, 0])
+        if is_xarray(observation.mask) and self.splits.labels:
+            reference = self.splits.labels | {"context": []}
+            masks = static_fields(observation.mask, self.grid, reference)[0]
+            return replace(observation, mask=masks.reshape(-1, *self.grid))
         return observation
 
     @property

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from smdp.data.readers.aligned import in_time_order
 from smdp.data.readers.archive import as_keys
 from smdp.data.readers.checks import Gaps, check_finite, frame_spacing, without_round_off
 from smdp.data.readers.dataset import read_dataset
@@ -19,7 +20,9 @@ from smdp.data.readers.end_states import EndStates, read_end_states
 from smdp.data.readers.folder import read_path
 from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
-from smdp.labels.roles import LETTERS, decoded, fault_of_axes
+from smdp.labels.decoding import decoded, is_xarray
+from smdp.labels.dimensions import LETTERS, fault_of_axes
+from smdp.labels.missing import IntegerMarkers
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
 
@@ -56,9 +59,10 @@ def read(
     keys, axes = as_keys(key), None if axes is None else str(axes)
     if isinstance(source, str | os.PathLike):
         stored = read_path(user_path(source), keys, axes, "dataset.")
-    elif type(source).__module__.startswith("xarray"):
+    elif is_xarray(source):
         name = Path(f"The {type(source).__name__}")
-        stored = read_dataset(Group(decoded(source), keys, "xarray", []), name, axes, "")
+        group = Group(decoded(source), keys, "xarray", [])
+        stored = in_time_order(read_dataset(group, name, axes, ""))
     elif keys or (axes and isinstance(source, Trajectories)):
         what = "key" if keys else "axes"
         raise SmdpError(f"{what}= does not apply to a {type(source).__name__}. Leave it out.")
@@ -99,7 +103,9 @@ def _in_memory(source: Any, axes: str | None) -> Trajectories:
             f"An array {states.shape} is not (cases, time, channels, *grid) with a grid of up to "
             f"three dimensions. Reshape it, or name its axes with axes= ({LETTERS})."
         )
+    markers = IntegerMarkers({"dtype": states.dtype}, states.dtype)
     states = np.ma.filled(states.astype(np.result_type(states, np.float32), copy=False), np.nan)
+    states = markers.masked(states, states)
     if np.iscomplexobj(states):
         parts = np.stack([states.real, states.imag], axis=3)
         states = parts.reshape(*states.shape[:2], -1, *states.shape[3:])

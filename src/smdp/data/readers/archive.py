@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from smdp.labels.dimensions import listing
+from smdp.labels.missing import CF_ATTRIBUTES, as_variable, valid_values
 from smdp.support.errors import SmdpError
 from smdp.support.memory import require_memory
 
@@ -77,6 +79,10 @@ class Array(ABC):
         """For an array that is slow to read in windows: the blocks in which it is stored."""
         return None
 
+    def storage(self) -> dict[str, Any]:
+        """For values that are unpacked as they are read: CF's attributes, and the stored dtype."""
+        return {}
+
     @abstractmethod
     def block(self, index: Index) -> np.ndarray:
         """The values at `index`: for each axis a slice with a start, stop and positive step."""
@@ -111,6 +117,34 @@ class Loaded(Array):
 
     def block(self, index: Index) -> np.ndarray:
         return np.asarray(self.cache.fetch(self.name, self.load)[index])
+
+
+class Packed(Array):
+    """An array with CF's attributes, such as a scale factor or a valid range, outside NetCDF."""
+
+    def __init__(self, stored: Array, dtype: np.dtype, attributes: Mapping[str, Any]) -> None:
+        super().__init__(stored.path, stored.shape)
+        self.stored, self.dtype = stored, dtype
+        self.attributes = {
+            key: np.asarray(attributes[key]).squeeze()[()]
+            for key in CF_ATTRIBUTES & set(attributes)
+        }
+        if (unsigned := self.attributes.get("_Unsigned")) is not None:
+            text = unsigned.decode() if isinstance(unsigned, bytes) else str(unsigned)
+            self.attributes["_Unsigned"] = text.lower()
+
+    def chunks(self) -> tuple[int, ...] | None:
+        return self.stored.chunks()
+
+    def storage(self) -> dict[str, Any]:
+        return {"dtype": self.dtype, **self.attributes}
+
+    def block(self, index: Index) -> np.ndarray:
+        return valid_values(as_variable(self.stored.block(index), self.attributes))
+
+
+def unpacking(stored: Array, dtype: np.dtype, attributes: Mapping[str, Any]) -> Array:
+    return Packed(stored, dtype, attributes) if CF_ATTRIBUTES & set(attributes) else stored
 
 
 class Reversed(Array):
@@ -218,10 +252,7 @@ class Archive:
             f"{name or 'one array'} {array.cause if isinstance(array, Refused) else array.shape}"
             for name, array in self.arrays.items()
         ]
-        listing = "; ".join(found[:20]) + (f"; {len(found) - 20} more" if found[20:] else "")
-        return SmdpError(
-            f"{self.path} ({self.format}): {cause}. Found: {listing or 'no arrays'}. {fix}"
-        )
+        return SmdpError(f"{self.path} ({self.format}): {cause}. Found: {listing(found)}. {fix}")
 
     def unused(self) -> list[str]:
         """The note that lists the arrays that were not asked for, if there are any."""

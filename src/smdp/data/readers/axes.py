@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from smdp.data.readers.archive import Archive, Array
-from smdp.labels.roles import LETTERS, fault_of_axes
+from smdp.labels.dimensions import LETTERS, fault_of_axes
 
 # The orders in common use, by the number of axes.
 _READINGS = {

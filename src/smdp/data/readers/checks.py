@@ -10,9 +10,8 @@ import numpy as np
 from smdp.data.readers.archive import BLOCK_BYTES
 from smdp.data.readers.fields import Selected, Stored
 from smdp.data.trajectories import Trajectories
+from smdp.labels.calendars import months_apart
 from smdp.support.errors import SmdpError
-
-MONTH = 365.2425 / 12  # Days.
 
 _FLOAT32 = np.finfo(np.float32)
 _ROUND_OFF = 1e-5
@@ -172,22 +171,14 @@ def frame_spacing(trajectories: Trajectories, path: str | Path) -> float | None:
         )
     usual = np.median(steps)
     errors = np.abs(steps - usual)
-    if errors.max() > 1e-3 * usual + _rounding(times, usual) and not months_apart(trajectories):
+    months = months_apart(times, trajectories.epoch)
+    if errors.max() > 1e-3 * usual + _rounding(times, usual) and not months:
         i = errors.argmax()
         raise SmdpError(
             f"{path}: the times are uneven: the step from frame {i} to {i + 1} is {steps[i]:g}, "
             f"and the median step is {usual:g}. Resample the trajectories to even times."
         )
     return float((times[-1] - times[0]) / len(steps))
-
-
-def months_apart(trajectories: Trajectories) -> int:
-    """The calendar months from each frame to the next, or 0 if that is no fixed whole number."""
-    if trajectories.epoch is None or trajectories.times is None or len(trajectories.times) < 2:
-        return 0
-    steps = np.diff(trajectories.times)
-    months = np.round(np.median(steps) / MONTH)
-    return int(months) if (np.abs(steps - months * MONTH) < 2.5).all() else 0
 
 
 def is_even(values: np.ndarray) -> bool:

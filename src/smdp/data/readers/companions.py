@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from smdp.data.readers.archive import Archive, Array, Keys, Refused
 from smdp.data.readers.checks import is_even
 from smdp.data.readers.fields import Field, FieldTrajectories, read_vector
-from smdp.labels.roles import CASE
+from smdp.labels.dimensions import CASE
+from smdp.labels.layout import default_labels
 
 _COORDINATES = {
     "t": re.compile(r"t[ts]?|(sim_)?times?|t(-coordinate|span|_eval|_star)"),
@@ -96,6 +98,7 @@ def add_companions(
     result.label(
         {a: read_vector(archive, n)[: length(archive[n])] for a, n in vectors.items() if a != "t"}
     )
+    _add_units(result, archive, keys, vectors)
     sizes = dict(zip(axes, archive[keys[0]].shape, strict=True))
     others = [
         name
@@ -117,6 +120,30 @@ def add_companions(
     for name in others:
         if name not in archive.used:
             _add_numbers(result, archive, name, sizes)
+
+
+def attributes_of(archive: Archive, name: str) -> dict[str, Any]:
+    """An array's attributes. Those of a link are not looked at, as that would follow it."""
+    return {} if isinstance(archive.arrays[name], Refused) else archive.attributes(name)
+
+
+def _add_units(
+    result: FieldTrajectories, archive: Archive, keys: Keys, vectors: dict[str, str]
+) -> None:
+    """Put the `units` attributes of the fields, the coordinates and the times into the labels."""
+    stated = {
+        name: attributes_of(archive, name).get("units") for name in (*keys, *vectors.values())
+    }
+    if not (units := {name: text for name, text in stated.items() if isinstance(text, str)}):
+        return
+    _, _, count, *grid = result.shape
+    labels = result.labels = result.labels or default_labels(result.channel_names, count, len(grid))
+    owners = [key for key, f in zip(keys, result.fields, strict=True) for _ in range(f.shape[2])]
+    entries = [(vectors[axis], about) for axis, about in labels["coords"].items()]
+    for name, about in [*entries, *zip(owners, labels["channels"], strict=True)]:
+        about["attrs"] = {"units": units[name]} if name in units else {}
+    if (unit := units.get(vectors.get("t", ""))) is not None:
+        labels["time"] = {"name": "t", "units": unit.partition(" since ")[0], "origin": None}
 
 
 def _static(array: Array, name: str, sizes: dict[str, int]) -> Field | None:

@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smdp.data.readers.archive import Array, Index, unused_note
-from smdp.data.readers.calendars import decode_times
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_times
 from smdp.data.readers.xarray_file import Close, Group
-from smdp.labels.labelled import describe, names_of
-from smdp.labels.roles import LETTERS, TIME, Roles, assign_roles, failure
+from smdp.labels.calendars import clock_of, read_clock
+from smdp.labels.dimensions import LETTERS, VERSIONS, failure
+from smdp.labels.layout import describe, describe_channels, names_of
+from smdp.labels.missing import storage_of, valid_values
+from smdp.labels.roles import assign_roles
 from smdp.labels.stated import stated_periodic, with_role
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import Dataset
 
 
 @dataclass(eq=False)
@@ -33,8 +35,13 @@ class _Variable(Array):
         stored = variable.encoding.get("preferred_chunks") or {}
         return tuple(int(stored.get(dim, 1)) for dim in variable.dims)
 
+    def storage(self) -> dict[str, Any]:
+        return dict(storage_of(self.dataset.variables[self.name]))
+
     def block(self, index: Index) -> np.ndarray:
-        values = self.dataset.variables[self.name][index].values
+        variable = self.dataset.variables[self.name]
+        parts = {d: part for d, part in zip(variable.dims, index, strict=True) if d != VERSIONS}
+        values = valid_values(variable.isel(parts))
         if self.close:  # Frees the library's cache of chunks, which are read only once.
             self.close()
         return values
@@ -50,14 +57,19 @@ def read_dataset(
     def field(name: str) -> Field:
         # To a Field, an axis of length 1 is one more axis of channels.
         its_axes = "".join(roles.letters.get(str(dim), "c") for dim in dataset[name].dims)
-        made = Field(_Variable(path, dataset[name].shape, dataset, name, group.close), its_axes)
+        shape = tuple(1 if dim == VERSIONS else n for dim, n in dataset[name].sizes.items())
+        made = Field(_Variable(path, shape, dataset, name, group.close), its_axes)
         made.names = names_of(dataset, roles, name)
         return made
 
     dims = dataset[roles.fields[0]].dims
     named = ", ".join(f"{dim} as {roles.letters.get(str(dim), 'one value')}" for dim in dims)
     layout = f"{group.format}, key {'+'.join(roles.fields)}, axes ({named})"
-    times, epoch = _times(dataset, roles, path)
+    layout = layout.replace(f"{VERSIONS} as one value", f"{VERSIONS} merged")
+    times, epoch = None, None
+    if (clock := clock_of(dataset, roles)) is not None:
+        rows, epoch = read_clock(clock)
+        times = shared_times(rows, path)
     if needs_time and times is None and not roles.dims("t"):
         fix = f"Name one as time with {prefix}axes=, a letter for each ({LETTERS})."
         raise failure(dataset, f"no dimension of {roles.fields[0]} is known to be time", fix)
@@ -68,7 +80,8 @@ def read_dataset(
     result.epoch, result.labels, result.continued = epoch, labels, epoch is not None
     result.periodic = stated_periodic(dataset[roles.fields[0]], roles.dims("xyz"))
     stated = with_role(dataset, "context") + with_role(dataset, "parameter")
-    used = roles.fields + [n for n in roles.statics if result.add_static(field(n), n in stated)]
+    statics = [name for name in roles.statics if result.add_static(field(name), name in stated)]
+    labels["context"], used = describe_channels(dataset, roles, statics), roles.fields + statics
     for name in roles.parameters:
         values = dataset[name].values.real.astype(np.float64).ravel()
         if name == "dt" and times is None and np.ptp(values) == 0:
@@ -85,29 +98,3 @@ def read_dataset(
             result.notes.append(f"{name} declares 0 as its fill value, so its zeros are gaps.")
     result.notes += unused_note([*(str(n) for n in dataset if n not in used), *group.others])
     return result
-
-
-def _times(dataset: "Dataset", roles: Roles, path: Path) -> tuple[np.ndarray | None, float | None]:
-    """From the coordinate along time; or for a single frame, from a scalar one."""
-    time, case = roles.dims("t"), roles.dims("n")
-    clocks = [
-        variable
-        for name, variable in dataset.coords.items()
-        if set(time) <= set(variable.dims) <= {*time, *(case if time else ())}
-        if name in time
-        or TIME.fullmatch(str(name))
-        or " since " in str(variable.attrs.get("units"))
-        if variable.attrs.get("standard_name") != "forecast_reference_time" or name in time
-    ]
-    if not clocks:
-        return None, None
-
-    def merit(clock: "DataArray") -> tuple[bool, ...]:
-        """A counter without units comes last, and a time for each case after a shared one."""
-        measured = "units" in clock.attrs or clock.dtype.kind in "MmO"
-        return measured, clock.ndim < 2, bool(TIME.fullmatch(str(clock.name))), clock.name in time
-
-    clock = max(clocks, key=merit)
-    values = clock.transpose(..., *time).values
-    times, epoch = decode_times(values.reshape(-1, values.shape[-1] if time else 1), clock.attrs)
-    return shared_times(times, path), epoch

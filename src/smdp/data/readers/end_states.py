@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smdp.data.readers.aligned import in_time_order
 from smdp.data.readers.archive import (
     NOT_USED,
     Archive,
@@ -29,9 +30,10 @@ from smdp.data.readers.plain import Reading, choose_fields, choose_key, read_pla
 from smdp.data.readers.sensors import Coordinates, read_sensors, sensor_columns
 from smdp.data.readers.table import read_columns, read_wide_table
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
-from smdp.data.readers.xarray_file import open_group
-from smdp.labels.labelled import Labels, from_xarray
-from smdp.labels.roles import LETTERS, TIME
+from smdp.data.readers.xarray_file import naming, open_group
+from smdp.labels.dimensions import LETTERS, TIME, VERSIONS
+from smdp.labels.inputs import aligned, alignment_of, from_xarray
+from smdp.labels.layout import Labels
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
@@ -47,7 +49,7 @@ class EndStates:
         context: (cases, channels, *grid).
         layout: how the file was read, and `notes` what else the user should know.
         parameters: (cases,) by name. A single number in the file serves every case.
-        labels: names, units and coordinates, for `smdp.labels.labelled.to_xarray`.
+        labels: names, units and coordinates, for `smdp.labels.to_xarray`.
     """
 
     states: np.ndarray
@@ -68,6 +70,7 @@ class _Request:
     context_names: Sequence[str] | None
     gaps: bool
     times: np.ndarray | None
+    trained: Labels | None
 
     @property
     def frames(self) -> int:
@@ -85,6 +88,7 @@ def read_end_states(
     gaps: bool = False,
     coordinates: Coordinates | None = None,
     times: ArrayLike | None = None,
+    trained: Labels | None = None,
 ) -> EndStates:
     """The states in a file of states, a text table, or the last frames of trajectories.
 
@@ -97,11 +101,14 @@ def read_end_states(
         gaps: whether NaN, empty cells and a table of sensors stand for unmeasured points.
         coordinates: the cells' positions, in which a table gives its sensors' places.
         times: (span + 1,), the times of the frames, if it takes measurements along the way.
+        trained: the labels of the training data, to whose order and units the states are brought.
     """
     path, shape = user_path(path), tuple(state_shape)
     frames = None if times is None else np.asarray(times, np.float64)
     axes = None if axes is None else str(axes)
-    want = _Request(path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames)
+    want = _Request(
+        path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames, trained
+    )
     if kind := labelled_format(path):
         found = _from_labelled(want, kind)
     elif path.is_dir() and not is_zarr(path):
@@ -120,6 +127,8 @@ def read_end_states(
     if found.context is not None:
         require_finite(found.context, path, "the context of case {}")
     require_parameters(found.parameters, path)
+    if changes := alignment_of(found.labels).changes:
+        found.notes.append(f"To match the training data: {', '.join(changes)}.")
     return found
 
 
@@ -139,11 +148,12 @@ def _from_labelled(want: _Request, kind: str) -> EndStates:
             keys=group.keys,
             axes=want.axes,
             frames=want.frames,
+            trained=want.trained,
         )
     names = list(dict.fromkeys(channel["variable"] for channel in labels["channels"]))
     layout = f"{group.format}, key {'+'.join(names)}, grid ({', '.join(labels['grid'])})"
     stored = group.dataset[names[0]].sizes if names[0] in group.dataset else {}
-    for dim in stored.keys() - set(labels["channels"][0]["dims"]):
+    for dim in stored.keys() - {VERSIONS, *labels["channels"][0]["dims"]}:
         last = stored[dim] > 1 and states.ndim == len(want.shape) + 1
         layout += f"; the last frame of {stored[dim]}" * last
     used = {*names, *parameters, *(want.context_names or ())}
@@ -154,7 +164,7 @@ def _from_labelled(want: _Request, kind: str) -> EndStates:
 
 
 def _last_frames(source: Stored, want: _Request) -> EndStates:
-    path, names = want.path, list(want.channel_names or ())
+    path, names, source = want.path, list(want.channel_names or ()), in_time_order(source)
     if source.shape[2] > want.shape[0]:
         source = without_round_off(source)
     found = source.channel_names or ()
@@ -162,30 +172,42 @@ def _last_frames(source: Stored, want: _Request) -> EndStates:
         source = Selected(source, [found.index(name) for name in names])
     elif names and len(found) > 1 and tuple(names) != found:
         source.layout += f"; {', '.join(found)} taken as the model's {', '.join(names)}"
-    if source.shape[2:] != want.shape:
-        raise SmdpError(
-            f"{path} ({source.layout}) holds states of shape {source.shape[2:]}, but the model "
-            f"takes (channels, *grid) = {want.shape}. Use states of that shape, or correct axes=."
-        )
     cases, frames = source.shape[:2]
     whole = frames == want.frames > 1 and source.lengths is None
-    what = f"{path}: {cases} end states of shape {want.shape}"
-    size = 16 * cases * want.frames * math.prod(want.shape)
+    what = f"{path}: {cases} end states of shape {source.shape[2:]}"
+    size = 16 * cases * want.frames * math.prod(source.shape[2:])
     require_memory(size, what, "Split the file into smaller ones.")
     states = np.stack(
         [source.read(i) if whole else source.read(i, slice(-1, None))[0] for i in range(cases)]
     )
     context = None if source.context(0) is None else np.array([*map(source.context, range(cases))])
+    labels = source.labels
     if context is not None and source.context_names and want.context_names is not None:
         if missing := [name for name in want.context_names if name not in source.context_names]:
             raise SmdpError(f"{path} lacks the model's static field {missing[0]}. Add it.")
         order = [source.context_names.index(name) for name in want.context_names]
         context = context[:, order] if order else None
+        if labels and labels["context"]:
+            labels = labels | {"context": [labels["context"][i] for i in order]}
     layout = source.layout + f"; the last frame of {frames}" * (frames > 1 and not whole)
     notes = [note for note in source.notes if not note.startswith(NOT_USED)]
     notes += unused_note(n for n in unused_names(source.notes) if leaf(n) not in source.constants)
     constants = {name: np.full(cases, x) for name, x in source.constants.items() if np.isfinite(x)}
-    return EndStates(states, context, layout, constants | source.parameters, source.labels, notes)
+    parameters = constants | source.parameters
+    if labels and source.times is not None and (clock := labels["time"]):
+        labels = labels | {
+            "time": clock | {"step": float(np.ptp(source.times)) / max(1, frames - 1)}
+        }
+    if labels and len(source.shape) == len(want.shape) + 2:
+        with naming(path):
+            given = states, context, parameters, labels
+            states, context, parameters, labels = aligned(given, want.trained)
+    if (shape := states.shape[1 + whole :]) != want.shape:
+        raise SmdpError(
+            f"{path} ({source.layout}) holds states of shape {shape}, but the model "
+            f"takes (channels, *grid) = {want.shape}. Use states of that shape, or correct axes=."
+        )
+    return EndStates(states, context, layout, parameters, labels, notes)
 
 
 def _from_text(want: _Request, coordinates: Coordinates | None) -> EndStates:

@@ -1,15 +1,16 @@
 """Trajectories made of stored arrays whose axes have been named."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from smdp.data.readers.archive import Archive, Array, Cache
+from smdp.data.readers.archive import BLOCK_BYTES, Archive, Array, Cache
 from smdp.data.readers.staging import staged
 from smdp.data.trajectories import Trajectories
-from smdp.labels.labelled import coordinate, default_labels
+from smdp.labels.layout import coordinate, default_labels
+from smdp.labels.missing import IntegerMarkers
 from smdp.support.errors import SmdpError
 from smdp.support.memory import require_memory
 
@@ -61,6 +62,23 @@ class Stored(Trajectories):
             self.labels["coords"] = coords
 
 
+class View(Stored):
+    """Trajectories that are `source`, except where a subclass says otherwise."""
+
+    def __init__(self, source: Stored) -> None:
+        self.adopt(source)
+        self.source, self.continued = source, source.continued
+
+    def context(self, case: int) -> np.ndarray | None:
+        return self.source.context(case)
+
+    def name_of(self, case: int) -> str:
+        return self.source.name_of(case)
+
+    def release(self) -> None:
+        self.source.release()
+
+
 class Field:
     """A stored array seen as (cases, time, channels, *grid).
 
@@ -83,9 +101,22 @@ class Field:
         parts = ("_real", "_imaginary") if self.is_complex else ("",)
         self.names = [stem + part for stem in stems for part in parts] if name else []
         self.zero_for_nan = False
+        self.markers = IntegerMarkers({"dtype": dtype, **array.storage()}, dtype)
 
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         """(time, channels, *grid). A complex channel becomes two: real, then imaginary."""
+        values = self.markers.masked(self._stored(case, frames), self._blocks())
+        if self.zero_for_nan:
+            values[np.isnan(values)] = 0
+        return values
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        size = max(1, BLOCK_BYTES // (8 * math.prod(self.shape[2:])))
+        for case in range(self.shape[0]):
+            for start in range(0, self.shape[1], size):
+                yield self._stored(case, slice(start, start + size))
+
+    def _stored(self, case: int, frames: slice) -> np.ndarray:
         case = case if self.shape[0] > 1 else 0
         chosen = {"n": slice(case, case + 1), "t": frames}
         values = self.array.read(*(chosen.get(a, slice(None)) for a in self.axes))
@@ -97,8 +128,6 @@ class Field:
         wide = np.promote_types(values.dtype, np.float32).itemsize > 4
         with np.errstate(over="ignore"):  # check_finite says where.
             values = values.astype(np.float64 if wide else np.float32, order="C")
-        if self.zero_for_nan:
-            values[np.isnan(values)] = 0
         return values.reshape(count, *self.shape[2:])
 
 
@@ -172,12 +201,12 @@ def _names(fields: Sequence[Field]) -> tuple[str, ...] | None:
     return tuple(name for field in fields for name in field.names) if named else None
 
 
-class Selected(Stored):
+class Selected(View):
     """Some channels of `source`, in the given order."""
 
     def __init__(self, source: Stored, channels: Sequence[int]) -> None:
-        self.adopt(source)
-        self.source, self.channels, self.imaginary = source, list(channels), ()
+        super().__init__(source)
+        self.channels, self.imaginary = list(channels), ()
         self.shape = (*source.shape[:2], len(channels), *source.shape[3:])
         if names := source.channel_names:
             self.channel_names = tuple(names[i] for i in channels)
@@ -186,12 +215,6 @@ class Selected(Stored):
 
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         return self.source.read(case, frames)[:, self.channels]
-
-    def context(self, case: int) -> np.ndarray | None:
-        return self.source.context(case)
-
-    def name_of(self, case: int) -> str:
-        return self.source.name_of(case)
 
 
 def read_vector(archive: Archive, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from smdp.data.readers.aligned import in_time_order, like_the_first
 from smdp.data.readers.archive import Archive, Keys, reading
 from smdp.data.readers.companions import axis_of
 from smdp.data.readers.dataset import read_dataset
@@ -34,9 +35,11 @@ _MESHES = {".vtk", ".vti", ".vtu", ".vtr", ".vts", ".vtp", ".grib", ".grb", ".gr
 def read_path(path: Path, keys: Keys, axes: str | None, prefix: str, depth: int = 0) -> Stored:
     """The trajectories in a file or a folder."""
     if path.is_dir() and not is_zarr(path):
-        return _read_folder(path, keys, axes, prefix, depth)
+        return in_time_order(_read_folder(path, keys, axes, prefix, depth))
     source = _open(path, keys, axes, prefix, alone=True)
-    return read_plain(source, settle(source, keys, axes)) if isinstance(source, Archive) else source
+    if isinstance(source, Archive):
+        source = read_plain(source, settle(source, keys, axes))
+    return in_time_order(source)
 
 
 def _open(path: Path, keys: Keys, axes: str | None, prefix: str, alone: bool) -> Stored | Archive:
@@ -144,6 +147,7 @@ def _settle_first(
 
 def _combined(path: Path, parts: dict[str, Stored], what: str) -> Stored:
     """One trajectory if each part goes on from the last, and otherwise a case for each."""
+    parts = like_the_first(path, {name: in_time_order(part) for name, part in parts.items()})
     first = next(iter(parts.values()))
     layout = f"folder of {len(parts)} {what}{{}}, {first.layout}"
     spans = {

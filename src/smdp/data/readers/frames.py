@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,9 @@ class _Stack(Array):
 
     def chunks(self) -> tuple[int, ...] | None:
         return (1, *self.shape[1:])
+
+    def storage(self) -> dict[str, Any]:
+        return {"dtype": self._first().dtype, **self.archives[0][self.name].storage()}
 
     def block(self, index: Index) -> np.ndarray:
         frames = []

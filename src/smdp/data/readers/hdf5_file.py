@@ -18,14 +18,13 @@ from smdp.data.readers.archive import (
     Refused,
     Reversed,
     reading,
+    unpacking,
 )
-from smdp.labels.roles import decoded
 from smdp.support.memory import format_bytes
 
 _OPEN_OTHER = (
     "Other files are never opened for you: pass that file, or copy the data into this one."
 )
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 _MATLAB_COMPLEX = ("real", "imag")
 
 
@@ -59,14 +58,9 @@ class _Handles:
 class _Dataset(Array):
     name: str
     handles: _Handles
-    packing: dict[str, Any]
 
     def block(self, index: Index) -> np.ndarray:
         values = np.asarray(self.handles[self.name][index])
-        if self.packing:
-            import xarray
-
-            return decoded(xarray.DataArray(values, name="v", attrs=self.packing))["v"].values
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
@@ -88,13 +82,12 @@ def open_hdf5(path: Path, matlab: bool) -> Archive:
             arrays[name] = Refused(path, (), name, f"is a link to {link.path}", "Use that name.")
         elif isinstance(dataset := file[name], h5py.Dataset):
             matlab = matlab or "MATLAB_class" in dataset.attrs
-            packing = {
-                key: np.squeeze(dataset.attrs[key])[()] for key in _PACKING & {*dataset.attrs}
-            }
-            array = _refusal(path, name, dataset) or _Dataset(
-                path, dataset.shape, name, handles, packing
-            )
-            arrays[name] = Reversed(array) if matlab and isinstance(array, _Dataset) else array
+            if refusal := _refusal(path, name, dataset):
+                arrays[name] = refusal
+                continue
+            array = _Dataset(path, dataset.shape, name, handles)
+            unpacked = unpacking(array, dataset.dtype, dataset.attrs)
+            arrays[name] = Reversed(unpacked) if matlab else unpacked
     kind = "MATLAB 7.3" if matlab else "HDF5"
     return Archive(path, kind, arrays, handles.cache, handles.attributes)
 

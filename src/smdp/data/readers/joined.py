@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
-from smdp.data.readers.checks import months_apart
 from smdp.data.readers.fields import Stored, same_steps
+from smdp.labels.calendars import months_apart
 from smdp.support.errors import SmdpError
 
 _OPEN_PARTS = 16
@@ -71,8 +71,9 @@ class Joined(_Parts):
         super().__init__(path, parts, layout)
         longest = max(parts, key=lambda name: parts[name].shape[1])
         self.times = parts[longest].times
+        usual = months_apart(self.times, parts[longest].epoch)
         for name, part in parts.items():
-            months = months_apart(part) and months_apart(part) == months_apart(parts[longest])
+            months = usual and months_apart(part.times, part.epoch) == usual
             if not (months or same_steps(self.times, part.times)):
                 raise SmdpError(
                     f"{path}: {name} and {longest} differ in their time steps. "

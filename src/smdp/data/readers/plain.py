@@ -14,6 +14,7 @@ from smdp.data.readers.axes import check_axes, infer_axes, roughness
 from smdp.data.readers.checks import is_even
 from smdp.data.readers.companions import (
     add_companions,
+    attributes_of,
     axis_of,
     coordinates,
     is_vector,
@@ -22,6 +23,7 @@ from smdp.data.readers.companions import (
     require_grid,
 )
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, read_times
+from smdp.labels.roles import is_flag
 
 # Arrays of one shape that are seldom the channels of one state.
 _ALTERNATIVES = re.compile(r"train|test|valid|input|output|target|pred|exact|noisy", re.I)
@@ -73,6 +75,9 @@ def choose_fields(archive: Archive, keys: Keys, vectors: bool) -> Keys:
         wide = [name for name in names if archive.arrays[name].size > 1 and name not in clocks]
     best = widest(archive, wide, "trajectory")
     best = [name for name in best if not _is_meshgrid(archive, name)] or best
+    attrs = {name: attributes_of(archive, name) for name in best}
+    ancillary = " ".join(str(its.get("ancillary_variables", "")) for its in attrs.values()).split()
+    best = [n for n in best if not (leaf(n) in ancillary or is_flag(leaf(n), attrs[n]))] or best
     kinds = {(name.rpartition("/")[0], archive.arrays[name].shape) for name in best}
     if len({group for group, _ in kinds}) == len(kinds) > 1 and len(best) > len(kinds):
         fix = f"Choose a group, for example with {archive.prefix}key={max(kinds)[0]}."

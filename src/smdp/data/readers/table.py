@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from smdp.data.readers.archive import Cache, Keys, Loaded, reading, unused_note
-from smdp.data.readers.calendars import decode_times, parse_dates
 from smdp.data.readers.checks import is_even
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored
 from smdp.data.readers.joined import Joined, natural_order
@@ -21,7 +20,8 @@ from smdp.data.readers.text_file import (
 )
 from smdp.data.readers.text_labels import is_missing, is_number
 from smdp.data.readers.xarray_file import naming
-from smdp.labels.roles import CASE
+from smdp.labels.calendars import decode_times, parse_dates
+from smdp.labels.dimensions import CASE
 from smdp.support.errors import SmdpError
 
 _CLOCKS = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day", "step", "frame")

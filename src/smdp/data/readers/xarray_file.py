@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdp.data.readers.archive import Archive, Array, Index, Keys, reading
-from smdp.labels.roles import decoded, rank
+from smdp.data.readers.archive import Archive, Array, Index, Keys, reading, unpacking
+from smdp.labels.decoding import decoded
+from smdp.labels.roles import rank
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
@@ -158,8 +160,11 @@ def open_bare_zarr(path: Path) -> Archive:
     import zarr
 
     arrays: dict[str, Array] = {}
+    attributes: dict[str, dict[str, Any]] = defaultdict(dict)
     for folder, _ in zarr_arrays(path):
         if (stored := zarr.open_array(folder.resolve(), mode="r")).dtype.kind in "biufc":
             name = "/".join(folder.relative_to(path).parts)
-            arrays[name] = _ZarrArray(path, stored.shape, stored)
-    return Archive(path, "Zarr", arrays)
+            array = _ZarrArray(path, stored.shape, stored)
+            attributes[name] = dict(stored.attrs)
+            arrays[name] = unpacking(array, stored.dtype, attributes[name])
+    return Archive(path, "Zarr", arrays, attributes=attributes.__getitem__)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from smdp.labels.labelled import from_xarray, to_xarray
+from smdp.labels import from_xarray, to_xarray
 from smdp.support.errors import SmdpError
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size")

@@ -1,0 +1,99 @@
+"""Converting between units as CF and UDUNITS write them, with Pint."""
+
+import re
+from collections.abc import Mapping
+from functools import cache
+from itertools import product
+from typing import Any
+
+from smdp.support.errors import SmdpError
+
+Conversion = tuple[float, float]  # (factor, offset): converted = factor × value + offset
+UNCHANGED = (1.0, 0.0)
+
+_UNSTATED = ("", "unknown", "n/a", "?")
+_SPELLINGS = {  # Those that Pint lacks or reads otherwise: to Pint, C is a coulomb.
+    r"(°|º|\bdeg(rees?)?[ _]?)(c|celsius|centigrade)\b|\bcelsius\b|(?-i:^C$)": "degC",
+    r"(°|º|\bdeg(rees?)?[ _]?)(f|fahrenheit)\b|\bfahrenheit\b|(?-i:^F$)": "degF",
+    r"(°|º|\bdeg(rees?)?[ _]?)(k|kelvins?)\b": "K",
+    r"(°|\bdeg(rees?)?)[ _]?(e|east|n|north|true)\b": "degree",
+    r"^(-|none|unitless|fraction|\(?0 ?- ?1\)?|1\.0*)$": "1",
+    r"^ms(\*\*|\^)?-1$": "m/s",
+    r"\bmb\b": "mbar",
+    r"\b(kts|kn)\b": "knot",
+    r"\bgpm\b": "m",
+    r"\bpsu\b": "1e-3",
+    r"^10(\*\*|\^)?(-\d+)": r"1e\2",
+    r"(?<=[a-z])\.(?=[a-z])": " ",
+    r"(?<![\d.])([a-z]+)([-+]?\d+)": r"\1**\2",
+}
+_DIFFERENCE = re.compile(r"anomal|difference|perturbation|deviation|increment", re.I)
+
+
+def conversion(given: Mapping[str, Any], wanted: Mapping[str, Any], name: str) -> Conversion:
+    """From the units in the attributes `given` to those in `wanted`.
+
+    Units that either side leaves out count as the same. `name` is the variable's, for the message.
+    """
+    old, new = (str(attrs.get("units") or "").strip() for attrs in (given, wanted))
+    if old == new or old.lower() in _UNSTATED or new.lower() in _UNSTATED:
+        return UNCHANGED
+    if (found := _converted(old, new)) is None:
+        raise SmdpError(
+            f"{name} is in {old!r} instead of {new!r}, and these are not plainly the same "
+            f"quantity. Convert it, and set its units attribute to {new!r}."
+        )
+    keys = ("standard_name", "long_name", "units_metadata")
+    about = " ".join(str(attrs.get(key)) for attrs in (given, wanted) for key in keys)
+    # A difference of 1 K is a difference of 1 °C.
+    return (found[0], 0.0) if _DIFFERENCE.search(f"{name} {about}") else found
+
+
+@cache
+def _converted(old: str, new: str) -> Conversion | None:
+    if re.sub(r"[\s*^]", "", old) == re.sub(r"[\s*^]", "", new):
+        return UNCHANGED
+    # Capitals count first, as in mm and Mm. Where that fails, "M/S" and "Kelvin" are spellings.
+    spellings = ([text, text.lower()] if len(text) > 1 else [text] for text in (old, new))
+    for pair in product(*spellings):
+        if found := _by_pint(*map(_respelled, pair)):
+            return found
+    return UNCHANGED if old.lower() == new.lower() else None
+
+
+def _by_pint(old: str, new: str) -> Conversion | None:
+    try:
+        (old_size, old_unit), (new_size, new_unit) = _parsed(old), _parsed(new)
+        zero, one = (_registry().convert(x, old_unit, new_unit) / new_size for x in (0, old_size))
+        kinds = _ratio_of(old_unit, old), _ratio_of(new_unit, new)
+    except Exception:  # Pint's parser raises errors of many classes.
+        return None
+    if all(kinds) and kinds[0] != kinds[1]:
+        return None  # A ratio of masses is no ratio of moles.
+    return float(f"{one - zero:.12g}"), float(f"{zero:.12g}")
+
+
+def _parsed(text: str) -> tuple[float, Any]:
+    """The number and the unit in a text such as "1e-3 kg m**-2"."""
+    found = re.fullmatch(r"([\d.]+(?:[eE][-+]?\d+)?)(?:\s+(\w.*))?", text)
+    number, unit = found.groups("") if found else ("1", text)
+    return float(number), _registry().parse_units(unit)
+
+
+def _respelled(text: str) -> str:
+    for pattern, spelling in _SPELLINGS.items():
+        text = re.sub(pattern, spelling, text, flags=re.I)
+    return text
+
+
+def _ratio_of(unit: Any, text: str) -> set[str]:
+    """What a unit without dimension compares: masses for "g/kg", and nothing for "1" or "%"."""
+    words = set(re.findall(r"(?<![\d.])[a-zA-Zµ]+", text)) - {"percent", "dimensionless"}
+    return {str(_registry().get_dimensionality(word)) for word in words if unit.dimensionless}
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
