@@ -21,7 +21,7 @@ def main(config: DictConfig) -> float:
         settings["dataset"]["path"] = str(cli.path(settings["dataset"]["path"]))
     resume = None if resume is None else cli.path(resume)
     with cli.sweep_job(config) as sweep:
-        job = Job(Recipe(settings), output_dir, resume, trainer, logger)
+        job = Job(Recipe(settings), output_dir, resume, trainer, logger, cli.overridden_keys())
         job = continued_if_requeued(sweep.place(job) if sweep else job)
         score = start(job)
         if sweep:

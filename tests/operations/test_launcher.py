@@ -10,13 +10,13 @@ import pytest
 from operations import tasks
 from operations.rig import PATIENCE, wait_until
 
-from smdp.cli import launcher
 from smdp.support.errors import SmdpError
+from smdp.training import launcher
 
 PARENT = """
 from operations.tasks import wait_for_signal
 from smdp import cli
-from smdp.cli.launcher import launch
+from smdp.training.launcher import launch
 cli.run(lambda: launch(wait_for_signal, 2))
 """
 

@@ -18,11 +18,11 @@ from operations.rig import (
 )
 from running import call, logged, metrics, train
 
-from smdp.cli.ranks import cluster, must_launch
 from smdp.data.simulation import Simulation
 from smdp.method.losses import MultiStep
 from smdp.support.errors import SmdpError
 from smdp.training.fit import make_trainer
+from smdp.training.ranks import must_launch
 
 # What each way of starting ranks puts in the environment of one of them.
 STARTERS = {
@@ -132,7 +132,7 @@ def under_slurm(monkeypatch):
     def launches(variables, **options):
         for name, value in (STARTERS["srun"](0, 2) | variables).items():
             monkeypatch.setenv(name, str(value))
-        return must_launch(make_trainer({"accelerator": "cpu", "plugins": cluster(), **options}))
+        return must_launch(make_trainer({"accelerator": "cpu", **options}))
 
     return launches
 

@@ -132,3 +132,13 @@ def test_a_checkpoint_beyond_a_shorter_schedule_is_pointed_out(tmp_path, capsys)
     first = train(tmp_path / "first", *TINY_HEAT, "trainer.max_steps=6")
     train(tmp_path / "second", *TINY_HEAT, "curriculum.steps=4", f"resume={first}")
     assert "at step 6, and its stage now has only 4" in "".join(capsys.readouterr())
+
+
+def test_a_resumed_run_keeps_its_schedule_unless_it_is_overridden(tmp_path, unbroken):
+    first = train(tmp_path / "first", *STATEFUL, "trainer.max_steps=6")
+    line = [key for key in STATEFUL if key != "curriculum.steps=20"]
+    output = Command(*line, "output_dir=same", f"resume={first}").succeeds()
+    assert "Kept the run's curriculum.steps=20" in output
+    assert_same_training(tmp_path / "same", unbroken)
+    Command(*line, "curriculum.steps=7", "output_dir=other", f"resume={first}").succeeds()
+    assert checkpoint(tmp_path / "other")["global_step"] == 7

@@ -17,8 +17,8 @@ from operations.rig import (
 )
 from running import logged, metrics, shell, train
 
-from smdp.cli.launcher import launch
 from smdp.figures.jobs import read_jobs
+from smdp.training.launcher import launch
 
 SOLVER = """
 from smdp.systems.heat import Heat

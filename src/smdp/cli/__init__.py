@@ -68,6 +68,14 @@ def settings(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], plain)
 
 
+def overridden_keys() -> list[str] | None:
+    """The keys that the command line sets. None if a program composed the config."""
+    if not HydraConfig.initialized():
+        return None
+    keys = (override.partition("=")[0] for override in HydraConfig.get().overrides.task)
+    return [key.lstrip("+~").rpartition("@")[2] for key in keys]
+
+
 def path(value: object) -> Path:
     """A path from the config, where an interpolation such as ${seed} may have left a number."""
     return user_path(value).absolute()

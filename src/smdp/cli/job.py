@@ -10,23 +10,21 @@ import lightning as L
 from hydra.utils import instantiate
 
 from smdp.cli.datasets import open_data, own_arguments
-from smdp.cli.launcher import launch
-from smdp.cli.ranks import cluster, joined, must_launch, on_first
 from smdp.cli.recipe import Recipe
-from smdp.cli.resuming import keep_choices, require_same
+from smdp.cli.resuming import keep_choices, keep_schedule, require_same
 from smdp.cli.tracking import Tracker, tracking
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.results import REPORT_FILE, write_results
-from smdp.model.file import MODEL_FILE
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.training.checkpoints import read_checkpoint
 from smdp.training.design import new_model
 from smdp.training.folder import claim, source_folder, write_config
+from smdp.training.launcher import launch
 from smdp.training.precision import model_type
+from smdp.training.ranks import joined, must_launch, on_first
 from smdp.training.signals import orderly_exit
-from smdp.training.trainer import make_trainer, train
-from smdp.training.tuning import calibrate
+from smdp.training.trainer import make_trainer, save_and_calibrate, train
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,7 @@ class Job:
 
     Attributes:
         trainer: options for Lightning's Trainer.
+        overrides: the keys that the command line sets. None if the config came from elsewhere.
     """
 
     recipe: Recipe
@@ -42,6 +41,7 @@ class Job:
     resume: Path | None
     trainer: dict[str, Any]
     logger: dict[str, Any]
+    overrides: list[str] | None = None
 
 
 def start(job: Job) -> float:
@@ -52,7 +52,9 @@ def start(job: Job) -> float:
     if must_launch(trainer):
         return launch(partial(start, job), trainer.num_devices, trainer.num_nodes)
     with joined(trainer), orderly_exit(), ExitStack() as held:
-        checkpoint = on_first(lambda: held.enter_context(claim(job.output_dir, job.resume)))
+        checkpoint = on_first(
+            trainer, lambda: held.enter_context(claim(job.output_dir, job.resume))
+        )
         return run(job, checkpoint, trainer, held)
 
 
@@ -62,6 +64,8 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     data, physics = open_data(recipe, trainer.strategy.root_device)
     stored = read_checkpoint(checkpoint)["smdp"] if checkpoint else {}
     keep_choices(recipe.settings, resumed := stored.get("description", stored).get("recipe", {}))
+    if checkpoint and job.overrides is not None:
+        keep_schedule(recipe, Recipe(resumed), job.overrides)
     plan = recipe.plan(data.observed_by(recipe.observation())).sized(data, physics)
     recipe.record(plan, data)
     if checkpoint:
@@ -81,14 +85,13 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     train(model, data, stages, validation, _options(job, tracker), folder, checkpoint)
 
     def finish() -> float:
-        calibrate(model, splits, validation, recipe.calibration())
-        model.save(folder / MODEL_FILE)
+        save_and_calibrate(model, splits, validation, recipe.calibration(), folder)
         metrics = write_results(folder, recipe["name"], Bench(model, splits, recipe.protocol()))
         score = validation.score(model, splits)
         tracker.publish(metrics, score, folder / REPORT_FILE)
         return score
 
-    return on_first(finish)
+    return on_first(trainer, finish)
 
 
 def _options(job: Job, tracker: Tracker) -> dict[str, Any]:
@@ -96,7 +99,7 @@ def _options(job: Job, tracker: Tracker) -> dict[str, Any]:
     options = dict(instantiate(job.trainer, _convert_="all"))
     if not options.pop("enable_checkpointing", True) or options.get("logger") is False:
         raise SmdpError("trainer.enable_checkpointing and trainer.logger cannot be turned off.")
-    for key, ours in (("logger", tracker.loggers), ("plugins", [cluster()]), ("callbacks", [])):
+    for key, ours in (("logger", tracker.loggers), ("plugins", []), ("callbacks", [])):
         theirs = options.get(key) if options.get(key) not in (None, True) else []
         theirs = [*theirs.values()] if isinstance(theirs, dict) else theirs
         options[key] = [*ours, *(theirs if isinstance(theirs, list) else [theirs])]

@@ -5,11 +5,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from smdp.cli.recipe import FIXED, Settings
+from smdp.cli.recipe import CURRICULA, FIXED, Recipe, Settings
 from smdp.problem.observation import Observation
+from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.support.specs import renamed
 from smdp.training.datamodule import AUTO
+
+_FOLLOWERS = ("fill.curriculum.steps", "finish.curriculum.steps")
 
 
 def keep_choices(settings: Settings, stored: Settings) -> None:
@@ -18,6 +21,31 @@ def keep_choices(settings: Settings, stored: Settings) -> None:
         if isinstance(new := settings.get(section), dict):
             old = renamed(stored.get(section) or {})
             new.update({key: old[key] for key in new if new[key] == AUTO and key in old})
+
+
+def keep_schedule(recipe: Recipe, stored: Recipe, overridden: list[str]) -> None:
+    """Give the curricula and the validation their stored values, except where overridden."""
+    if not stored.settings:
+        say("smdp.fit began this run, so the schedule is this command's and may differ from its.")
+
+    def is_set(name: str) -> bool:
+        return any(f"{key}.".startswith(f"{name}.") for key in overridden)
+
+    for section in (*CURRICULA.values(), "validation"):
+        new, old = recipe[section], renamed(stored[section])
+        if not (new and old) or section in overridden or is_set(f"{section}._target_"):
+            continue
+        if new.get("_target_") != old.get("_target_"):
+            for key in [key for key in new if not is_set(f"{section}.{key}")]:
+                del new[key]
+        for key, value in old.items():
+            name, unset = f"{section}.{key}", new.get(key) in (AUTO, None)
+            # The stages that fill in and finish take their length from an overridden one.
+            follows = name in _FOLLOWERS and unset and is_set("curriculum.steps")
+            if not (is_set(name) or follows):
+                if not unset and new[key] != value:
+                    say(f"Kept the run's {name}={value}, not {new[key]}. Override it to change it.")
+                new[key] = value
 
 
 def require_same(settings: Settings, stored: Settings, path: Path) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -110,14 +109,13 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
     for split in SPLITS:
         require_count(f"dataset.cases.{split}", cases[split])
 
-    @cache
     def get(split: str) -> Trajectories:
         source = open_trajectories(file(split))
         source = Conditioned(source, None, None) if source.parameters else source
         return _excerpts(source, [(case, 0) for case in range(cases[split])], source.shape[1])
 
     return Splits(
-        get,
+        _remembered(get),
         cases["train"],
         simulation.frames,
         simulation.physics.dt,
@@ -166,7 +164,7 @@ def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Spl
         return [(case, first) for case, its in part for first in range(its.start, its.stop - span)]
 
     return Splits(
-        cache(lambda split: _excerpts(source, origins(split), span + 1)),
+        _remembered(lambda split: _excerpts(source, origins(split), span + 1)),
         len(origins("train")),
         span,
         dt,
@@ -175,6 +173,12 @@ def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Spl
         first_frames=None if by_case else lambda split: np.array(origins(split))[:, 1],
         summary=summary,
     )
+
+
+def _remembered(make: Callable[[str], Trajectories]) -> Callable[[str], Trajectories]:
+    """As `functools.cache`, whose result cannot be sent to another process."""
+    made: dict[str, Trajectories] = {}
+    return lambda split: made[split] if split in made else made.setdefault(split, make(split))
 
 
 def _case_groups(source: Trajectories) -> tuple[Sequence[Sequence[int]], str]:

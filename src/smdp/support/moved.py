@@ -42,6 +42,8 @@ MOVED = {
     "smdp.training.objectives": "smdp.method.losses",
     "smdp.training.objectives.Denoising": "smdp.evaluation.baselines.dps.Denoising",
     # The second release's.
+    "smdp.cli.launcher": "smdp.training.launcher",
+    "smdp.cli.ranks": "smdp.training.ranks",
     "smdp.console": "smdp.support.console",
     "smdp.data.readers.calendars": "smdp.labels.calendars",
     "smdp.errors": "smdp.support.errors",

@@ -1,7 +1,11 @@
 """Training from Python."""
 
 import os
+import signal
+import warnings
+import zlib
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,22 +15,24 @@ from smdp.evaluation.results import write_results
 from smdp.evaluation.scorecard import Measure
 from smdp.method.physics import Physics
 from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
-from smdp.model.file import MODEL_FILE
 from smdp.model.model import Model
 from smdp.model.storage import NetMaker
 from smdp.problem.observation import Observation
 from smdp.support.console import say
-from smdp.support.errors import SmdpError, require_count
+from smdp.support.errors import Interrupted, SmdpError, require_count
 from smdp.support.files import user_path
+from smdp.support.specs import describe
 from smdp.training import defaults
+from smdp.training.checkpoints import read_checkpoint
 from smdp.training.csv_log import CsvLog
 from smdp.training.datamodule import WindowData
 from smdp.training.design import new_model
-from smdp.training.folder import claim, require_free
+from smdp.training.folder import claim, source_folder
 from smdp.training.plan import default_plan
 from smdp.training.precision import model_type
-from smdp.training.trainer import make_trainer, train
-from smdp.training.tuning import Calibration, Validation, calibrate
+from smdp.training.ranks import joined, on_first, run_on_ranks, torchrun_size
+from smdp.training.trainer import make_trainer, save_and_calibrate, train
+from smdp.training.tuning import Calibration, Validation
 
 
 def fit(
@@ -41,6 +47,7 @@ def fit(
     max_steps: int | None = None,
     seed: int = 0,
     output_dir: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Model:
     """Learn to run a system backward, x ← R(x) + Δt s(x, t), from its trajectories.
@@ -52,12 +59,15 @@ def fit(
     Args:
         data: an array or tensor (cases, time, channels, *grid), a path, an xarray object, what
             `smdp.read` returns, or a `WindowData`.
-        physics: the system. None first learns R from the data.
+        physics: the system, of which the model holds a copy. None first learns R from the data.
         net: makes s, a module of (x, t), from (in_channels, out_channels).
         observation: what will be measured of the trajectories. None is the whole end state.
         context, dt, span: as in `WindowData`.
         max_steps: the length of each stage, which the schedules fit.
         output_dir: a new folder for the model, the log, and the scores on the test cases.
+        resume: the `output_dir` of a run to continue, with the arguments that it began with. The
+            run goes on in that folder unless `output_dir` names another, and keeps its
+            `max_steps` unless one is given.
         options: for Lightning's Trainer, such as `callbacks`, `logger` and `devices`.
 
     Example:
@@ -72,30 +82,103 @@ def fit(
     samples are likely states. With fewer than a few dozen trajectories, the spread is unreliable.
     """
     if max_steps is not None:
-        require_count("max_steps", max_steps)
-    options = {"gradient_clip_val": defaults.GRADIENT_CLIP, "devices": 1} | options
-    trainer = make_trainer(options)  # Bad options fail here, before any long work.
-    writes = output_dir is not None and "LOCAL_RANK" not in os.environ
-    folder = None if output_dir is None else user_path(output_dir)
-    with ExitStack() as held, torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        if folder and writes:
-            require_free(folder, "Choose another output_dir.")
-            held.enter_context(claim(folder, None))
-            options.setdefault("logger", CsvLog(folder))
-        if not isinstance(data, WindowData):
-            data = WindowData(data, context, dt, span)
-        elif any(given is not None for given in (context, dt, span)):
-            raise SmdpError("Pass context, dt and span to the WindowData, not beside it.")
-        say(f"Data: {data.splits.summary}")
-        plan = default_plan(physics is None, net, data.observed_by(observation), seed, max_steps)
-        plan = plan.sized(data, physics)
-        model = new_model(data, physics, plan.design, seed, model_type(trainer.precision))
-        train(model, data, plan.stages(data.splits), Validation(), options, folder)
-        calibrate(model, data.splits, Validation(), Calibration())
-        if folder and writes:
-            model.save(folder / MODEL_FILE)
-            write_results(folder, folder.name, Bench(model, data.splits, _protocol()))
-    return model
+        max_steps = require_count("max_steps", max_steps)
+    options = {"gradient_clip_val": defaults.GRADIENT_CLIP} | torchrun_size() | options
+    source = None if resume is None else user_path(resume)
+    folder = source_folder(source) if output_dir is None else user_path(output_dir)
+
+    def run() -> Model:
+        trainer = make_trainer(options)
+        with joined(trainer), ExitStack() as held:
+            held.enter_context(torch.random.fork_rng(devices=[]))
+            held.enter_context(torch.inference_mode(False))
+            if on_first(trainer, lambda: seed) != seed:
+                raise SmdpError("The processes of a run need one seed. Or pass devices=1.")
+            checkpoint = folder and on_first(
+                trainer, lambda: held.enter_context(claim(folder, source))
+            )
+            logger = {"logger": CsvLog(folder)} if folder and trainer.is_global_zero else {}
+            windows = _window_data(data, context, dt, span)
+            observed = windows.observed_by(observation)
+            steps = max_steps or (_stored_steps(checkpoint) if checkpoint else None)
+            plan = default_plan(physics is None, net, observed, seed, steps).sized(windows, physics)
+            model = new_model(windows, physics, plan.design, seed, model_type(trainer.precision))
+            splits, arguments = windows.splits, _identity(model, windows, seed)
+            if checkpoint:
+                _require_same(arguments, checkpoint)
+            arguments["max_steps"] = steps
+            stages = plan.stages(splits)
+            train(
+                model,
+                windows,
+                stages,
+                Validation(),
+                logger | options,
+                folder,
+                checkpoint,
+                arguments,
+            )
+
+            def finish() -> tuple[Any, dict[str, torch.Tensor]]:
+                save_and_calibrate(model, splits, Validation(), Calibration(), folder)
+                if folder:
+                    write_results(folder, folder.name, Bench(model, splits, _protocol()))
+                return model.description, {k: x.cpu() for k, x in model.state_dict().items()}
+
+            model.description, tensors = on_first(trainer, finish)
+            model.load_state_dict(tensors)
+            return model
+
+    try:
+        return run_on_ranks(run, make_trainer(options))
+    except Interrupted as stop:
+        if stop.number != signal.SIGINT:
+            raise
+        raise KeyboardInterrupt(f"Saved. Continue with resume={str(folder)!r}.") from None
+
+
+def _window_data(data: Any, context: Any, dt: float | None, span: int | None) -> WindowData:
+    if not isinstance(data, WindowData):
+        data = WindowData(data, context, dt, span)
+    elif any(given is not None for given in (context, dt, span)):
+        raise SmdpError("Pass context, dt and span to the WindowData, not beside it.")
+    say(f"Data: {data.splits.summary}")
+    return data
+
+
+def _identity(model: Model, data: WindowData, seed: int) -> dict[str, Any]:
+    """What a resumed run must share with its checkpoint, besides the shapes of the nets."""
+    splits, physics = data.splits, describe(model.physics)
+    cases = splits.get("train")
+    some = [cases.read(case).astype("float32").tobytes() for case in splits.some("train", 8)]
+    return {
+        "seed": int(seed),
+        "data": f"{tuple(cases.shape)} with the checksum {zlib.crc32(b''.join(some)):08x}",
+        "dt": float(splits.dt),
+        "physics": physics | {"_target_": type(model.physics).__name__},
+        "observation": model.description.observation,
+    }
+
+
+def _stored_steps(checkpoint: Path) -> int | None:
+    if arguments := read_checkpoint(checkpoint)["smdp"].get("arguments"):
+        return arguments["max_steps"]
+    warnings.warn(
+        f"{checkpoint} stores no max_steps, so the stages are sized from the data. If its run "
+        "began with max_steps, pass that again. If a command began it, resume with that command.",
+        stacklevel=5,
+    )
+    return None
+
+
+def _require_same(identity: dict[str, Any], checkpoint: Path) -> None:
+    stored = read_checkpoint(checkpoint)["smdp"].get("arguments", {})
+    for name, value in identity.items():
+        if stored.get(name, value) != value:
+            raise SmdpError(
+                f"{checkpoint} was trained with {name} {stored[name]}, and this call has {value}. "
+                "Resume with the arguments that the run began with."
+            )
 
 
 def _protocol() -> Protocol:

@@ -83,6 +83,7 @@ class ReverseModule(L.LightningModule):
         self.lr, self.seed, self.trust_code = lr, seed, trust_code
         self.validation, self.plans_itself = Validation(), True
         self.S, self.record = 2, Record(self)
+        self.arguments: dict[str, Any] = {}
         self.scores: dict[str, float] = {}
 
     @classmethod
@@ -224,6 +225,7 @@ class ReverseModule(L.LightningModule):
             "stage": self.stage.index,
             "first_step": self.stage.first_step,
             "S": self.S,
+            "arguments": self.arguments,
             "description": asdict(self.model.description),
             "loose": self.model.physics.loose_tensors(),
         }
@@ -248,6 +250,15 @@ class ReverseModule(L.LightningModule):
         later = {} if "description" in stored else self.state_dict()
         later = {k: x for k, x in later.items() if k.split(".")[1] in ("correction", "deviations")}
         checkpoint["state_dict"] = migrated(later | checkpoint["state_dict"], self)
+        theirs, ours = (
+            {name: x.shape for name, x in tensors.items()}
+            for tensors in (checkpoint["state_dict"], self.state_dict())
+        )
+        if self.strict_loading and theirs != ours:
+            raise SmdpError(
+                f"The checkpoint has other nets: {min(theirs.items() ^ ours.items())[0]} differs. "
+                "Give the data, the physics and the settings that its run began with."
+            )
 
 
 def _seed_device(device: torch.device, seed: int) -> None:

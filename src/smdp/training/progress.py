@@ -39,7 +39,7 @@ class Record:
         module, trainer = self.module, self.module.trainer
         step, values = trainer.global_step, dict(scores or {})
         due = self.shown.get("S", 2) != module.S or step % max(1, trainer.log_every_n_steps) == 0
-        if self.count and step != self.step and (due or step == 1 or scores or last):
+        if self.count and (last or (step != self.step and (due or step == 1 or scores))):
             loss = float(trainer.strategy.reduce(self.total / self.count))
             if not math.isfinite(loss):
                 raise diverged_error(step)

@@ -20,6 +20,19 @@ def handling_stops(handler: Callable[[int], object]) -> Iterator[None]:
             signal.signal(number, earlier)
 
 
+@contextmanager
+def keyboard_interrupts() -> Iterator[None]:
+    """Undo Lightning's answer to Ctrl-C, which is to ignore that signal for good and to exit."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise stop.__context__ from None
+
+
 def orderly_exit() -> AbstractContextManager[None]:
     """Either signal exits by an exception, so that temporary files and logs are seen to."""
     # A launcher such as submitit has its own plans for SIGTERM.

@@ -14,7 +14,10 @@ from typing import Any
 
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 
+from smdp.data.splits import Splits
+from smdp.model.file import MODEL_FILE
 from smdp.model.model import Model
 from smdp.support.console import say
 from smdp.support.errors import Interrupted, SmdpError, require_count
@@ -29,9 +32,10 @@ from smdp.training.datamodule import WindowData
 from smdp.training.module import ReverseModule
 from smdp.training.precision import model_type
 from smdp.training.progress import Progress
-from smdp.training.signals import handling_stops
+from smdp.training.ranks import StartedDDP, cluster
+from smdp.training.signals import handling_stops, keyboard_interrupts
 from smdp.training.stage import Stage
-from smdp.training.tuning import Validation
+from smdp.training.tuning import Calibration, Validation, calibrate
 from smdp.training.weights import KeptWeights
 
 _FEW_VALIDATIONS = 5
@@ -66,6 +70,7 @@ def train(
     options: Mapping[str, Any],
     folder: Path | None = None,
     resume: Path | None = None,
+    arguments: Mapping[str, Any] | None = None,
 ) -> None:
     """Train `model` in place, and leave it frozen.
 
@@ -73,6 +78,7 @@ def train(
         options: for Lightning's Trainer. A limit applies to each stage.
         folder: where last.ckpt is kept.
         resume: a checkpoint to continue from.
+        arguments: those of `smdp.fit` that its checkpoints keep.
     """
     checkpoint = read_checkpoint(resume) if resume else {}
     stored, done = checkpoint.get("smdp", {}), checkpoint.get("global_step", 0)
@@ -81,7 +87,7 @@ def train(
         say(
             f"The checkpoint is at step {done}, and its stage now has only "
             f"{stages[begin].schedule.steps}. It ends there, even if its learning rate had not "
-            "decayed. To go on, resume with the curriculum.* of the run's config.yaml."
+            "decayed. To go on, resume without a shorter length."
         )
     stoppers = [c for c in _listed(options.get("callbacks")) if isinstance(c, EarlyStopping)]
     fresh = [copy.deepcopy(stopper.state_dict()) for stopper in stoppers]
@@ -98,6 +104,7 @@ def train(
             else replace(validation, keep_best=False, count=min(validation.count, _FEW_VALIDATIONS))
         )
         module = ReverseModule.for_stage(model, stage, own)
+        module.arguments = dict(arguments or {})
         first_step += _run(module, data, options, folder, resume if index == begin else None)
     model.eval().requires_grad_(False)
 
@@ -120,10 +127,16 @@ def _run(
     callbacks = [KeptWeights(interval), *([saver] if folder else [])]
     trainer = make_trainer({"default_root_dir": folder, **options}, steps, interval, callbacks)
     module.to(trainer.strategy.root_device if trainer.world_size == 1 else module.device)
-    with handling_stops(saver.stop) if folder else nullcontext():
+    with handling_stops(saver.stop) if folder else nullcontext(), keyboard_interrupts():
         trainer.fit(module, datamodule=data, ckpt_path=resume)
     if saver.signal:  # It came after the last step.
         raise Interrupted(saver.signal)
+    if not trainer.global_step:
+        warnings.warn(
+            f"The stage that trains {stage.trains!r} ended before its first step, so its nets are "
+            "untrained. Give it more time, or more steps.",
+            stacklevel=2,
+        )
     return trainer.global_step
 
 
@@ -144,6 +157,8 @@ def make_trainer(
     theirs = _listed(options.get("callbacks"))
     their_bar = any(isinstance(callback, ProgressBar) for callback in theirs)
     bar = [Progress()] if options.get("enable_progress_bar", True) and not their_bar else []
+    plugins = _listed(options.get("plugins"))
+    plugins += [] if any(isinstance(p, ClusterEnvironment) for p in plugins) else [cluster()]
     settings: dict[str, Any] = {
         "logger": False,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in theirs),
@@ -153,7 +168,7 @@ def make_trainer(
         "max_steps": steps,
         "max_epochs": -1,
         "callbacks": [*bar, *callbacks, *theirs],
-        "plugins": [SafeCheckpointIO(), *_listed(options.get("plugins"))],
+        "plugins": [SafeCheckpointIO(), *plugins],
         "enable_progress_bar": their_bar,
         "use_distributed_sampler": False,
         "check_val_every_n_epoch": None,
@@ -163,11 +178,10 @@ def make_trainer(
     try:
         if re.fullmatch(r"auto|ddp(_\w+)?", str(settings.get("strategy", "auto"))):
             settings["strategy"] = "auto"
-            if (probe := L.Trainer(**settings)).world_size > 1:
+            if L.Trainer(**settings).world_size > 1:
                 # With this flag, DDP never regroups its gradients. That would change the rounding
                 # of their sum, so that a resumed run would differ from an unbroken one.
-                forks = getattr(probe.strategy, "_start_method", "") == "fork"
-                settings["strategy"] = f"ddp{'_fork' * forks}_find_unused_parameters_true"
+                settings["strategy"] = StartedDDP(find_unused_parameters=True)
         trainer = L.Trainer(**settings)
     except (ValueError, TypeError, L.fabric.utilities.exceptions.MisconfigurationException) as e:
         raise SmdpError(f"Lightning refuses the trainer options: {e}") from e
@@ -177,6 +191,22 @@ def make_trainer(
     # Lightning's own handler would end the run on SIGTERM unsaved, and with exit status 0.
     vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
     return trainer
+
+
+def save_and_calibrate(
+    model: Model, splits: Splits, validation: Validation, settings: Calibration, folder: Path | None
+) -> None:
+    """The model is saved before its calibration too, so that no failure there loses it."""
+    if folder:
+        model.save(folder / MODEL_FILE)
+    try:
+        calibrate(model, splits, validation, settings)
+    except Exception as error:
+        if folder:
+            error.add_note(f"{folder / MODEL_FILE} is trained, and its spread is not calibrated.")
+        raise
+    if folder:
+        model.save(folder / MODEL_FILE)
 
 
 def _check(options: Mapping[str, Any]) -> None:

@@ -10,10 +10,13 @@ from typing import Any, TypeVar, cast
 
 import lightning as L
 import psutil
+import torch
 import torch.distributed as dist
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 
 from smdp.support.errors import SmdpError
+from smdp.training.launcher import beside
 
 T = TypeVar("T")
 
@@ -26,6 +29,17 @@ class _StartedRanks(LightningEnvironment):
     @property
     def creates_processes_externally(self) -> bool:
         return True
+
+    def teardown(self) -> None:
+        """Lightning's would delete WORLD_SIZE, which a later run in this process needs."""
+
+
+class StartedDDP(DDPStrategy):
+    """DDP between processes that are running already, which Lightning allows in a notebook too."""
+
+    @property
+    def launcher(self) -> None:
+        return None
 
 
 class _SrunRanks(SLURMEnvironment):
@@ -55,6 +69,15 @@ def started_by_srun() -> bool:
 def cluster() -> LightningEnvironment | SLURMEnvironment:
     """The plugin that keeps Lightning from starting ranks itself."""
     return _SrunRanks(auto_requeue=False) if started_by_srun() else _StartedRanks()
+
+
+def torchrun_size() -> dict[str, int]:
+    """The Trainer's `devices` and `num_nodes` that fit the processes of torchrun, or else one."""
+    devices = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    processes = (
+        int(os.environ.get("WORLD_SIZE", devices)) if "LOCAL_WORLD_SIZE" in os.environ else 1
+    )
+    return {"devices": devices, "num_nodes": processes // devices}
 
 
 def must_launch(trainer: L.Trainer) -> bool:
@@ -92,10 +115,24 @@ def _require_even_spread(tasks: int, nodes: int) -> None:
         )
 
 
+def run_on_ranks(task: Callable[[], T], trainer: L.Trainer) -> T:
+    """Run `task` here, and in a new process for each other device unless those are running."""
+    if trainer.world_size == 1 or not must_launch(trainer):
+        return task()
+    with beside(task, trainer.num_devices, trainer.num_nodes):
+        try:
+            return task()
+        finally:
+            _leave()
+
+
 @contextmanager
 def joined(trainer: L.Trainer) -> Iterator[None]:
     """Meet the other ranks, if there are any. Every later Trainer uses the same connection."""
+    threads = torch.get_num_threads()
     try:
+        if trainer.num_devices > 1 and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, threads // trainer.num_devices))
         trainer.strategy.setup_environment()
         yield
     except RuntimeError as error:
@@ -106,11 +143,14 @@ def joined(trainer: L.Trainer) -> Iterator[None]:
                 "Look at its output, and at MASTER_ADDR and MASTER_PORT."
             ) from error
         raise
+    finally:
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
 
 
-def on_first(task: Callable[[], T]) -> T:
+def on_first(trainer: L.Trainer, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 alone. Every rank gets its result, or its SmdpError."""
-    if not dist.is_initialized():
+    if trainer.world_size == 1:
         return task()
     group = _patient_group()
     outcome: list[Any] = [None]
@@ -133,5 +173,6 @@ def _patient_group() -> Any:
 
 
 def _leave() -> None:
+    _patient_group.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
