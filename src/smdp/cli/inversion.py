@@ -12,7 +12,7 @@ from smdp.evaluation.pictures import animate, draw_inversion
 from smdp.labels.results import as_the_input
 from smdp.model.given import checked_context
 from smdp.model.model import Model
-from smdp.model.unpacking import training_labels
+from smdp.model.unpacking import domain_of
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, refuse_unknown
 from smdp.support.files import atomic_path
@@ -56,6 +56,11 @@ def invert_file(
     d, given = model.description, _read(model, source, key, axes)
     for line in (f"Read {source.name}: {given.layout}", *given.notes):
         say(line)
+    if given.sigma is not None and options.get("sigma") is not None:
+        say(f"sigma={options['sigma']} replaces the table's noise.")
+    elif given.sigma is not None:
+        measured = d.observation["channels"] if d.observation else slice(None)
+        options["sigma"] = given.sigma[:, measured]
     end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
     parameters = {name: x for name, x in given.parameters.items() if name in d.parameters}
     parameters |= options.pop("parameters")
@@ -84,7 +89,7 @@ def invert_file(
 
 def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
     d = model.description
-    times = d.start_time + d.dt * np.arange(d.span + 1)
+    domain = domain_of(d, along=len(model.measured_frames) > 1)
     return read_end_states(
         source,
         d.state_shape,
@@ -93,7 +98,7 @@ def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndS
         channel_names=d.channel_names,
         context_names=d.context_names or (None if d.given_context else ()),
         gaps=model.fill is not None or d.land,
-        coordinates=d.coordinates,
-        times=times if len(model.measured_frames) > 1 else None,
-        trained=training_labels(d),
+        trained=domain.labels,
+        times=domain.times,
+        domain=domain,
     )

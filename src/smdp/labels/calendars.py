@@ -22,7 +22,7 @@ _GREGORIAN_REFORM = -141427  # 15 October 1582, in days from 1970.
 _EPOCH = "days since 1970-01-01"
 _DAY = np.timedelta64(1, "D")
 _DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-_DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y")
+_DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y")
 _CYCLIC = re.compile(r"(month|day|hour)s?", re.I)
 _AGE = re.compile(r"\b(BP|ago|before)\b", re.I)
 

@@ -4,9 +4,11 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from smdp.labels.decoding import is_xarray
+from smdp.labels.domain import Domain
 from smdp.labels.inputs import alignment_of, from_xarray, static_fields
 from smdp.labels.layout import Labels, default_labels, with_coordinates
 from smdp.model.description import Description
@@ -26,6 +28,23 @@ def training_labels(description: Description) -> Labels:
     if d.labels:
         return d.labels
     return with_coordinates(labels, d.coordinates) if d.coordinates else labels
+
+
+def domain_of(description: Description, along: bool) -> Domain:
+    """What a table is read by. `along` says whether the model takes readings before the end."""
+    d, labels = description, training_labels(description)
+    clock = labels["time"] or {}
+    return Domain(
+        d.state_shape,
+        d.channel_names,
+        d.coordinates,
+        times=d.start_time + d.dt * np.arange(d.span + 1) if along else None,
+        # An index beyond the grid is more often counted from 1 than meant to wrap.
+        periodic=d.periodic if d.coordinates else (),
+        labels=labels,
+        time_unit=clock.get("units") or "",
+        start_date=None if d.timeless else clock.get("origin"),
+    )
 
 
 def unpacked(

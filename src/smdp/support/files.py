@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Reading files with clear errors, and writing them so that a crash never leaves half of one."""
 
 import os
 import uuid
@@ -7,6 +7,26 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from smdp.support.errors import SmdpError
+
+SAVE_AGAIN = "Save or download it again."
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises on a bad file into one message that names the file."""
+    try:
+        yield
+    except SmdpError:
+        raise
+    except FileNotFoundError as error:
+        raise SmdpError(f"{path} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise SmdpError(f"{path} may not be read. Check its permissions.") from error
+    except BlockingIOError as error:
+        raise SmdpError(f"{path} is locked. Close the program that is writing it.") from error
+    except Exception as error:  # The parsers share no narrower base class.
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+        raise SmdpError(f"{path} is cut off or damaged ({cause}). {SAVE_AGAIN}") from error
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def test_a_model_of_whole_states_names_the_option(table, tmp_path, refused):
 def test_sensors_by_index(table):
     end = read_end_states(table("value,y,x\n0.5,2,3\n1,0,1\n2,0,1\n"), SHAPE, gaps=True)
     assert measured(end.states) == {(0, 0, 3, 2): 0.5, (0, 0, 1, 0): 1.5}
-    assert "1 cell(s) with several sensors hold their mean" in end.layout
+    assert end.notes == ["1 cell(s) with several sensors hold their mean."]
 
 
 def test_sensors_by_coordinates_with_cases_channels_and_times(table):
@@ -69,7 +69,7 @@ def test_sensors_by_coordinates_with_cases_channels_and_times(table):
     coordinates = {"lon": [0, 10, 20, 30], "lat": [3, 2, 1]}
     end = read_end_states(path, (2, 4, 3), coordinates=coordinates, **model)
     assert measured(end.states) == {(0, 2, 0, 0, 2): 7, (1, 1, 1, 2, 0): 1.5}
-    assert "at most 0.04 cells" in end.layout and "the cases are 2, 10" in end.layout
+    assert "at most 0.04 cells" in end.notes[0] and "the cases are 2, 10" in end.layout
 
 
 def test_vectors_are_matched_by_name(table):
@@ -89,7 +89,7 @@ def test_vectors_are_matched_by_name(table):
     [
         ("x,y,value\n0,0,1\n4,0,1\n", {}, "line 3: x = 4 lies outside the cell indices"),
         ("x,y,value\n0,-1,1\n", {}, "y = -1 lies outside"),
-        ("x,y,value\n0.5,0,1\n", {}, "x = 0.5 lies between the cell indices"),
+        ("x,y,value\n0.5,0,1\n", {}, "line 2: the place lies between the cell indices"),
         ("x,y,value\n3.6,0,1\n", {"coordinates": [range(4), range(3)]}, "outside the grid's"),
         ("x,y,value\n,0,1\n", {}, "x has no value"),
         ("case,x,y,value\n0,0,0,1\n1,0,0,\n", {}, "case 1 has no measured value"),

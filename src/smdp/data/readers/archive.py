@@ -3,8 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,8 @@ import numpy as np
 from smdp.labels.dimensions import listing
 from smdp.labels.missing import CF_ATTRIBUTES, as_variable, valid_values
 from smdp.support.errors import SmdpError
+from smdp.support.files import SAVE_AGAIN as SAVE_AGAIN
+from smdp.support.files import reading as reading
 from smdp.support.memory import require_memory
 
 Index = tuple[slice, ...]
@@ -21,26 +22,7 @@ Keys = tuple[str, ...]  # The arrays that the user picked, if any.
 
 BLOCK_BYTES = 2**23  # What a streaming pass holds at once.
 NOT_USED = "Not used: "
-SAVE_AGAIN = "Save or download it again."
 LOADED_WHOLE = "This format is loaded whole. Save it as HDF5 or .npy, which are read in windows."
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a parser raises on a bad file into one message that names the file."""
-    try:
-        yield
-    except SmdpError:
-        raise
-    except FileNotFoundError as error:
-        raise SmdpError(f"{path} does not exist. Check the path.") from error
-    except PermissionError as error:
-        raise SmdpError(f"{path} may not be read. Check its permissions.") from error
-    except BlockingIOError as error:
-        raise SmdpError(f"{path} is locked. Close the program that is writing it.") from error
-    except Exception as error:  # The parsers share no narrower base class.
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
-        raise SmdpError(f"{path} is cut off or damaged ({cause}). {SAVE_AGAIN}") from error
 
 
 class Cache:

@@ -27,13 +27,17 @@ from smdp.data.readers.folder import read_path
 from smdp.data.readers.formats import is_zarr, labelled_format, open_archive, unknown_format
 from smdp.data.readers.layouts import read_benchmark
 from smdp.data.readers.plain import Reading, choose_fields, choose_key, read_plain, settle
-from smdp.data.readers.sensors import Coordinates, read_sensors, sensor_columns
-from smdp.data.readers.table import read_columns, read_wide_table
-from smdp.data.readers.text_file import UNMEASURED, as_archive, read_table
+from smdp.data.readers.table import read_vectors
+from smdp.data.readers.text_file import UNMEASURED, as_archive, read_grid
 from smdp.data.readers.xarray_file import naming, open_group
 from smdp.labels.dimensions import LETTERS, TIME, VERSIONS
+from smdp.labels.domain import Coordinates, Domain
+from smdp.labels.headers import from_text
 from smdp.labels.inputs import aligned, alignment_of, from_xarray
 from smdp.labels.layout import Labels
+from smdp.labels.readings import holds_readings, in_model_terms, read_readings
+from smdp.labels.snapping import snap
+from smdp.labels.text import Text, read_text
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
@@ -50,6 +54,7 @@ class EndStates:
         layout: how the file was read, and `notes` what else the user should know.
         parameters: (cases,) by name. A single number in the file serves every case.
         labels: names, units and coordinates, for `smdp.labels.to_xarray`.
+        sigma: (cases, channels), the noise of the readings, if a table of sensors gives it.
     """
 
     states: np.ndarray
@@ -58,6 +63,7 @@ class EndStates:
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     labels: Labels | None = None
     notes: list[str] = field(default_factory=list)
+    sigma: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ def read_end_states(
     coordinates: Coordinates | None = None,
     times: ArrayLike | None = None,
     trained: Labels | None = None,
+    domain: Domain | None = None,
 ) -> EndStates:
     """The states in a file of states, a text table, or the last frames of trajectories.
 
@@ -102,6 +109,7 @@ def read_end_states(
         coordinates: the cells' positions, in which a table gives its sensors' places.
         times: (span + 1,), the times of the frames, if it takes measurements along the way.
         trained: the labels of the training data, to whose order and units the states are brought.
+        domain: all that a table is read by, which also has units and periodic axes.
     """
     path, shape = user_path(path), tuple(state_shape)
     frames = None if times is None else np.asarray(times, np.float64)
@@ -117,7 +125,7 @@ def read_end_states(
         known = read_benchmark(archive, want.keys) if axes is None else None
         found = _last_frames(known or _from_arrays(archive, want), want)
     else:
-        found = _from_text(want, coordinates)
+        found = _from_text(want, domain or Domain(shape, channel_names, coordinates, frames))
     fix = f"Replace the value. {UNMEASURED}"
     for case, states in enumerate(found.states):
         where = f"case {case}" + ", frame {}" * (states.ndim > len(shape))
@@ -210,38 +218,36 @@ def _last_frames(source: Stored, want: _Request) -> EndStates:
     return EndStates(states, context, layout, parameters, labels, notes)
 
 
-def _from_text(want: _Request, coordinates: Coordinates | None) -> EndStates:
+def _from_text(want: _Request, domain: Domain) -> EndStates:
     """A grid of numbers, or a table whose header names places or channels."""
-    path, shape, fault = want.path, want.shape, None
-    if len(shape) > 1 and not want.gaps:  # Most likely a grid, whatever its header says.
+    if (text := read_text(want.path)) is None:
+        raise unknown_format(want.path)
+    vector, fault = len(want.shape) == 1, None
+    if not (vector or want.gaps):  # Most likely a grid, whatever its header says.
         try:
-            return _last_frames(_from_grid(want), want)
+            return _last_frames(_from_grid(text, want), want)
         except SmdpError as error:
             fault = error
     try:
-        table = read_columns(path) if want.axes is None else None
-    except SmdpError:
-        if fault is None:
-            raise
-        raise fault from None
-    if (
-        table
-        and len(shape) == 1
-        and want.times is None
-        and table.find("t", "time", "date", "year") not in (None, *(want.channel_names or ()))
-    ):
-        return _last_frames(read_wide_table(path, want.keys, None, "") or _from_grid(want), want)
-    if table and (columns := sensor_columns(table, shape, want.channel_names, coordinates)):
+        table = from_text(text) if want.axes is None else None
+    except SmdpError as error:
+        raise (fault or error) from None
+    others = [n for n in table.cells if n not in (want.channel_names or ())] if table else []
+    if table and vector and want.times is None and table.times(others):
+        table, named = in_model_terms(table, domain) if not want.keys else (table, want.keys)
+        return _last_frames(read_vectors(table, named, None, ""), want)
+    if table and holds_readings(table, domain):
         if want.keys:
-            raise SmdpError(f"{path} is a table of sensors, which has no key. Leave key= out.")
-        states, layout = read_sensors(table, columns, shape, coordinates, want.times)
-        return EndStates(states, None, layout)
+            raise SmdpError(f"{want.path} is a table of sensors, which has no key. Leave key= out.")
+        readings = read_readings(table, domain)
+        states, sigma, notes = snap(readings, domain)
+        return EndStates(states, None, readings.layout, notes=readings.notes + notes, sigma=sigma)
     if fault:
         raise fault
-    return _last_frames(_from_grid(want), want)
+    return _last_frames(_from_grid(text, want), want)
 
 
-def _from_grid(want: _Request) -> Stored:
+def _from_grid(text: Text, want: _Request) -> Stored:
     path, shape, axes = want.path, want.shape, want.axes
 
     def fits(stored: Shape) -> bool:
@@ -254,9 +260,7 @@ def _from_grid(want: _Request) -> Stored:
         pairs = zip(axes, stored, strict=False)
         return len(axes) == len(stored) and all(sizes.get(axis, n) == n for axis, n in pairs)
 
-    if (parsed := read_table(path, axes is not None or 2 in shape, fits, want.gaps)) is None:
-        raise unknown_format(path)
-    table, how = parsed
+    table, how = read_grid(text, axes is not None or 2 in shape, fits, want.gaps)
     if 1 in table.shape and len(axes or "x") == 1:
         table = table.ravel()
     archive = as_archive(path, table, how, "")

@@ -19,12 +19,14 @@ from smdp.data.readers.formats import (
     unknown_format,
 )
 from smdp.data.readers.frames import is_scene, read_frames, read_scene, refuse_if_frames
-from smdp.data.readers.joined import Chained, Joined, natural_order
+from smdp.data.readers.joined import Chained, Joined
 from smdp.data.readers.layouts import read_benchmark
 from smdp.data.readers.plain import Reading, read_plain, settle
-from smdp.data.readers.table import read_wide_table
-from smdp.data.readers.text_file import open_text
+from smdp.data.readers.table import read_table
+from smdp.data.readers.text_file import as_archive, read_grid
 from smdp.data.readers.xarray_file import open_group
+from smdp.labels.headers import from_text
+from smdp.labels.text import natural_order, read_text
 from smdp.support.errors import SmdpError
 
 _DATA_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".mat", ".pt", ".pth", ".nc", ".nc4", ".cdf"}
@@ -51,11 +53,11 @@ def _open(path: Path, keys: Keys, axes: str | None, prefix: str, alone: bool) ->
         source = (read_benchmark(archive, keys) if axes is None else None) or archive
         archive.cache.clear()
         return source
-    if path.suffix.lower() in _DATA_SUFFIXES:
+    if path.suffix.lower() in _DATA_SUFFIXES or (text := read_text(path)) is None:
         raise unknown_format(path)
-    if (text := read_wide_table(path, keys, axes, prefix) or open_text(path, prefix)) is None:
-        raise unknown_format(path)
-    return text
+    if table := from_text(text, names_points=axes is None):
+        return read_table(table, keys, axes, prefix, alone)
+    return as_archive(path, *read_grid(text, True, lambda shape: True), prefix)
 
 
 def _entries(path: Path) -> tuple[list[Path], list[Path]]:
@@ -69,7 +71,7 @@ def _entries(path: Path) -> tuple[list[Path], list[Path]]:
         with reading(entry):
             if entry.is_dir():
                 kind = "data" if is_zarr(entry) else "folder"
-            elif suffix in _PICTURES | _MESHES | {".csv", ".tsv", ".txt", ".dat"}:
+            elif suffix in _PICTURES | _MESHES | {".csv", ".tsv", ".txt", ".dat", ".vec"}:
                 kind = suffix
             else:  # A damaged file is data: skipping it would drop a trajectory.
                 known = suffix in _DATA_SUFFIXES or (entry.stat().st_size and _is_binary(entry))

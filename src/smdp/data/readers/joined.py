@@ -1,6 +1,5 @@
 """Trajectories that are stored in several parts: the files of a folder, or the groups of a file."""
 
-import re
 from bisect import bisect_right
 from collections.abc import Mapping
 from itertools import accumulate
@@ -14,11 +13,6 @@ from smdp.labels.calendars import months_apart
 from smdp.support.errors import SmdpError
 
 _OPEN_PARTS = 16
-
-
-def natural_order(name: str) -> list[str | int]:
-    """A sort key that puts 2 before 10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 class _Parts(Stored):

@@ -10,7 +10,8 @@ from smdp.data.readers.fields import (
     read_vector,
     read_vectors,
 )
-from smdp.data.readers.joined import Joined, natural_order
+from smdp.data.readers.joined import Joined
+from smdp.labels.text import natural_order
 
 _FIELDS = ("tensor", "density", "pressure", "Vx", "Vy", "Vz")  # In PDEBench's channel order.
 

@@ -1,177 +1,60 @@
-"""A text table with a header: a row for each time, and perhaps for each case."""
+"""Trajectories in a text table with a header: a row for each time, or for each point of a grid."""
 
+import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from smdp.data.readers.archive import Cache, Keys, Loaded, reading, unused_note
+from smdp.data.readers.archive import Cache, Keys, Loaded, unused_note
 from smdp.data.readers.checks import is_even
+from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored
-from smdp.data.readers.joined import Joined, natural_order
-from smdp.data.readers.text_file import (
-    COMMENT,
-    has_decimal_commas,
-    read_lines,
-    split_cells,
-    trimmed,
-    value_of,
+from smdp.data.readers.joined import Joined
+from smdp.data.readers.xarray_file import Group, naming
+from smdp.labels.columns import (
+    SIGMA,
+    Columns,
+    Times,
+    bare_name,
+    clock_kind,
+    is_clock,
+    name_and_unit,
 )
-from smdp.data.readers.text_labels import is_missing, is_number
-from smdp.data.readers.xarray_file import naming
-from smdp.labels.calendars import decode_times, parse_dates
-from smdp.labels.dimensions import CASE
+from smdp.labels.piv import rejected_vectors, velocities
 from smdp.support.errors import SmdpError
-
-_CLOCKS = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day", "step", "frame")
-_UNIT = re.compile(r"\s*[(\[/].*|_(s|ms|sec|min|h|days?)$")
+from smdp.support.memory import require_memory
 
 
-def bare_name(name: str) -> str:
-    """A column's name without its unit, in lower case."""
-    return _UNIT.sub("", name).lower()
+def read_table(table: Columns, keys: Keys, axes: str | None, prefix: str, alone: bool) -> Stored:
+    """A table's trajectories. Unless it is `alone`, it may be one frame among a folder's files."""
+    points = _read_points(table, keys, prefix, alone) if axes is None else None
+    return points or read_vectors(table, keys, axes, prefix)
 
 
-@dataclass(frozen=True)
-class Columns:
-    """The cells of each named column, and the line of each row."""
-
-    path: Path
-    cells: dict[str, list[str]]
-    lines: list[int]
-    separator: str
-
-    def find(self, *names: str) -> str | None:
-        """The column with the first of these names. Units, and then capitals, are ignored."""
-        exact = [column for name in names for column in self.cells if _UNIT.sub("", column) == name]
-        loose = [c for name in names for c in self.cells if bare_name(c) == name.lower()]
-        return next(iter(exact + loose), None)
-
-    def case_column(self) -> str | None:
-        named = (name for name in self.cells if len(name) > 1 and CASE.fullmatch(name))
-        return next(
-            (name for name in named if name.lower() not in ("index", "idx", "number")), None
-        )
-
-    def is_numeric(self, name: str) -> bool:
-        return any(map(is_number, self.cells[name]))
-
-    def numbers(self, name: str) -> np.ndarray:
-        """A column's values, with NaN for empty cells."""
-        rows = dict(zip(self.lines, self.cells[name], strict=True))
-        for line, cell in rows.items():
-            if not (is_number(cell) or is_missing(cell)):
-                raise SmdpError(
-                    f"{self.path}, line {line}, column {name}: {cell[:40]!r} is not a number. "
-                    "Write plain numbers, without units or thousands separators."
-                )
-        has_decimal_commas(self.path, {line: [cell] for line, cell in rows.items()}, self.separator)
-        return np.array([value_of(self.path, line, cell, True) for line, cell in rows.items()])
-
-    def filled(self, name: str) -> np.ndarray:
-        """The values of a column that may have no gaps."""
-        if np.isnan(values := self.numbers(name)).any():
-            line = self.lines[np.isnan(values).argmax()]
-            raise SmdpError(f"{self.path}, line {line}: {name} has no value. Give it one.")
-        return values
-
-    def cases(self, name: str | None) -> dict[str, np.ndarray]:
-        """The rows of each case, in the natural order of the labels in column `name`."""
-        import pandas as pd
-
-        labels = pd.Series(self.cells[name] if name else [""] * len(self.lines))
-        rows = labels.groupby(labels).indices
-        if name and "" in rows:
-            line = self.lines[rows[""][0]]
-            raise SmdpError(f"{self.path}, line {line}: {name} has no value. Give it one.")
-        return {label: rows[label] for label in sorted(map(str, rows), key=natural_order)}
-
-
-def read_columns(path: Path) -> Columns | None:
-    """The table, or None unless the file is text with a header above its numbers."""
-    if not (lines := read_lines(path)):
-        return None
-    data = {
-        n: s for n, line in lines.items() if re.search(r"""[^\s,;"]""", s := COMMENT.sub("", line))
-    }
-    ends = [re.sub(r'"[^"]*"', "0", line) for line in list(data.values())[-2:]]
-    separator = next((s for s in ";\t," if ends and all(s in line for line in ends)), " ")
-    with reading(path):
-        rows = {n: split_cells(line, separator, True) for n, line in data.items()}
-    width = max(map(len, map(trimmed, list(rows.values())[-20:])), default=0)
-
-    def is_header(cells: list[str]) -> bool:
-        names = [cell for cell in cells if cell]
-        known = len(names) > 1 and any(bare_name(name) in _CLOCKS for name in names)
-        worded = bool(names) and not any(map(is_number, names))
-        return (known or worded) and len(trimmed(cells)) >= width - (separator == " ")
-
-    def is_data(cells: list[str]) -> bool:
-        return any(map(is_number, cells)) and len(cells) >= width and not is_header(cells)
-
-    # A title may hold numbers too, but not only numbers.
-    starts = [n for n, cells in rows.items() if is_data(cells)]
-    if not starts:
-        return None
-    plain = next((n for n in starts if all(map(is_number, trimmed(rows[n])))), starts[-1])
-    top = next((n for n, cells in rows.items() if n < plain and is_header(cells)), 0)
-    start = next(n for n in starts if n > top)
-    above = [cells for n, cells in rows.items() if n < start and is_header(cells)]
-    if not above and start > 1:  # NumPy writes its header as a comment.
-        cells = split_cells(lines[start - 1].lstrip("#% "), separator, True)
-        above = [cells] * (is_header(cells) and len(cells) == width)
-    if not above:
-        return None
-    # A row of units may follow the names.
-    header = trimmed(max(reversed(above), key=lambda cells: len(set(filter(None, cells)))))
-    header = [""] * (width - len(header)) + header  # R gives its row names no heading.
-    rows = {n: cells for n, cells in rows.items() if n >= start}
-    for n, cells in rows.items():
-        if not len(trimmed(cells)) <= len(header) <= len(cells):
-            raise SmdpError(
-                f"{path}: line {n} has {len(cells)} values, but the header has {len(header)}. "
-                "Give every row the same length, and start other lines with #."
-            )
-    named = [
-        (i, name) for i, name in enumerate(header) if name and not name.startswith("Unnamed: ")
-    ]
-    if len({name for _, name in named}) < len(named):
-        raise SmdpError(f"{path}: its header repeats a name. Give each column its own.")
-    columns = {name: [cells[i] for cells in rows.values()] for i, name in named}
-    index = [cells[0] for cells in rows.values()]
-    counts = index in ([str(i + k) for i in range(len(index))] for k in (0, 1))
-    if not header[0] and all(i[:1].isdigit() for i in index) and not counts:
-        columns["(index)"] = index  # pandas saves times as an index without a name.
-    return Columns(path, columns, list(rows), separator)
-
-
-def read_wide_table(path: Path, keys: Keys, axes: str | None, prefix: str) -> Stored | None:
+def read_vectors(table: Columns, keys: Keys, axes: str | None, prefix: str) -> Stored:
     """Vectors (cases, time, features), or with axes "tx" a 1D field with a column for each cell."""
-    if (table := read_columns(path)) is None:
-        return None
+    path = Path(table.source)
     if (axes := (axes or "tc").removeprefix("n")) not in ("tc", "tx"):
         raise SmdpError(
             f"{path} is a table with a header, whose rows are times. Leave out {prefix}axes=, "
             f"or use {prefix}axes=tx if its columns are the cells of a grid."
         )
-    case = table.case_column()
-    clocks, times, epoch = _times(
-        table, [name for name in table.cells if name not in (case, *keys)]
-    )
-    cases = table.cases(case)
-    if times is not None:
-        cases = {
-            label: rows[np.argsort(times[rows], kind="stable")] for label, rows in cases.items()
-        }
-    names = [n for n in table.cells if n not in (case, *clocks, "(index)") and table.is_numeric(n)]
-    names = [name for name in names if name.lower() not in ("index", "idx") or name in keys]
-    values = {name: table.numbers(name) for name in names}
+    case = table.case_column(ids=True)
+    times = _times(table, [name for name in table.cells if name not in (case, *keys)])
+    distinct = case and len(table.cases(case)[0]) == len(table.rows) and table.is_identifier(case)
+    if distinct and (not times or np.ptp(times.values)):
+        case = None  # It numbers the rows.
+    clocks, (labels, owners) = times.columns if times else [], table.cases(case)
+    order = np.lexsort((times.values, owners) if times else (owners,))
+    cases = dict(zip(labels, np.split(order, np.bincount(owners).cumsum()[:-1]), strict=True))
+    names = [n for n in _measured(table, keys) if n not in (case, *clocks)]
+    values = {name: table.numbers(name)[0] for name in names}
     fixed = [n for n in names if all(np.ptp(values[n][rows]) == 0 for rows in cases.values())]
-    fixed = [
-        name for name in fixed if name not in keys and axes == "tc" and len(fixed) < len(names)
-    ]
-    if not (chosen := list(keys) or [n for n in names if n not in fixed]) or set(keys) - set(names):
+    fixed = [n for n in fixed if n not in keys and axes == "tc" and len(fixed) < len(names)]
+    varying = [name for name in names if name not in fixed]
+    chosen = list(keys) or [name for name in varying if not _is_noise(name, varying)]
+    if not chosen or set(keys) - set(names):
         raise SmdpError(
             f"{path} has no column of numbers{f' {keys}' * bool(keys)} beside its times. "
             f"Found: {', '.join(table.cells)}. Choose among them with {prefix}key=."
@@ -179,60 +62,130 @@ def read_wide_table(path: Path, keys: Keys, axes: str | None, prefix: str) -> St
     states = np.column_stack([values[name] for name in chosen])
     parts: dict[str, Stored] = {}
     for label, rows in cases.items():
-        if times is not None and (repeats := np.diff(times[rows]) == 0).any():
-            raise SmdpError(
-                f"{path}, line {table.lines[rows[repeats.argmax() + 1]]}: the time is repeated. "
-                "Give each time one row, with a column for each variable; a column named case "
-                "tells trajectories apart. Save a field on a grid as an array or as NetCDF."
+        own, epoch = (times.values[rows], times.epoch) if times else (None, None)
+        if own is not None and (repeats := np.diff(own) == 0).any():
+            raise table.error(
+                rows[repeats.argmax() + 1],
+                "the time is repeated. Give each time one row, with a column for each variable; a "
+                "column named case tells trajectories apart, and x and y the points of a grid.",
             )
+        if own is not None and epoch is not None:
+            own, epoch = own - own[0], epoch + own[0]
         array = Loaded(path, (len(rows), len(chosen)), "", states[rows].view, Cache())
-        own = None if times is None else times[rows] - (0 if epoch is None else times[rows[0]])
         part = FieldTrajectories([Field(array, axes)], "", own, chosen if axes == "tc" else None)
-        part.epoch = None if epoch is None or times is None else epoch + times[rows[0]]
-        part.constants = {name: values[name][rows[0]] for name in fixed}
+        part.epoch, part.constants = epoch, {name: values[name][rows[0]] for name in fixed}
         parts[f"{case} {label}"] = part
     layout = f"table with a header, columns {'+'.join(chosen[:12])}{'+…' * bool(chosen[12:])}"
-    layout += f", times from {'+'.join(clocks)}" * bool(clocks) + f", cases from {case}" * bool(
-        case
-    )
-    result = Joined(path, parts, layout)
+    layout += f", times from {'+'.join(clocks)}" * bool(clocks)
+    result = Joined(path, parts, layout + f", cases from {case}" * bool(case))
     used = {case, *clocks, *chosen, *result.parameters}
-    result.notes += unused_note(name for name in table.cells if name not in used)
+    result.notes += table.notes + unused_note(name for name in table.cells if name not in used)
     return result
 
 
-def _counts_time(values: np.ndarray) -> bool:
-    """Whether `values` rise evenly, perhaps starting over for each case."""
-    falls = np.flatnonzero(np.diff(values) < 0) + 1
-    return all(map(is_even, np.split(values, falls)))
+def _measured(table: Columns, keys: Keys) -> list[str]:
+    """The columns of numbers that are no identifiers, flags or times, and those in `keys`."""
+    numeric = [name for name in table.cells if table.is_numeric(name) and name != "(index)"]
+    return [
+        name for name in numeric if name in keys or not (table.is_label(name) or is_clock(name))
+    ]
 
 
-def _times(table: Columns, names: list[str]) -> tuple[list[str], np.ndarray | None, float | None]:
-    """The columns among `names` that tell the time, each row's time, and the epoch of dates."""
-    found = {
-        bare_name(name).removesuffix("s"): name
-        for name in sorted(names, key=str.islower)
-        # T is a temperature, unless it rises evenly.
-        if _UNIT.sub("", name) != "T" or _counts_time(table.numbers(name))
-    }
-    if "t" in found and found["t"][0] == "T" and set(found) & set(_CLOCKS[1:]):
-        del found["t"]
-    clocks = {kind: found[kind] for kind in _CLOCKS if kind in found}
-    if not clocks and names:
-        name = "(index)" if "(index)" in names else names[0]
-        dated = re.match(r"\d{4}-\d\d|\d+[./]\d+[./]\d{4}", table.cells[name][0])
-        rising = table.is_numeric(name) and len(names) > 1 and is_even(table.numbers(name))
-        clocks = {"t": name} if dated or rising or name == "(index)" else {}
-    if not clocks:
-        return [], None, None
-    columns = list(clocks.values())
-    texts = table.cells[columns[0]]
-    if list(clocks)[:2] == ["year", "month"]:
-        parts = [table.filled(clocks[k]) if k in clocks else 1 for k in ("year", "month", "day")]
-        texts = [f"{y:04.0f}-{m:02.0f}-{d:02.0f}" for y, m, d in np.broadcast(*parts)]
-    elif "date" in clocks and ":" in texts[0] and len(texts[0]) < 13:
-        texts = [f"{d} {t}" for d, t in zip(table.cells[clocks["date"]], texts, strict=True)]
-    elif table.is_numeric(columns[0]) and not ("date" in clocks and len(texts[0]) == 8):
-        return columns, table.filled(columns[0]), None
-    with naming(table.path):
-        return columns, *decode_times(parse_dates(texts), {})
+def _is_noise(name: str, names: list[str]) -> bool:
+    """Whether a column is the uncertainty of others among `names`, as `sigma` and `u_std` are."""
+    stem = re.sub(rf"^({SIGMA})_|(^|_)({SIGMA})$", "", bare_name(name))
+    return len(names) > 1 and stem != bare_name(name) and stem in ("", *map(bare_name, names))
+
+
+def _times(table: Columns, names: list[str]) -> Times | None:
+    """The times in a column with a usual name, or else in a first column that rises evenly."""
+    if times := table.times([name for name in names if name_and_unit(name)[0] != "T"]):
+        return times
+    for name in names[:1] + [name for name in names if clock_kind(name)]:  # T, if no temperature.
+        if table.is_numeric(name) and len(names) > 1 and not table.is_identifier(name):
+            values, unit = table.numbers(name)
+            restarts = np.flatnonzero(np.diff(values) < 0) + 1 if clock_kind(name) else []
+            if name == "(index)" or all(map(is_even, np.split(values, restarts))):
+                return Times([name], values, None, unit)
+    return None
+
+
+def _read_points(table: Columns, keys: Keys, prefix: str, alone: bool) -> Stored | None:
+    """The fields of a table with a row for each point of a grid, or None if it is no such table."""
+    spellings = {"x": ("x", "lon", "longitude"), "y": ("y", "lat", "latitude"), "z": ("z",)}
+    places = {a: column for a, names in spellings.items() if (column := table.find(*names))}
+    if not {"x", "y"} <= set(places) or set(places.values()) & set(keys):
+        return None
+    ticks = {a: _ticks(table.numbers(column)[0]) for a, column in places.items()}
+    if "z" in ticks and not 1 < len(ticks["z"][0]) <= len(table.rows) / 4:
+        del ticks["z"], places["z"]  # A plane's height, or a field.
+    case, components = table.case_column(ids=False), velocities(table)
+    times = table.times([n for n in table.cells if name_and_unit(n)[0] != "T" and n not in keys])
+    if times:
+        ticks = {"time": np.unique(times.values, return_inverse=True)} | ticks
+    if case:
+        ticks = {"case": np.unique(table.cases(case)[1], return_inverse=True)} | ticks
+    shape = [len(values) for values, _ in ticks.values()]
+    frames = math.prod(shape[: -len(places)])
+    if min(shape[-len(places) :]) < 2 or not max(4 * frames, math.prod(shape) / 4) <= len(
+        table.rows
+    ):
+        if components and not times:
+            raise SmdpError(
+                f"{table.source} has vectors on scattered points, not on a grid. Interpolate them "
+                f"to a regular grid, or add {prefix}axes=tc if its rows are times."
+            )
+        return None
+    for column in places.values():
+        table.numbers(column, gaps=False)
+    cells = np.ravel_multi_index([index for _, index in ticks.values()], shape)
+    if (repeated := np.bincount(cells)[cells] > 1).any():
+        raise table.error(
+            repeated.argmax(),
+            "another row has the same point. Tell the rows apart with a column named t or case, "
+            f"or add {prefix}axes=tc if the rows are times and not the points of a grid.",
+        )
+    bad, mark, notes = rejected_vectors(table)
+    used = [*places.values(), case, mark, *(times.columns if times else ())]
+    names = [name for name in _measured(table, keys) if name not in used]
+    fields = {name_and_unit(n)[0]: n for n in names if not _is_noise(n, names)}
+    fields = (
+        {key: components.get(key) or table.find(key) or "" for key in keys} or components or fields
+    )
+    if not fields or not all(fields.values()):
+        raise SmdpError(
+            f"{table.source} has no column of numbers{f' {keys}' * bool(keys)} beside its places. "
+            f"Found: {', '.join(table.cells)}. Choose among them with {prefix}key=."
+        )
+    import xarray
+
+    require_memory(8 * len(fields) * math.prod(shape), table.source, "Split the file.")
+    dims = {a: name_and_unit(places[a])[0].lower() if a in places else a for a in ticks}
+    dataset = xarray.Dataset(coords={dims[a]: values for a, (values, _) in ticks.items()})
+    for axis, column in places.items():
+        dataset[dims[axis]].attrs |= {"units": unit} if (unit := table.units[column]) else {}
+    if times and times.epoch is not None:
+        dataset["time"] = ("time", ticks["time"][0] + times.epoch, {"units": "days since 1970-1-1"})
+    for name, column in fields.items():
+        values, unit = table.numbers(column)
+        grid = np.full(shape, np.nan)
+        grid.flat[cells] = np.where(bad, np.nan, values)
+        dataset[name] = (list(dims.values()), grid, {"units": unit} if unit else {})
+    others = [name for name in table.cells if name not in (*used, *fields.values())]
+    if alone and not times:
+        raise SmdpError(
+            f"{table.source} is one frame, with a row for each point of a grid. Pass the folder "
+            "that holds a file for each frame, or add a column t."
+        )
+    with naming(table.source):
+        group = Group(dataset, keys, "table with a row for each point", others)
+        result = read_dataset(group, Path(table.source), None, prefix, needs_time=False)
+    result.notes += table.notes + notes
+    return result
+
+
+def _ticks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in rising order, apart from rounding, and the index of each value."""
+    distinct = np.unique(np.nan_to_num(values))
+    ticks = distinct[np.diff(distinct, prepend=-np.inf) > 1e-5 * np.ptp(distinct)]
+    return ticks, np.searchsorted(ticks, values, side="right") - 1

@@ -1,0 +1,242 @@
+"""Where the rows of a table lie on a model's grid and among its frames."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smdp.labels.columns import Columns, Times, name_and_unit
+from smdp.labels.layout import Labels
+from smdp.labels.units import UNCHANGED, conversion
+from smdp.support.errors import SmdpError
+
+# The positions of the cells along each axis of the grid, in its order, with or without names.
+Coordinates = Mapping[str, ArrayLike] | Sequence[ArrayLike]
+
+FRAME_TOLERANCE = 0.02  # By this part of a frame, a printed time may miss the frame that it means.
+
+_EARTH = {"east": ("lon", "longitude", "long", "lng"), "north": ("lat", "latitude")}
+_DEGREES = re.compile(r"(?:°|º|deg\w*?)?[ _]?(?:([ensw])(?:ast|orth|outh|est)?)?", re.I)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """What a model says of its states, by which a table is read.
+
+    Attributes:
+        shape: (channels, *grid).
+        coordinates: the cells' positions, by the dimensions' names. Without them, places are cell
+            indices.
+        times: (span + 1,), those of the frames. None if the model takes only the end state.
+        periodic: for each axis of the grid, whether it wraps around.
+        labels: those of the training data, for the units of its channels and coordinates.
+        time_unit: that of `times`, if it is known. It is "days" where the data had dates.
+        start_date: the training data's first, in days since 1970. Dates count from it if any lies
+            within the span that follows. Otherwise each case's latest date is its end state's.
+    """
+
+    shape: Sequence[int]
+    channel_names: Sequence[str] | None = None
+    coordinates: Coordinates | None = None
+    times: ArrayLike | None = None
+    periodic: Sequence[bool] = ()
+    labels: Labels | None = None
+    time_unit: str = ""
+    start_date: float | None = None
+
+    @property
+    def dims(self) -> list[str]:
+        if isinstance(self.coordinates, Mapping):
+            return list(self.coordinates)
+        return self.labels["grid"] if self.labels else list("xyz"[: len(self.shape) - 1])
+
+    def ticks(self, axis: int) -> np.ndarray:
+        """The cells' positions along an axis. Longitudes do not jump at 180° or 360°."""
+        if (given := self.coordinates) is None:
+            return np.arange(float(self.shape[axis + 1]))
+        ticks = np.asarray(given[self.dims[axis]] if isinstance(given, Mapping) else given[axis])
+        ticks = ticks.astype(np.float64)
+        return np.unwrap(ticks, period=360) if self.direction(axis) == "east" else ticks
+
+    def direction(self, axis: int) -> str:
+        """Which of "east" and "north" an axis in degrees runs along, and otherwise ""."""
+        name, unit = self.dims[axis].lower(), self.axis_unit(axis).lower()
+        found = (
+            way for way in _EARTH if name in _EARTH[way] or re.match(f"degrees?_?{way[0]}", unit)
+        )
+        return next(found, "") if self.coordinates is not None else ""
+
+    def name_of(self, channel: int) -> str:
+        return self.channel_names[channel] if self.channel_names else str(channel)
+
+    def axis_unit(self, axis: int) -> str:
+        about = self.labels["coords"].get(self.dims[axis]) if self.labels else None
+        return str(about["attrs"].get("units", "")) if about else ""
+
+    def channel_unit(self, channel: int) -> str:
+        attrs = self.labels["channels"][channel]["attrs"] if self.labels else {}
+        bracketed = self.name_of(channel).endswith((")", "]"))  # As a table's header gives it.
+        return str(attrs.get("units", name_and_unit(self.name_of(channel))[1] * bracketed))
+
+
+def place_columns(table: Columns, domain: Domain) -> list[str]:
+    """The column of each axis: by its dimension's name, another usual one, or x, y and z."""
+    found: list[str] = []
+    for axis, dim in enumerate(domain.dims):
+        free = [name for name in table.cells if name not in found]
+        column = table.find(dim, among=free)
+        column = column or table.find(*_EARTH.get(domain.direction(axis), ()), among=free)
+        if not (column := column or table.find("xyz"[axis], among=free)):
+            kind = "cell indices from 0" if domain.coordinates is None else "its coordinates"
+            raise SmdpError(
+                f"{table.source} has no column {dim}. Found: {', '.join(table.cells)}. The model "
+                f"takes places as {kind}, in columns named {', '.join(domain.dims)}."
+            )
+        found.append(column)
+    for extra in ("y", "z") if found else ():
+        known = (*found, *(domain.channel_names or ()))
+        if extra in table.cells and extra not in known and "x" in found:
+            raise SmdpError(
+                f"{table.source} has a column {extra}, but the model's grid is "
+                f"{tuple(domain.shape[1:])}. Remove it, or name it value if it holds the readings."
+            )
+    return found
+
+
+def in_unit(
+    table: Columns,
+    column: str,
+    rows: np.ndarray,
+    values: np.ndarray,
+    units: np.ndarray,
+    target: str,
+    notes: list[str],
+) -> np.ndarray:
+    """`values[rows]`, each of which has its own unit, in unit `target`. Adds to `notes`."""
+    result, found = values[rows], sorted(set(units[rows]))
+    if found and not target and found[0]:
+        target = found[0]
+        notes.append(f"{column} is taken in {target}: the model's data had no unit to compare.")
+    for unit in filter(None, found):
+        own = units[rows] == unit
+        if not target:
+            cause = f"{column} is in {unit}, but other rows name no unit. Give each row its unit."
+            raise table.error(rows[own.argmax()], cause)
+        try:
+            factor, offset = conversion({"units": unit}, {"units": target}, column)
+        except SmdpError as error:
+            cause = f"{column} is in {unit}, which does not convert to {target}. Correct the unit."
+            raise table.error(rows[own.argmax()], cause) from error
+        if (factor, offset) != UNCHANGED:
+            notes.append(f"Converted {column} from {unit} to {target}.")
+            result[own] = factor * result[own] + offset
+    return result
+
+
+def locate_places(
+    table: Columns, columns: list[str], domain: Domain
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's position (rows, axes) in cells, and how the columns were read."""
+    rows, layout = np.arange(len(table.rows)), []
+    positions = np.empty((len(rows), len(columns)))
+    for axis, column in enumerate(columns):
+        what = "cell indices" if domain.coordinates is None else "grid's coordinates"
+        layout.append(f"{column} as the {what}")
+        values, units = table.quantities(column, gaps=False)
+        ticks, direction = domain.ticks(axis), domain.direction(axis)
+        if direction:
+            values = _in_degrees(table, column, values, units, direction)
+        else:
+            values = in_unit(table, column, rows, values, units, domain.axis_unit(axis), layout)
+        count, step = len(ticks), np.ptp(ticks) / max(1, len(ticks) - 1) or 1.0
+        low, period = ticks.min() - step / 2, count * step
+        wraps = axis < len(domain.periodic) and domain.periodic[axis]
+        if direction:  # Only a full circle wraps, whatever the data look like.
+            wraps, period = direction == "east" and abs(period - 360) < step / 10, 360
+        inside = values
+        if wraps or direction == "east":  # Places several periods away are in another unit.
+            turns = np.floor((values - low) / period + 1e-9)
+            inside = values - period * np.where(np.abs(turns) <= 1, turns, 0)
+            if not direction and (moved := np.count_nonzero(inside != values)):
+                layout.append(f"{moved} row(s) wrapped around the periodic axis {column}")
+        position = _fractional_index(inside, ticks)
+        outside = np.abs(position - (count - 1) / 2) > count / 2
+        _refuse_outside(table, column, outside, f"the {what}", ticks)
+        positions[:, axis] = position % count if wraps else position
+    return positions, layout
+
+
+def locate_times(
+    table: Columns, times: Times | None, cases: np.ndarray, domain: Domain
+) -> tuple[np.ndarray | None, list[str]]:
+    """Each row's frame (rows,), or None if all are of the end state, and how it was found."""
+    if times is None:
+        return None, []
+    column, values, layout = times.columns[0], times.values, []
+    latest = np.full(cases.max() + 1, -np.inf)
+    np.maximum.at(latest, cases, values)
+    if domain.times is None:
+        if times.epoch is not None and (values == latest[cases]).all():
+            return None, [f"{column} as the date of the end state"]
+        raise SmdpError(
+            f"{table.source} has a column {column}, but the model takes only the end state. Keep "
+            "the last time's rows without that column, or train with observation.interval=."
+        )
+    ticks, how = np.asarray(domain.times, np.float64), "the model's time"
+    if times.unit == "frame":
+        ticks, how = np.arange(float(len(ticks))), "frames, from 0 at the initial state"
+    else:
+        origin = 0.0
+        if times.epoch is not None:
+            start = np.nan if domain.start_date is None else domain.start_date
+            days = values + (times.epoch - start)
+            if ((days >= 0) & (days <= np.ptp(ticks))).any():
+                values, origin, how = days, ticks[0], "dates, from the training data's first"
+            else:
+                values, origin = values - latest[cases], ticks[-1]
+                how = "dates, with each case's latest at the end"
+        rows, units = np.arange(len(values)), np.full(len(values), times.unit, object)
+        values = origin + in_unit(table, column, rows, values, units, domain.time_unit, layout)
+    frames, span = _fractional_index(values, ticks), len(ticks) - 1
+    outside = np.abs(frames - span / 2) > span / 2 + FRAME_TOLERANCE
+    _refuse_outside(table, column, outside, f"the model's frames (read as {how})", ticks)
+    return frames.clip(0, span), [f"{'+'.join(times.columns)} as {how}", *layout]
+
+
+def _in_degrees(
+    table: Columns, column: str, values: np.ndarray, units: np.ndarray, direction: str
+) -> np.ndarray:
+    """Degrees east or north, from values that may be marked as 30°W or 12 S."""
+    forward, backward = "ew" if direction == "east" else "ns"
+    for unit in set(units):
+        match = _DEGREES.fullmatch(unit)
+        if not match or (side := (match[1] or forward).lower()) not in (forward, backward):
+            cause = f"{column} is in {unit}. Give it in degrees {direction}, as a decimal number."
+            raise table.error((units == unit).argmax(), cause)
+        values = np.where((units == unit) & (side == backward), -values, values)
+    return values
+
+
+def _fractional_index(values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Linear between the ticks, which may descend, and for one step beyond either end."""
+    order = np.argsort(ticks)
+    known = ticks[order]
+    first, last = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
+    extended = [known[0] - first, *known, known[-1] + last]
+    # Rounding makes the same place the same number in either convention of longitude.
+    rank = np.interp(values, extended, np.arange(-1, len(known) + 1)).round(9)
+    nearest = rank.round().clip(0, len(known) - 1).astype(int)
+    return order[nearest] + (rank - nearest) * (1 if ticks[0] <= ticks[-1] else -1)
+
+
+def _refuse_outside(
+    table: Columns, column: str, outside: np.ndarray, what: str, ticks: np.ndarray
+) -> None:
+    if outside.any():
+        raise table.error(
+            outside.argmax(),
+            f"{column} = {table.cells[column][outside.argmax()]} lies outside {what}, which are "
+            f"{len(ticks)} values from {ticks[0]:g} to {ticks[-1]:g}. Correct or remove that row.",
+        )
