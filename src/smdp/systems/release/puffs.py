@@ -11,7 +11,7 @@ from torch import Tensor
 from smdp.data.starts import Starts
 from smdp.support.errors import require_count
 
-PARAMETERS = ("kappa", "u", "v")
+PARAMETER_NAMES = ("kappa", "u", "v")
 WIDTH, HEIGHT = (0.06, 0.12), (0.5, 1.5)
 KAPPA, WIND = (5e-4, 5e-3), (-0.3, 0.3)
 
@@ -31,7 +31,8 @@ class PuffStarts(Starts):
         return torch.from_numpy(initial_fields(puffs, self.resolution)).float(), None
 
     def parameters(self, cases: range, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return dict(zip(PARAMETERS, parameters_at(rng.random((len(cases), 3))).T, strict=True))
+        drawn = parameters_at(rng.random((len(cases), 3)))
+        return dict(zip(PARAMETER_NAMES, drawn.T, strict=True))
 
     def coordinates(self) -> list[np.ndarray]:
         return [np.arange(self.resolution) / self.resolution] * 2
