@@ -112,9 +112,9 @@ def targets(value: Any) -> Iterator[Any]:
     """Every name of a class or a function in a spec, nested ones included."""
     if isinstance(value, dict):
         if "_target_" in value:
-            yield value["_target_"]
             if isinstance(value.get(FUNCTION), str):
                 yield value[FUNCTION]
+            yield value["_target_"]
         value = list(value.values())
     if isinstance(value, list):
         for item in value:

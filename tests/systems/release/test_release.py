@@ -61,11 +61,13 @@ def test_the_reference_posterior_agrees_with_importance_sampling():
 
     found = reference_posterior(t, x, y, value, 0.15)
     assert found.log_evidence == pytest.approx(np.log(weights.mean()), abs=0.15)
+    ours = np.transpose(list(found.parameters.values()))
+    residuals = (concentration(found.puffs, ours, t, x, y) - value) / 0.15
+    assert np.allclose(found.misfit, np.sqrt(np.square(residuals).mean(1)), atol=1e-4)
     two = [(its[:, 1, 3] > 0).mean() for its in (found.puffs, puffs[likely])]
     assert two[0] == pytest.approx(two[1], abs=0.05)
     fields = initial_fields(puffs[likely], 32)
     assert np.abs(found.fields.mean(0) - fields.mean(0)).max() < 0.05
-    ours = np.transpose(list(found.parameters.values()))
     theirs = parameters[likely]
     assert (np.abs(ours.mean(0) - theirs.mean(0)) < 0.15 * theirs.std(0)).all()
     assert np.allclose(ours.std(0), theirs.std(0), rtol=0.1)
@@ -73,7 +75,9 @@ def test_the_reference_posterior_agrees_with_importance_sampling():
 
 def test_the_reference_posterior_says_when_it_cannot_be_trusted():
     t, x = np.full(8, 0.5), np.arange(8) / 8
-    with pytest.warns(UserWarning, match="degenerated"):
+    with pytest.warns(UserWarning, match="two halves differ"):
+        reference_posterior(t, x, x, x * (1 - x), 0.1, particles=10)
+    with pytest.warns(UserWarning, match="no release explains"):
         assert reference_posterior(t, x, x, np.full(8, -1), 0.1, particles=100).degenerate
     with pytest.raises(smdp.SmdpError, match="Reading 0"):
         reference_posterior(t, x, x, x, sigma=x)
