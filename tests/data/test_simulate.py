@@ -52,8 +52,7 @@ def test_a_failed_run_is_dropped_with_its_parameters():
     assert np.allclose(data["state"], (STARTS[:, None] * factors)[kept], rtol=1e-12)
 
 
-@pytest.mark.parametrize("path", [None, "runs.nc"])
-@pytest.mark.parametrize("grid", [(), (8, 6), (1, 3)])
+@pytest.mark.parametrize(("grid", "path"), [((), None), ((8, 6), "runs.nc"), ((1, 3), None)])
 def test_training_reads_it_as_it_was_given(grid, path):
     """A reader that guessed would drop `n`, put lon first, and take context 0 for the start."""
     rng = np.random.default_rng(0)

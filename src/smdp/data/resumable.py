@@ -109,7 +109,7 @@ def _join(folder: Path, inputs: SimulationInputs, made_from: dict[str, str]) -> 
                 if dim not in file.dimensions:
                     file.createDimension(str(dim), size)
             dims = [str(dim) for dim in dataset["state"].dims]
-            states = file.createVariable("state", inputs.dtype, dims, fill_value=False)
+            states = file.createVariable("state", inputs.dtype.str[1:], dims, fill_value=False)
             states.setncatts(dataset["state"].attrs)
             first = 0
             for piece, its_cases in zip(_pieces(folder), kept, strict=True):

@@ -98,7 +98,8 @@ class SimulationInputs:
 
     def _checked_coords(self, given: dict[str, Any]) -> tuple[list[str], dict[str, Any]]:
         _, channels, *cells = self.starts.shape
-        coords, names = {}, given.pop("channel", None)
+        coords: dict[str, Any] = {}
+        names = given.pop("channel", None)
         if names is None and len(self.physics.channel_names or ()) == channels:
             names = self.physics.channel_names
         if names is not None:
