@@ -16,4 +16,5 @@ hydra:
         python -m smdp.generate experiment=NAME output=FILE.h5 [split=train] [overwrite=true]
             [dataset.cases.train=N] [dataset.seed=0]
 
-      The file holds states (cases, time, channels, *grid), times and, where there is one, context.
+      The file holds states (cases, time, channels, *grid), times and, where there are any,
+      context, parameters and coordinates.
