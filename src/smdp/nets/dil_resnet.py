@@ -20,6 +20,7 @@ class DilResNet(nn.Module):
         blocks: how many there are.
         dilations: one for each convolution of a block.
         time: whether t is an input.
+        zero_output: start as the zero function.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class DilResNet(nn.Module):
         blocks: int = 4,
         dilations: Sequence[int] = (1, 2, 2, 1),
         time: bool = True,
+        zero_output: bool = False,
     ) -> None:
         super().__init__()
         self.in_channels = require_count("in_channels", in_channels)
@@ -41,6 +43,9 @@ class DilResNet(nn.Module):
         self.encoder = nn.Conv2d(in_channels + time + 2, width, 3, padding=1)
         self.blocks = nn.ModuleList(_block(width, dilations) for _ in range(blocks))
         self.decoder = nn.Conv2d(width, out_channels, 3, padding=1)
+        if zero_output:
+            for weights in self.decoder.parameters():
+                nn.init.zeros_(weights)
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """(cases, in_channels, x, y) and (cases,) to (cases, out_channels, x, y)."""

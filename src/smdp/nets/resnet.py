@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -23,6 +24,9 @@ class ResNet(nn.Module):
         circular: wrap every convolution around instead. This is exactly shift-equivariant,
             and on a 32² grid computes a quarter of the cells.
         time: whether t is an input.
+        zero_output: start as the zero function, with an encoder that is nearly the identity. A
+            random encoder loses some wavenumbers in the bottleneck, and a short run never
+            recovers them.
     """
 
     def __init__(
@@ -34,6 +38,7 @@ class ResNet(nn.Module):
         padding: int = 16,
         circular: bool = False,
         time: bool = True,
+        zero_output: bool = False,
     ) -> None:
         super().__init__()
         self.in_channels = require_count("in_channels", in_channels)
@@ -57,6 +62,22 @@ class ResNet(nn.Module):
             *(_Block(decode(width, width), decode(width, width)) for _ in range(blocks)),
             _Conv(width, out_channels, before=2, after=2, circular=circular),
         )
+        if zero_output:
+            self._start_at_zero(min(in_channels, out_channels, width))
+
+    @torch.no_grad()
+    def _start_at_zero(self, channels: int) -> None:
+        """The first `channels` of the input reach the bottleneck through the skip connections."""
+        first, *blocks, bottleneck = self.encoder
+        first.weight[:channels] = 0
+        first.bias[:channels] = 0
+        for weights in (*bottleneck.parameters(), *self.decoder[-1].parameters()):
+            weights.zero_()
+        for c in range(channels):
+            first.weight[c, c, 1, 1] = bottleneck.weight[c, c] = 1
+        for block in blocks:
+            for weights in block.second.parameters():
+                weights.mul_(0.1)
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """(cases, in_channels, x, y) and (cases,) to (cases, out_channels, x, y)."""
