@@ -13,6 +13,8 @@ defaults:
   - trainer: default
   - logger: csv
   - experiment: heat
+  - compute: paper
+  - optional compute@_global_: ${compute}/${experiment} # what that changes in this experiment
   - optional budget: ${solver}
   - optional stages: ${objective}
   - optional observed: ${experiment}_${observation} # what an experiment changes for an observation
@@ -75,6 +77,6 @@ hydra:
         python -m smdp.train experiment=custom dataset.path=FILE [solver._target_=your.Class]
 
       NAME is toy, heat, lorenz, buoyancy, turbulence, sparse_flow or kolmogorov, sized for a CPU,
-      or paper/NAME, the paper's recipe for a GPU.
+      or paper/NAME, the paper's recipe for a GPU, which compute=cpu shortens for one core.
       trainer.KEY=VALUE goes to Lightning's Trainer.
       Add --cfg job to see every setting.

@@ -1,5 +1,5 @@
 defaults:
-  - /curriculum@curriculum: paper/turbulence_surrogate
+  - /curriculum@curriculum: ${compute}/turbulence_surrogate
   - _self_
 
 net:

@@ -3,7 +3,8 @@ defaults:
   - override /dataset: buoyancy
   - override /solver: buoyancy
   - override /model: dil_resnet
-  - override /curriculum: paper/buoyancy
+  - override /curriculum: ${compute}/buoyancy
+  - override /optimizer: ${compute}
   - override /evaluation: buoyancy
   - _self_
 

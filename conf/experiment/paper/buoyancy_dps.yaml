@@ -5,6 +5,8 @@ defaults:
   - override /solver: buoyancy
   - override /model: diffusion_prior
   - override /objective: denoising
+  - override /curriculum: ${compute}/buoyancy_dps
+  - override /optimizer: ${compute}
   - override /evaluation: buoyancy
   - _self_
 
@@ -17,13 +19,6 @@ dataset:
     test: 5
 model:
   context_channels: 1
-curriculum:
-  steps: 100000
-  S_max: 2
-  batch_size: 16
-  lr: 1.0e-4
-  warmup: 0.0
-  decay: 1.0 # one cosine, where the paper restarts it halfway
 validation:
   metric: smoke_mse
   count: 0

@@ -4,7 +4,8 @@ defaults:
   - override /solver: heat
   - override /model: resnet
   - override /objective: bidirectional
-  - override /curriculum: paper/heat
+  - override /curriculum: ${compute}/heat
+  - override /optimizer: ${compute}
   - override /evaluation: heat
   - _self_
 

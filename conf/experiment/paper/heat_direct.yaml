@@ -5,7 +5,8 @@ defaults:
   - override /dataset: heat
   - override /solver: heat
   - override /model: direct_resnet
-  - override /curriculum: paper/heat_direct
+  - override /curriculum: ${compute}/heat_direct
+  - override /optimizer: ${compute}
   - override /evaluation: heat
   - _self_
 

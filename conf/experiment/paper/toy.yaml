@@ -4,7 +4,8 @@ defaults:
   - override /solver: toy
   - override /model: mlp
   - override /objective: bidirectional
-  - override /curriculum: paper/toy
+  - override /curriculum: ${compute}/toy
+  - override /optimizer: ${compute}
   - override /evaluation: toy
   - _self_
 

@@ -4,7 +4,8 @@ defaults:
   - override /solver: learned
   - override /model: resnet
   - override /surrogate: paper
-  - override /curriculum: paper/turbulence
+  - override /curriculum: ${compute}/turbulence
+  - override /optimizer: ${compute}
   - override /evaluation: turbulence
   - _self_
 

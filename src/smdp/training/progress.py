@@ -1,13 +1,19 @@
 """The training log and the progress bar."""
 
 import math
+import time
 from typing import Any
 
 import lightning as L
 from torch import Tensor
 
-from smdp.support.console import progress_bar
+from smdp.support.console import progress_bar, say
 from smdp.support.errors import SmdpError
+from smdp.training.stage import Stage
+
+_SECONDS_TO_TIME = 10.0
+_SAMPLED_STEPS = 1000
+_UNITS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def diverged_error(step: int) -> SmdpError:
@@ -53,8 +59,36 @@ class Record:
         return {name: float(value) for name, value in values.items()}
 
 
+def forecast(stage: Stage, step: int, last: int, seconds: float) -> tuple[float, float]:
+    """The least and the most seconds from `step` to `last`, if the present update takes `seconds`.
+
+    An update costs at least what it costs now, and at most that in proportion to the reverse steps
+    that it unrolls.
+    """
+
+    def unrolled(step: int) -> int:
+        setting = stage.schedule.at(step)
+        return setting.batch_size * (stage.objective.states_needed(setting.S) - 1)
+
+    ahead = range(step, last, math.ceil((last - step) / _SAMPLED_STEPS))
+    growth = sum(map(unrolled, ahead)) / len(ahead) / unrolled(step)
+    flat = seconds * (last - step)
+    return flat * min(1, growth), flat * max(1, growth)
+
+
+def duration(seconds: float) -> str:
+    unit = next((name for name, size in _UNITS.items() if seconds >= 2 * size), "seconds")
+    return f"{seconds / _UNITS[unit]:,.0f} {unit}"
+
+
 class Progress(L.Callback):
+    """Shows a bar, and says how many updates a stage makes and how long they take."""
+
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
+        self.first_step, self.first_cpu_time = trainer.global_step, time.process_time()
+        self.timed_from: tuple[int, float] | None = None
+        self.has_forecast = False
+        say(f"Training {pl_module.stage.trains}: {trainer.max_steps - self.first_step:,} updates.")
         self.bar = progress_bar(
             f"training {pl_module.stage.trains}",
             trainer.max_steps,
@@ -70,10 +104,29 @@ class Progress(L.Callback):
         values = (f"{k}={v:.3g}" for k, v in shown if k in ("loss", "S") or "validation/" in k)
         self.bar.set_postfix_str(", ".join(values), refresh=False)
         self.bar.update(trainer.global_step - self.bar.n)
+        if not self.has_forecast and trainer.global_step < trainer.max_steps:
+            self._time(pl_module.stage, trainer.global_step, trainer.max_steps)
 
-    def on_train_end(self, *_: Any) -> None:
+    def _time(self, stage: Stage, step: int, last: int) -> None:
+        # The clock starts after the first update, which may compile a solver.
+        self.timed_from = self.timed_from or (step, time.monotonic())
+        updates, seconds = step - self.timed_from[0], time.monotonic() - self.timed_from[1]
+        if updates == 0 or seconds < _SECONDS_TO_TIME:
+            return
+        self.has_forecast = True
+        least, most = forecast(stage, step, last, seconds / updates)
+        times = " to ".join(dict.fromkeys([duration(least), duration(most)]))
+        hint = " A paper/* experiment takes minutes with compute=cpu." * (most > _UNITS["days"])
+        self.bar.clear()
+        say(f"At this speed, the remaining {last - step:,} updates take {times}.{hint}")
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
+            updates = trainer.global_step - self.first_step
+            seconds = time.process_time() - self.first_cpu_time
+            say(f"Made {updates:,} updates in {seconds:.0f} CPU seconds.")
 
     def on_exception(self, *_: Any) -> None:
-        self.on_train_end()
+        if hasattr(self, "bar"):
+            self.bar.close()

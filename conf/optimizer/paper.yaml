@@ -1,0 +1,3 @@
+# The optimiser of the paper/* experiments.
+defaults:
+  - adam
