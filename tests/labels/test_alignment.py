@@ -95,8 +95,9 @@ def test_a_context_of_its_own_is_aligned(model):
         assert_allclose(unpacked(model.description, end, height)[1][0], wanted[0], atol=1e-9)
     with pytest.warns(UserWarning, match="context is a bare array"):
         unpacked(model.description, scrambled(end, 0), wanted)
-    data = climate(4)
-    height = scrambled(data[["height"]], 0).height
+    data = climate(4).assign_coords(case=range(4))
+    height = (data.height + data.case).assign_attrs(units="m").to_dataset(name="height")
+    height = scrambled(height, 0).isel(case=[3, 2, 0, 1])
     splits = smdp.WindowData(data[["u"]], height).splits
     assert_allclose(splits.get("train").context(0)[0], data.height)
     assert splits.labels["context"][0]["attrs"] == {"units": "m"}
@@ -223,6 +224,16 @@ def test_plain_files_are_aligned_too(tmp_path):
     found = smdp.read(tmp_path, axes="tx")
     assert_allclose(found.read(1)[:, 0], u)
     assert_allclose(found.read(1, slice(1, 4, 2))[:, 0], u[1::2])
+
+
+def test_a_file_for_each_frame_is_aligned(tmp_path):
+    u = np.random.default_rng(0).random((4, 6, 5))
+    for frame, step in enumerate((1, 1, -1, 1)):
+        arrays = {"u": u[frame, ::step], "x": np.arange(6.0)[::step], "t": frame / 2}
+        np.savez(tmp_path / f"frame_{frame}.npz", **arrays)
+    found = smdp.read(tmp_path, axes="xy")
+    assert_allclose(found.read(0)[:, 0], u)
+    assert_allclose(found.times, np.arange(4) / 2)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,13 @@ def test_missing_values_in_every_format(kind, dtype, marker, attrs, tmp_path):
         assert_allclose(from_xarray(source, None, None)[0][0, 0], wanted[-1], atol=1e-5)
 
 
+def test_a_valid_range_that_computing_has_outdated():
+    unpacked = 0.1 * COUNTS - 3
+    assert_allclose(read(field(unpacked, valid_range=np.uint8([0, 250]))).read(0)[:, 0], unpacked)
+    with pytest.warns(UserWarning, match="valid_range"):
+        read(field(unpacked, valid_range=[200.0, 350.0])).read(0)
+
+
 def test_an_extreme_is_data_unless_it_is_far_from_the_rest():
     for values in (255 * (COUNTS > 30), COUNTS + 186, COUNTS - 1):
         assert_allclose(read(values.astype("u1"), axes="txy").read(0)[:, 0], values)
@@ -111,6 +118,8 @@ def test_a_dimension_beside_x_and_y():
     with pytest.warns(UserWarning, match="dimension k .*axes="):
         assert read(members("k")).shape == (1, 4, 1, 6, 5, 3)
     stacked = read(members("k").expand_dims(nu=[0.1, 0.2]).stack(z=["nu", "k"]))
+    one = field().expand_dims(run=[0], member=[0]).stack(case=["run", "member"]).isel(case=0)
+    assert read(one).shape == (1, 4, 1, 6, 5)
     assert stacked.shape == (6, 4, 1, 6, 5)
     assert stacked.parameters["nu"].tolist() == [0.1] * 3 + [0.2] * 3
 

@@ -46,7 +46,7 @@ def open_splits(
     if is_xarray(context):
         _, _, count, *grid = source.shape
         labels = labels or default_labels(source.channel_names, count, len(grid))
-        context, labels["context"] = static_fields(context, grid, labels)
+        context, labels["context"] = static_fields(context, grid, labels, source.labels)
     ranges = {key: [float(x.min()), float(x.max())] for key, x in source.parameters.items()}
     for key, (low, high) in ranges.items():
         say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))

@@ -98,6 +98,13 @@ def compare(given: Labels, reference: Labels, whose: str = "the training data") 
     return found
 
 
+def case_order(given: Labels, reference: Labels) -> list[int]:
+    """Where the cases of `reference` lie among those of `given`, if both name the same ones."""
+    own, wanted = (x["coords"].get(x["case"], {}).get("values", []) for x in (given, reference))
+    same = set(own) == set(wanted) and len(set(own)) == len(own) == len(wanted)
+    return [own.index(case) for case in wanted] if same else []
+
+
 def time_factor(given: Labels, reference: Labels) -> float:
     """The factor that brings the times of `given` to the units of `reference`."""
     return conversion(given["time"] or {}, reference["time"] or {}, "The time")[0]

@@ -88,6 +88,9 @@ def _without_pandas_types(dataset: "Dataset") -> "Dataset":
             continue
         if variable.ndim > 1 or not variable.size:
             continue
+        if not variable.ndim and isinstance(variable.values[()], tuple):  # One of stacked cases.
+            dataset = dataset.drop_vars(name)
+            continue
         index = pd.Index(list(variable.to_index()) if variable.ndim else [variable.values[()]])
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from smdp.labels.alignment import Alignment, compare, require_same_step
+from smdp.labels.alignment import Alignment, case_order, compare, require_same_step
 from smdp.labels.calendars import clock_of, read_clock, time_order
 from smdp.labels.decoding import decoded
 from smdp.labels.dimensions import VERSIONS, failure, long_dims
@@ -95,11 +95,14 @@ def aligned(given: Unpacked, trained: Labels | None) -> Unpacked:
 
 
 def static_fields(
-    source: "Dataset | DataArray", grid: Sequence[int], reference: Labels
+    source: "Dataset | DataArray",
+    grid: Sequence[int],
+    reference: Labels,
+    states: Labels | None = None,
 ) -> tuple[np.ndarray, list[Labels]]:
     """A context (cases, channels, *grid) that is given apart from the states, and its labels.
 
-    It is aligned with the grid and the context of `reference`.
+    It is aligned with the grid and the context of `reference`, and with the cases of `states`.
     """
     dataset, names = decoded(source), [about["name"] for about in reference["context"]]
     on_grid = [str(name) for name, v in dataset.items() if v.ndim >= len(grid)]
@@ -110,8 +113,10 @@ def static_fields(
         raise failure(dataset, "the context varies in time", "Select one time.")
     labels = describe(dataset, roles := replace(roles, fields=chosen, statics=[], parameters=[]))
     values = _stacked(dataset, roles, chosen)[:, 0, _by_name(labels, "channels", names)]
+    if states and (cases := case_order(labels, states)):
+        values = values[cases]
     try:
-        given = values, None, {}, labels
+        given: Unpacked = values, None, {}, labels
         values = aligned(given, reference | {"channels": reference["context"]})[0]
     except SmdpError as error:
         raise SmdpError(f"The context does not fit. {error}") from error

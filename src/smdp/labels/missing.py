@@ -34,6 +34,7 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+_MOST_MARKERS = 8  # Such as those for land, coast and lakes.
 _FAR = 2  # times the range of all other values
 
 
@@ -65,7 +66,14 @@ def _without_invalid(values: np.ndarray, storage: Storage) -> np.ndarray:
     if undeclared and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
         invalid |= values == _unpacked(stored.type(fill), storage, values.dtype)
     for limit, is_upper in _valid_limits(storage, values.dtype):
-        invalid |= values > limit if is_upper else values < limit
+        outside = values > limit if is_upper else values < limit
+        if 2 * outside.sum() > outside.size and len(np.unique(values[outside])) > _MOST_MARKERS:
+            warnings.warn(
+                f"Most values lie beyond {limit:g}, the limit of their valid range, and are read "
+                "as missing. If the valid_range, valid_min or valid_max is out of date, delete it.",
+                stacklevel=2,
+            )
+        invalid |= outside
     if values.dtype.kind != "f":  # Whether or not this block has gaps, so that all are alike.
         values = values.astype(np.result_type(values, np.float32))
     return np.where(invalid, np.nan, values) if invalid.any() else values
@@ -73,12 +81,14 @@ def _without_invalid(values: np.ndarray, storage: Storage) -> np.ndarray:
 
 def _valid_limits(storage: Storage, dtype: np.dtype) -> list[tuple[Any, bool]]:
     """Each limit of the valid range as an unpacked value, and whether it is an upper limit."""
-    stated = storage.get("valid_range")
+    stated: Any = storage.get("valid_range")
     if stated is None or np.size(stated) != 2:
         stated = storage.get("valid_min"), storage.get("valid_max")
     pairs = zip((False, True), (np.ravel(x)[0] for x in stated), strict=True)
-    limits = {is_upper: x for is_upper, x in pairs if isinstance(x, np.number)}
+    limits: dict[bool, Any] = {up: x for up, x in pairs if isinstance(x, np.number)}
     stored, scale = _stored_type(storage), float(np.ravel(storage.get("scale_factor", 1))[0])
+    if stored.kind == "f" and any(x.dtype.kind != "f" and x.itemsize < 4 for x in limits.values()):
+        return []  # They are of packed values, whose packing xarray forgets when it computes.
     if stored.kind in "iu" and any(x.dtype.kind == "f" for x in limits.values()):
         # CF states the range in packed values, but some archives state it unpacked, as floats.
         ends = _unpacked([np.iinfo(stored).min, np.iinfo(stored).max], storage, np.dtype(float))

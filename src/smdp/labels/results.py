@@ -22,7 +22,7 @@ def on_input_grid(labels: Labels | None, states: np.ndarray, spread: bool = Fals
     return alignment_of(labels).undo(states, spread)
 
 
-def as_the_input(labels: Labels | None, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def as_the_input(labels: Labels | None, arrays: Mapping[str, Any]) -> dict[str, Any]:
     """A result's arrays, by name, with `on_input_grid` applied to those that are states."""
     return {
         name: on_input_grid(labels, np.asarray(x), name == "std") if name in _SUFFIXES else x

@@ -82,5 +82,5 @@ def unpacked(
         if not (reference["named"] or reference["coords"]):  # Then only the state has a grid.
             reference = labels | {"context": reference["context"]}
     if is_xarray(context):
-        context = static_fields(context, d.state_shape[1:], reference)[0]
+        context = static_fields(context, d.state_shape[1:], reference, labels)[0]
     return as_tensor(states, "state"), context, parameters, labels

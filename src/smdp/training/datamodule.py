@@ -96,7 +96,7 @@ class WindowData(L.LightningDataModule):
                 raise SmdpError(f"{observation.mask} holds {len(found)} masks. Give one.")
             return replace(observation, mask=found[:, 0])
         if is_xarray(observation.mask) and self.splits.labels:
-            reference = self.splits.labels | {"context": []}
+            reference: dict[str, Any] = self.splits.labels | {"context": []}
             masks = static_fields(observation.mask, self.grid, reference)[0]
             return replace(observation, mask=masks.reshape(-1, *self.grid))
         return observation

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from smdp.data.readers.fields import Stored, View
-from smdp.labels.alignment import Alignment, compare, time_factor
+from smdp.labels.alignment import Alignment, case_order, compare, time_factor
 from smdp.labels.calendars import time_order
 from smdp.labels.layout import Labels
 from smdp.support.errors import SmdpError
@@ -78,7 +78,7 @@ def like_the_first(path: Path, parts: Mapping[str, Stored]) -> dict[str, Stored]
         doubts += [f"{path / name}: {doubt}" for doubt in alignment.doubts[:1]]
         if part.times is not None:
             part.times = factor * part.times
-        cases = _case_order(labels, reference) or list(range(len(part)))
+        cases = case_order(labels, reference) or list(range(len(part)))
         if alignment.changes or cases != sorted(cases):
             result[name] = _Aligned(part, alignment, reference, cases)
             changes = ", ".join(alignment.changes) or "reordered the cases"
@@ -87,10 +87,3 @@ def like_the_first(path: Path, parts: Mapping[str, Stored]) -> dict[str, Stored]
         more = f" {len(doubts) - 1} more file(s) differ too." * (len(doubts) > 1)
         warnings.warn(doubts[0] + more, stacklevel=2)
     return result
-
-
-def _case_order(labels: Labels, reference: Labels) -> list[int]:
-    """Where the cases of `reference` lie among those of `labels`, if both have the same ones."""
-    own, wanted = (x["coords"].get(x["case"], {}).get("values", []) for x in (labels, reference))
-    same = set(own) == set(wanted) and len(set(own)) == len(own) == len(wanted)
-    return [own.index(case) for case in wanted] if same else []

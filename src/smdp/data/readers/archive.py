@@ -107,7 +107,7 @@ class Packed(Array):
     def __init__(self, stored: Array, dtype: np.dtype, attributes: Mapping[str, Any]) -> None:
         super().__init__(stored.path, stored.shape)
         self.stored, self.dtype = stored, dtype
-        self.attributes = {
+        self.attributes: dict[str, Any] = {
             key: np.asarray(attributes[key]).squeeze()[()]
             for key in CF_ATTRIBUTES & set(attributes)
         }

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from smdp.data.readers.aligned import like_the_first
 from smdp.data.readers.archive import Archive, Array, Cut, Index, Keys, reading, unused_note
 from smdp.data.readers.axes import check_axes, roughness
 from smdp.data.readers.checks import is_even
-from smdp.data.readers.companions import axis_of, is_vector
+from smdp.data.readers.companions import attributes_of, axis_of, is_vector
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored
+from smdp.data.readers.joined import Chained
 from smdp.data.readers.plain import Reading, choose_fields, read_plain
 from smdp.support.errors import SmdpError
 
@@ -111,7 +113,35 @@ def read_frames(path: Path, archives: Sequence[Archive], keys: Keys, axes: str) 
         isinstance(array, _Stack) and array.size > len(numbers) for array in whole.arrays.values()
     ):
         check_axes(first, choose_fields(first, keys, vectors=True)[0], axes, needs_time=False)
-    return read_plain(whole, Reading(choose_fields(whole, keys, vectors=True), "t" + axes))
+    keys = choose_fields(whole, keys, vectors=True)
+    result = read_plain(whole, Reading(keys, "t" + axes))
+    files = [archive for its in series.values() if len(its) == len(numbers) for archive in its]
+    if not any(_differs(its[0], other) for its in series.values() for other in its[1:]):
+        return result
+    if several:
+        raise SmdpError(
+            f"{path}: its files differ in their coordinates or units. Save them all alike, or "
+            "keep all fields of a frame in one file."
+        )
+    parts = {archive.path.name: read_plain(archive, Reading(keys, axes)) for archive in files}
+    chained = Chained(path, like_the_first(path, parts), result.layout)
+    chained.times = result.times
+    return chained
+
+
+def _differs(first: Archive, other: Archive) -> bool:
+    """Whether two frames' files differ in a coordinate or in an array's units."""
+    try:
+        for name in first.arrays.keys() & other.arrays.keys():
+            if len({str(attributes_of(file, name).get("units")) for file in (first, other)}) > 1:
+                return True
+            own, its = first.arrays[name], other.arrays[name]
+            is_coordinate = axis_of(name) in ("x", "y", "z") and is_vector(own) and own.size > 1
+            if is_coordinate and not np.array_equal(own.read(), its.read()):
+                return True
+        return False
+    finally:
+        other.cache.clear()
 
 
 def refuse_if_frames(path: Path, archives: Sequence[Archive], keys: Keys) -> None:
