@@ -5,6 +5,7 @@ import signal
 import warnings
 import zlib
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from smdp.evaluation.results import write_results
 from smdp.evaluation.scorecard import Measure
 from smdp.method.physics import Physics
 from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
+from smdp.model.description import Description
+from smdp.model.file import Tensors
 from smdp.model.model import Model
 from smdp.model.storage import NetMaker
 from smdp.problem.observation import Observation
@@ -88,44 +91,27 @@ def fit(
     folder = source_folder(source) if output_dir is None else user_path(output_dir)
 
     def run() -> Model:
-        trainer = make_trainer(options)
-        with joined(trainer), ExitStack() as held:
-            held.enter_context(torch.random.fork_rng(devices=[]))
-            held.enter_context(torch.inference_mode(False))
+        """The work of one process."""
+        trainer, checkpoint = make_trainer(options), None
+        own_generator = torch.random.fork_rng(devices=[])
+        with joined(trainer), own_generator, torch.inference_mode(False), ExitStack() as held:
             if on_first(trainer, lambda: seed) != seed:
                 raise SmdpError("The processes of a run need one seed. Or pass devices=1.")
-            checkpoint = folder and on_first(
-                trainer, lambda: held.enter_context(claim(folder, source))
-            )
-            logger = {"logger": CsvLog(folder)} if folder and trainer.is_global_zero else {}
+            if folder:
+                checkpoint = on_first(trainer, partial(held.enter_context, claim(folder, source)))
+            stored = _stored_arguments(checkpoint, max_steps) if checkpoint else {}
+            steps = max_steps or stored.get("max_steps")
+
             windows = _window_data(data, context, dt, span)
-            observed = windows.observed_by(observation)
-            steps = max_steps or (_stored_steps(checkpoint) if checkpoint else None)
-            plan = default_plan(physics is None, net, observed, seed, steps).sized(windows, physics)
+            plan = default_plan(physics is None, net, windows.observed_by(observation), seed, steps)
+            plan = plan.sized(windows, physics)
             model = new_model(windows, physics, plan.design, seed, model_type(trainer.precision))
-            splits, arguments = windows.splits, _identity(model, windows, seed)
-            if checkpoint:
-                _require_same(arguments, checkpoint)
-            arguments["max_steps"] = steps
-            stages = plan.stages(splits)
-            train(
-                model,
-                windows,
-                stages,
-                Validation(),
-                logger | options,
-                folder,
-                checkpoint,
-                arguments,
-            )
+            _require_same(identity := _identity(model, windows, seed), stored)
 
-            def finish() -> tuple[Any, dict[str, torch.Tensor]]:
-                save_and_calibrate(model, splits, Validation(), Calibration(), folder)
-                if folder:
-                    write_results(folder, folder.name, Bench(model, splits, _protocol()))
-                return model.description, {k: x.cpu() for k, x in model.state_dict().items()}
-
-            model.description, tensors = on_first(trainer, finish)
+            log = {"logger": CsvLog(folder)} if folder and trainer.is_global_zero else {}
+            stages, kept = plan.stages(windows.splits), identity | {"max_steps": steps}
+            train(model, windows, stages, Validation(), log | options, folder, checkpoint, kept)
+            model.description, tensors = on_first(trainer, partial(_finish, model, windows, folder))
             model.load_state_dict(tensors)
             return model
 
@@ -160,25 +146,32 @@ def _identity(model: Model, data: WindowData, seed: int) -> dict[str, Any]:
     }
 
 
-def _stored_steps(checkpoint: Path) -> int | None:
-    if arguments := read_checkpoint(checkpoint)["smdp"].get("arguments"):
-        return arguments["max_steps"]
-    warnings.warn(
-        f"{checkpoint} stores no max_steps, so the stages are sized from the data. If its run "
-        "began with max_steps, pass that again. If a command began it, resume with that command.",
-        stacklevel=5,
-    )
-    return None
-
-
-def _require_same(identity: dict[str, Any], checkpoint: Path) -> None:
+def _stored_arguments(checkpoint: Path, max_steps: int | None) -> dict[str, Any]:
     stored = read_checkpoint(checkpoint)["smdp"].get("arguments", {})
+    if not (stored or max_steps):
+        warnings.warn(
+            f"{checkpoint} stores no max_steps, so the stages are sized from the data. If its run "
+            "began with max_steps, pass that again. If a command began it, resume with that.",
+            stacklevel=5,
+        )
+    return stored
+
+
+def _require_same(identity: dict[str, Any], stored: dict[str, Any]) -> None:
     for name, value in identity.items():
         if stored.get(name, value) != value:
             raise SmdpError(
-                f"{checkpoint} was trained with {name} {stored[name]}, and this call has {value}. "
-                "Resume with the arguments that the run began with."
+                f"The checkpoint was trained with {name} {stored[name]}, and this call has "
+                f"{value}. Resume with the arguments that the run began with."
             )
+
+
+def _finish(model: Model, data: WindowData, folder: Path | None) -> tuple[Description, Tensors]:
+    """Calibrate, and write the results. Returns what the other processes need of the model."""
+    save_and_calibrate(model, data.splits, Validation(), Calibration(), folder)
+    if folder:
+        write_results(folder, folder.name, Bench(model, data.splits, _protocol()))
+    return model.description, {name: x.cpu() for name, x in model.state_dict().items()}
 
 
 def _protocol() -> Protocol:

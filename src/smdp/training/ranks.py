@@ -73,11 +73,9 @@ def cluster() -> LightningEnvironment | SLURMEnvironment:
 
 def torchrun_size() -> dict[str, int]:
     """The Trainer's `devices` and `num_nodes` that fit the processes of torchrun, or else one."""
-    devices = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    processes = (
-        int(os.environ.get("WORLD_SIZE", devices)) if "LOCAL_WORLD_SIZE" in os.environ else 1
-    )
-    return {"devices": devices, "num_nodes": processes // devices}
+    if not (devices := int(os.environ.get("LOCAL_WORLD_SIZE", 0))):
+        return {"devices": 1}
+    return {"devices": devices, "num_nodes": int(os.environ.get("WORLD_SIZE", devices)) // devices}
 
 
 def must_launch(trainer: L.Trainer) -> bool:
