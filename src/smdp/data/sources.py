@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from smdp.data.conditioned import Conditioned
+from smdp.data.outliers import Peaks
 from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
 from smdp.data.trajectories import Trajectories
@@ -34,7 +35,8 @@ def open_splits(
     if dt:
         say(f"dt = {dt:.6g}")
     divided(source, 1.0, span, name)  # Too few frames show at once, before every value is read.
-    gaps = check_finite(source, name)
+    peaks = Peaks(source.shape)
+    gaps = check_finite(source, name, peaks.add)
     land = gaps.always if gaps and gaps.always.any() else None
     if land is not None:
         say(f"{land.sum()} of a state's {land.size} values are never there. They come back as NaN.")
@@ -53,7 +55,7 @@ def open_splits(
     if context is not None or ranges or land is not None:
         source = Conditioned(source, context, land)
     return replace(
-        divided(source, float(dt or 1.0), span, name),
+        divided(source, float(dt or 1.0), span, name, peaks.outliers(name)),
         dt_assumed=not dt,
         land=land,
         periodic=periodic,

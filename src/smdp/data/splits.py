@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -129,18 +130,28 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
     )
 
 
-def divided(source: Trajectories, dt: float, span: int | None, name: str) -> Splits:
-    """Split by case, in the file's order; or by time, where there are too few cases for that."""
+def divided(
+    source: Trajectories, dt: float, span: int | None, name: str, outliers: np.ndarray | None = None
+) -> Splits:
+    """Split by case, in the file's order; or by time, where there are too few cases for that.
+
+    `outliers` (cases, frames) is true for the frames that no split may hold.
+    """
     cases, frames = source.shape[:2]
     lengths = np.full(cases, frames) if source.lengths is None else np.asarray(source.lengths)
-    by_case = cases >= _FEWEST_CASES_TO_SPLIT
-    if by_case:
-        groups, summary = _case_groups(source)
+    outliers = np.zeros((cases, frames), bool) if outliers is None else outliers
+    kept = [case for case in range(cases) if not outliers[case].any()]
+    if len(kept) < _FEWEST_CASES_TO_SPLIT:  # The other frames of a case are then worth keeping.
+        kept = [case for case in range(cases) if 2 * outliers[case].sum() < lengths[case]]
+    kept = kept or list(range(cases))
+    if by_case := len(kept) >= _FEWEST_CASES_TO_SPLIT:
+        groups, summary = _case_groups(source, kept)
         parts = [[(case, range(lengths[case])) for case in group] for group in groups]
     else:
-        thirds = [_three_parts(n, math.floor(_HELD_OUT_BY_TIME * n)) for n in lengths]
-        parts = [[(case, its[k]) for case, its in enumerate(thirds)] for k in range(3)]
-        summary = f"by frame: {_ranges(thirds[int(lengths.argmax())])}"
+        thirds = {c: _three_parts(lengths[c], int(_HELD_OUT_BY_TIME * lengths[c])) for c in kept}
+        parts = [[(case, its[k]) for case, its in thirds.items()] for k in range(3)]
+        summary = f"by frame: {_ranges(thirds[max(kept, key=lambda case: lengths[case])])}"
+    parts = [[(c, run) for c, its in part for run in _runs(its, outliers[c])] for part in parts]
     longest = min(max(len(its) for _, its in part) for part in parts) - 1
     if longest < 1:
         needed = 2 if by_case else math.ceil(2 / _HELD_OUT_BY_TIME)
@@ -181,20 +192,23 @@ def _remembered(make: Callable[[str], Trajectories]) -> Callable[[str], Trajecto
     return lambda split: made[split] if split in made else made.setdefault(split, make(split))
 
 
-def _case_groups(source: Trajectories) -> tuple[Sequence[Sequence[int]], str]:
+def _runs(frames: range, outliers: np.ndarray) -> list[range]:
+    """The stretches of `frames` between its outliers."""
+    cuts = [int(frame) for frame in np.flatnonzero(outliers) if int(frame) in frames]
+    return [range(a + 1, b) for a, b in pairwise([frames.start - 1, *cuts, frames.stop])]
+
+
+def _case_groups(source: Trajectories, kept: list[int]) -> tuple[list[list[int]], str]:
     """The cases of each split. Where the file is ordered by a parameter, each spans its range."""
-    cases = len(source)
+    cases = len(kept)
     held = max(1, round(_HELD_OUT_BY_CASE * cases))
     if not (names := [name for name, values in source.parameters.items() if _is_ordered(values)]):
-        return (groups := _three_parts(cases, held)), f"by case: {_ranges(groups)}"
-    out = ((np.arange(2 * held) + 0.5) * cases / (2 * held)).astype(int).tolist()
-    summary = f"{cases - 2 * held} train, {held} validation, {held} test"
-    train = sorted(set(range(cases)) - set(out))
-    return [
-        train,
-        out[::2],
-        out[1::2],
-    ], f"by case, across the range of {', '.join(names)}: {summary}"
+        groups = [kept[part.start : part.stop] for part in _three_parts(cases, held)]
+        return groups, f"by case: {_ranges([range(g[0], g[-1] + 1) for g in groups])}"
+    out = [kept[int((place + 0.5) * cases / (2 * held))] for place in range(2 * held)]
+    sizes = f"{cases - 2 * held} train, {held} validation, {held} test"
+    groups = [sorted(set(kept) - set(out)), out[::2], out[1::2]]
+    return groups, f"by case, across the range of {', '.join(names)}: {sizes}"
 
 
 def _is_ordered(values: np.ndarray) -> bool:

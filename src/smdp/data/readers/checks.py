@@ -1,7 +1,7 @@
 """Checks on the values and times of trajectories, whatever their source."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,11 +31,15 @@ class Gaps:
     sometimes: int
 
 
-def check_finite(trajectories: Trajectories, path: str | Path) -> Gaps | None:
+def check_finite(
+    trajectories: Trajectories,
+    path: str | Path,
+    visit: Callable[[int, int, np.ndarray], None] = lambda *_: None,
+) -> Gaps | None:
     """The gaps, if there are any. Raises at the first value that is unfit. Reads in blocks.
 
     A frame without any value is a simulation that blew up, and no gap, unless the times are dates:
-    observers miss days.
+    observers miss days. `visit` gets each block too, after its case and its first frame.
     """
     always, missing, frames = np.ones(trajectories.shape[2:], bool), 0, 0
     grid = tuple(range(2, len(trajectories.shape) - 1))
@@ -43,6 +47,7 @@ def check_finite(trajectories: Trajectories, path: str | Path) -> Gaps | None:
         where = trajectories.name_of(case) if isinstance(trajectories, Stored) else f"case {case}"
         for start, values in _blocks(trajectories, case):
             require_finite(values, path, f"{where}, frame {{}}", gaps=True, first=start)
+            visit(case, start, values)
             gaps = np.isnan(values)
             always &= gaps.all(axis=0)
             missing, frames = missing + int(gaps.sum()), frames + len(values)
