@@ -12,7 +12,10 @@ import time
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
+import torch
 from tqdm.auto import tqdm
+
+import smdp
 
 # Everything with a state is on: Muon, averaged weights, the best weights, and training noise.
 RECIPE = """
@@ -31,7 +34,14 @@ FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(["smdp.cli.job", "torch._dynamo", "hydra"])
 
 
-def train(place: Path) -> None:
+def fit() -> None:
+    """All four stages, from Python."""
+    starts = torch.randn(20, 1, 3, generator=torch.Generator().manual_seed(0))
+    data, seen = starts * 0.8 ** torch.arange(4.0)[:, None], smdp.Observation(channels=[0, 2])
+    smdp.fit(data, observation=seen, max_steps=40, resume="run", accelerator="cpu")
+
+
+def train(place: Path, from_python: bool) -> None:
     """Train in `place`, with a data cache of its own, from whatever is there already."""
     place.mkdir(exist_ok=True)
     os.chdir(place)
@@ -40,12 +50,15 @@ def train(place: Path) -> None:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed process would leak.
+    if from_python:
+        fit()
+        return
     sys.argv[1:] = [*RECIPE.split(), "output_dir=run", "resume=run"]
     runpy.run_module("smdp.train", run_name="__main__", alter_sys=True)
 
 
-def start(place: Path) -> BaseProcess:
-    process = FORKS.Process(target=train, args=[place])
+def start(place: Path, from_python: bool) -> BaseProcess:
+    process = FORKS.Process(target=train, args=[place, from_python])
     process.start()
     return process
 
@@ -81,19 +94,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fit", action="store_true", help="smdp.fit, always at a random moment")
     args = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     rng, identical = random.Random(args.seed), 0
 
     with tempfile.TemporaryDirectory() as name:
         place = Path(name) / "unbroken"
-        process, began = start(place), time.monotonic()
+        start_up = FORKS.Process()  # so that the imports do not count as part of a run
+        start_up.start()
+        start_up.join()
+        process, began = start(place, args.fit), time.monotonic()
         expected = finish(process, place)
         duration = time.monotonic() - began
         for number in range(args.runs):
             place = Path(name) / str(number)
-            process, aim = start(place), ("any", "data", "any", "checkpoint")[number % 4]
-            if aim in AIMS:
+            process, aim = start(place, args.fit), ("any", "data", "any", "checkpoint")[number % 4]
+            if aim in AIMS and not args.fit:
                 pattern, among = AIMS[aim]
                 wait_for_files(process, place, pattern, rng.randint(1, among))
             else:
@@ -101,7 +118,7 @@ def main() -> None:
             process.kill()
             process.join()
             hit = moment(place)
-            same = finish(start(place), place) == expected
+            same = finish(start(place, args.fit), place) == expected
             clean = not any(place.rglob("*.partial.*"))
             identical += same and clean
             verdict = "DIFFERENT" if not same else "identical" if clean else "LEFT TEMPORARY FILES"
