@@ -109,6 +109,8 @@ def test_from_z_alone_the_filter_finds_both_modes(starts):
             seen[:, frame, 2] = x[:, 2] + 0.86 * torch.randn(4, generator=generator)
         x = physics.step(x, 0.025) + 0.025**0.5 * torch.randn(4, 3, generator=generator)
     samples = particle_filter(physics, seen, 0.86, 64, generator, particles=3000)
+    with pytest.warns(UserWarning, match="too narrow"):
+        particle_filter(physics, seen[:1], 1e-3, 1, seeded(), particles=100)
     blind = starts[4:260].view(64, 4, 3)
     error, blind_error = (score(FoldedEnergyScore(), s, starts[:4]) for s in (samples, blind))
     assert error < 0.25 * blind_error

@@ -1,11 +1,15 @@
 """The yardstick for the Lorenz task: the posterior of the start, from a particle filter."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.support.errors import SmdpError, require_count
 from smdp.systems.lorenz.starts import noisy_frame, on_attractor
+
+_FEWEST_STARTS = 10
 
 
 @torch.no_grad()
@@ -21,6 +25,7 @@ def particle_filter(
 
     This is a bootstrap filter in which each particle remembers its start. The prior is the
     attractor of `physics`, and all cases share one draw from it. It runs on the generator's device.
+    It warns of cases whose particles descend from so few starts that they are no posterior.
 
     Args:
         measurements: (cases, frames, 3), from the start on, with NaN where nothing was measured.
@@ -47,6 +52,7 @@ def particle_filter(
 
     prior = on_attractor(physics, noise)
     starts = prior.new_empty(samples, len(measurements), 3)
+    collapsed = 0
     # One case's particles fill the cache, so a batch of cases would be slower.
     for case, frames in enumerate(measurements.to(prior)):
         x, ancestors = prior, torch.arange(particles, device=device)
@@ -57,8 +63,16 @@ def particle_filter(
                 misfit = (x[:, seen] - values[seen]) / sigma.expand(3)[seen]
                 survivors = _resample(-misfit.square().sum(1) / 2, generator)
                 x, ancestors = x.index_select(0, survivors), ancestors[survivors]
+        collapsed += len(ancestors.unique()) < min(_FEWEST_STARTS, particles)
         drawn = torch.randint(particles, (samples,), generator=generator, device=device)
         starts[:, case] = prior[ancestors[drawn]]
+    if collapsed:
+        warnings.warn(
+            f"In {collapsed} of {len(measurements)} cases the particle filter kept fewer than "
+            f"{_FEWEST_STARTS} different starts, so the reference posterior is too narrow there. "
+            "It needs more particles, or noisier measurements.",
+            stacklevel=2,
+        )
     return starts.to(measurements)
 
 
