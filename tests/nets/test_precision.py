@@ -17,6 +17,7 @@ from smdp.nets.mlp import MLP
 from smdp.nets.resnet import ResNet
 from smdp.nets.transport_fno import TransportFNO
 from smdp.nets.unet import UNet
+from smdp.support.devices import full_precision
 
 NETS = [
     (partial(DDPMUNet, width=4, multipliers=[1, 1], heads=1, head_width=2), (6, 6)),
@@ -74,3 +75,11 @@ def test_a_net_in_float32_makes_no_float64_on_its_device(build, grid, monkeypatc
     with torch.device("meta"), Forbid("meta", torch.float64, torch.complex128):
         y = net(torch.rand(2, 1, *grid), torch.rand(2))
     assert (y.shape, y.dtype) == ((2, 1, *grid), torch.float32)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="Needs the flags of torch 2.9")
+def test_full_precision_turns_off_tf32_convolutions_for_a_while():
+    before = torch.backends.cudnn.conv.fp32_precision
+    with full_precision(torch.device("cpu")):
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == before and torch.backends.cudnn.allow_tf32

@@ -114,8 +114,16 @@ def test_the_ranks_of_a_submitit_job_outlive_sigterm(monkeypatch):
     assert launch(partial(signal.raise_signal, signal.SIGTERM), 1) is None
 
 
+def preempt():
+    signal_at(5, signal.SIGTERM)
+    signal_at(6, signal.SIGKILL)
+
+
 def test_a_job_that_slurm_restarts_continues(tmp_path, monkeypatch, unbroken):
-    train(tmp_path, *STATEFUL, "trainer.max_steps=4")
+    """Without send_user_signal, a pre-empted job gets SIGTERM and then SIGKILL."""
+    line, submitted = [*STATEFUL, f"output_dir={tmp_path}"], {"SUBMITIT_EXECUTOR": "slurm"}
+    assert Command(*line, env=submitted, prepare=preempt).status == -signal.SIGKILL
+    assert checkpoint(tmp_path)["global_step"] == 6
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert_same_training(train(tmp_path, *STATEFUL), unbroken)
 
@@ -126,4 +134,4 @@ def test_the_slurm_config_asks_for_a_task_a_device():
         launcher = compose("train", overrides, return_hydra_config=True).hydra.launcher
     assert launcher._target_.endswith("SlurmLauncher")
     assert (launcher.nodes, launcher.tasks_per_node, launcher.gpus_per_node) == (2, 4, 4)
-    assert launcher.max_num_timeout > 0
+    assert launcher.max_num_timeout > 0 and launcher.additional_parameters.requeue is True

@@ -9,3 +9,5 @@ cpus_per_task: 4
 mem_gb: 32
 timeout_min: 240
 max_num_timeout: 20 # a job that runs out of time is requeued, and continues from its last.ckpt
+additional_parameters:
+  requeue: true # Slurm requeues a pre-empted job, even where its default JobRequeue is 0

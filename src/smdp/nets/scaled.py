@@ -1,10 +1,12 @@
 """The boundary between physical units and a net."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
+
+from smdp.support.devices import full_precision
 
 
 def per_channel(values: Tensor, like: Tensor) -> Tensor:
@@ -63,8 +65,12 @@ class ScaledNet(nn.Module):
             mean, std = (per_channel(v, context) for v in (self.context_mean, self.context_std))
             inputs = [*inputs, ((context - mean) / std)[:, : self.context_channels]]
         x = torch.cat(list(inputs), dim=1)
-        low = self.low_precision
-        with torch.autocast(x.device.type, low) if low else nullcontext():
+        precision: AbstractContextManager[object] = nullcontext()
+        if self.low_precision:
+            precision = torch.autocast(x.device.type, self.low_precision)
+        elif not (self.training or x.is_cpu):
+            precision = full_precision(x.device)  # An answer is the same on every device.
+        with precision:
             return self.net(x, t).to(x.dtype, memory_format=torch.contiguous_format)
 
     def relative(self, x: Tensor) -> Tensor:

@@ -27,7 +27,11 @@ _STEPS_BETWEEN_VOTES = 10
 
 
 def under_submitit() -> bool:
-    """There SIGTERM is only a warning: a job must live until SIGUSR2, on which it is requeued."""
+    """There a job saves on SIGTERM and lives on, because one that exits is not requeued.
+
+    SIGUSR2 then makes submitit requeue it, if Slurm has PreemptParameters=send_user_signal.
+    Otherwise Slurm kills the job, and requeues it itself where PreemptMode is REQUEUE.
+    """
     return "SUBMITIT_EXECUTOR" in os.environ
 
 

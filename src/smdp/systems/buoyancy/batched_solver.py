@@ -11,13 +11,12 @@ No shape and no branch depends on the obstacles, and nothing is read on the host
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from smdp.support.devices import full_precision
 from smdp.systems.buoyancy.quadtree import Level, quadtree
 
 
@@ -30,7 +29,7 @@ class BatchedSolver:
     def __init__(self, fluid: Tensor) -> None:
         self.tree = quadtree(fluid.shape[-1], fluid.device)
         fluid = _take(fluid.flatten(1), self.tree.cells)
-        with _full_precision(fluid.device):
+        with full_precision(fluid.device):
             self.panels, self.Xt, latest = zip(*_factorise(self.tree.levels, fluid), strict=True)
         # Each cell points to a later one of its region, and so at last to the pinned one.
         self.pins = F.pad(torch.cat(latest, dim=1), (0, 1), value=fluid.shape[1] - 1)
@@ -125,23 +124,3 @@ def _add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
     """Sum by index along the last axis."""
     zeros = values.new_zeros(*values.shape[:-1], length)
     return zeros.scatter_add_(-1, index.expand_as(values), values)
-
-
-@contextmanager
-def _full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast, and the TF32 and bfloat16 forms of float32 matrix products."""
-    with ExitStack() as restore:
-        if torch.amp.is_autocast_available(device.type):
-            restore.enter_context(torch.autocast(device.type, enabled=False))
-        if hasattr(torch.backends, "fp32_precision"):
-            backends: Any = torch.backends
-            for matmul in (backends.cuda.matmul, backends.mkldnn.matmul):
-                if matmul.fp32_precision not in ("none", "ieee"):
-                    restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                    matmul.fp32_precision = "ieee"
-        else:  # Before torch 2.9.
-            restore.callback(
-                torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
-            )
-            torch.set_float32_matmul_precision("highest")
-        yield

@@ -1,9 +1,11 @@
 """How the CPU kernels are compiled, and spread over threads."""
 
 import os
+import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,10 +22,20 @@ def kernel(function: Callable[..., Any], reorder: bool = False) -> Callable[...,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract"} if reorder else False,
     }
+    # Numba notices changes to the kernel's own file only, and compiles in what that calls. It
+    # names the cache after the function, so a checksum in the name covers the other files.
+    function.__qualname__ += f"_{_checksum(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder for the cache is writable.
         return numba.njit(**options)(function)
+
+
+@cache
+def _checksum(folder: Path) -> str:
+    """Of the source files in `folder`, and of this one, which has the compiler's options."""
+    files = [*sorted(folder.glob("*.py")), Path(__file__)]
+    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 
 def algebra_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
