@@ -63,6 +63,7 @@ PLAIN = lines("{x},{y},{v}")
         ("lon,lat,u\n" + PLAIN + "\nSource: survey of 2024\n3 rows\n", "line 7 ('3 rows')"),
         ("id,lon,lat,u\n" + lines("{n},{x},{y},{v}") + "Mean,210,0,1.2\n", "it is a footer"),
         ("lon,lat,u\n" + PLAIN.replace("\n", "\nlon,lat,u\n", 1), "repeats the header"),
+        ("u,lon,lat,note\n" + ",0,0,dead\n" * 3 + lines("{v},{x},{y},"), "3 row(s) hold no"),
         ("lon,lat,u\n0,0,\n" + PLAIN, "1 row(s) hold no reading, such as line 2"),
         ("when,lon,lat,u\n" + lines("2024-03-01,{x},{y},{v}"), "date of the end state"),
     ],
@@ -118,6 +119,12 @@ def test_times_under_any_usual_name(header, times, read):
 def test_refusals_name_the_row_and_the_cause(text, message, read):
     with pytest.raises(SmdpError, match=message):
         snap(read(text, ALONG), ALONG)
+
+
+def test_units_of_time_and_mixed_units(read):
+    assert_allclose(read("hour,lon,lat,u\n6,0,0,1\n", replace(ALONG, time_unit="days")).frame, 1)
+    with pytest.raises(SmdpError, match="line 2: u is in m/s, unlike other rows"):
+        read("lon,lat,u\n0,0,1 m/s\n45,0,2 knots\n", PAIR)
 
 
 def test_a_dataframe_between_the_cells_and_the_frames():

@@ -187,6 +187,11 @@ def test_the_commands(tmp_path):
         )
         expected = model.invert(seen, passes=1).mean
         np.testing.assert_allclose(np.load(f"{name}.npz")["mean"], expected, atol=1e-4)
+    pd.read_csv("table.csv").assign(sigma=0.055).to_csv("noisy.csv")
+    call("infer", f"checkpoint={run}", "input=noisy.csv", "output=noisy.npz", "passes=1")
+    noisier = model.invert(seen, passes=1, sigma=0.055).mean
+    np.testing.assert_allclose(np.load("noisy.npz")["mean"], noisier, atol=1e-6)
+    assert (noisier - expected).abs().max() > 1e-5
 
     more = ["+observation.sensors=40", "methods=[exact_mean,mean_field]", "standard_errors=true"]
     call("evaluate", f"checkpoint={run}", "output_dir=more", *more)

@@ -25,8 +25,8 @@ SIGMA += r"|unc|uncertainty"
 DATE = re.compile(
     r"\d{4}[-/]\d\d?\b|\d+[./-]\w+[./-]\d{4}|\d+ [A-Z]\w+ \d{4}|[A-Z][a-z]+\.? \d+, \d{4}"
 )
-_CLOCKS = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day", "hour")
-_CLOCKS += ("minute", "second", "elapsed", "step", "frame")
+_CLOCKS: tuple[str, ...] = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day")
+_CLOCKS += ("hour", "minute", "second", "elapsed", "step", "frame")
 _OTHER_CLOCKS = {
     "frame": r"(time_?)?(step|frame|snapshot|iter|iteration)_?(s|no|number|index|id)?",
     "elapsed": r"(date|valid|obs\w*|sampl\w+|sim\w*|local|elapsed|solution)_?time|time_\w+",
@@ -59,6 +59,12 @@ def clock_kind(header: str) -> str | None:
     return next(
         (kind for kind, pattern in _OTHER_CLOCKS.items() if re.fullmatch(pattern, name)), None
     )
+
+
+def is_noise(header: str, headers: list[str]) -> bool:
+    """Whether a column is the uncertainty of others among `headers`, as `sigma` and `u_std` are."""
+    stem = re.sub(rf"^({SIGMA})_|(^|_)({SIGMA})$", "", bare_name(header))
+    return len(headers) > 1 and stem != bare_name(header) and stem in ("", *map(bare_name, headers))
 
 
 @dataclass(frozen=True)
@@ -134,6 +140,11 @@ class Columns:
         """With them, `NO` is a gas and `quality` a measurement."""
         return any(is_number(c) and re.search(r"[.,]\d*[1-9]", c) for c in self.cells[name])
 
+    def measured(self, keys: Iterable[str] = ()) -> list[str]:
+        """The columns of numbers that are no identifiers, flags or times, and those in `keys`."""
+        numeric = [name for name in self.cells if self.is_numeric(name) and name != "(index)"]
+        return [n for n in numeric if n in keys or not (self.is_label(n) or is_clock(n))]
+
     def case_column(self, ids: bool) -> str | None:
         """The column that tells cases apart. With `ids`, one named `id` can."""
         named = [name for name in self.cells if len(name) > 1 and CASE.fullmatch(bare_name(name))]
@@ -188,7 +199,7 @@ class Columns:
         daily = all(re.match(r"\d+:\d", cell) for cell in self.cells[first])  # Times of day.
         if {"year", "month"} <= set(clocks) and (kind == "year" or daily):
             used = [clocks[part] for part in ("year", "month", "day") if part in clocks]
-            parts = [*(self.numbers(name, gaps=False)[0] for name in used), 1][:3]
+            parts = [*(self.numbers(name, gaps=False)[0] for name in used), np.ones(1)][:3]
             texts = [f"{y:04.0f}-{m:02.0f}-{d:02.0f}" for y, m, d in np.broadcast(*parts)]
         elif "date" in clocks and daily:
             used, texts = [clocks["date"]], self.cells[clocks["date"]]

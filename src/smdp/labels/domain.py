@@ -116,14 +116,15 @@ def in_unit(
 ) -> np.ndarray:
     """`values[rows]`, each of which has its own unit, in unit `target`. Adds to `notes`."""
     result, found = values[rows], sorted(set(units[rows]))
-    if found and not target and found[0]:
-        target = found[0]
-        notes.append(f"{column} is taken in {target}: the model's data had no unit to compare.")
+    if found and not target:
+        if found[1:]:
+            cause = f"{column} is in {found[-1]}, unlike other rows, and the model knows no unit"
+            raise table.error(rows[np.argmax(units[rows] == found[-1])], f"{cause}. Use one unit.")
+        said = f"{column} is taken in {found[0]}: the model's data had no unit to compare."
+        notes += [said] * bool(found[0])
+        return result
     for unit in filter(None, found):
         own = units[rows] == unit
-        if not target:
-            cause = f"{column} is in {unit}, but other rows name no unit. Give each row its unit."
-            raise table.error(rows[own.argmax()], cause)
         try:
             factor, offset = conversion({"units": unit}, {"units": target}, column)
         except SmdpError as error:
@@ -174,7 +175,8 @@ def locate_times(
     """Each row's frame (rows,), or None if all are of the end state, and how it was found."""
     if times is None:
         return None, []
-    column, values, layout = times.columns[0], times.values, []
+    column, values = times.columns[0], times.values
+    layout: list[str] = []
     latest = np.full(cases.max() + 1, -np.inf)
     np.maximum.at(latest, cases, values)
     if domain.times is None:

@@ -1,8 +1,8 @@
 """Finding the header, the rows and the footer of a table, in parsed text or in a DataFrame."""
 
 import re
-from collections import Counter
 from dataclasses import replace
+from itertools import chain
 from statistics import median_high
 from typing import TYPE_CHECKING
 
@@ -48,7 +48,9 @@ def from_text(text: Text, names_points: bool = True) -> Columns | None:
         return None
     count = median_high(map(_count, sample))  # The numbers in a usual row.
     width = median_high(len(trimmed(cells)) for cells in sample)
-    first = next(n for n, c in rows.items() if _count(c) >= count and len(trimmed(c)) >= width)
+    full = (n for n, cells in rows.items() if _count(cells) >= count)
+    first = next(full)
+    first = next((n for n in chain([first], full) if len(trimmed(rows[n])) >= width), first)
     if not (found := (names_points and piv_header(text, width)) or _header(text, first, width)):
         return None
     top, header = found
@@ -163,8 +165,12 @@ def _has_row_names(text: Text, body: Rows, names: int) -> bool:
 def _columns(text: Text, body: Rows, header: list[str]) -> list[list[str]]:
     """The cells of each column. Words at the end of a row may be left out, or hold separators."""
     width = len(header)
-    numbers = Counter(i for cells in body.values() for i, c in enumerate(cells) if is_number(c))
-    needed = max((i + 1 for i in range(width) if numbers[i]), default=0)
+    numeric = (
+        i + 1
+        for i in reversed(range(width))
+        if any(is_number(cells[i]) for cells in body.values() if i < len(cells))
+    )
+    needed = next(numeric, 0)  # The cells up to the last column of numbers.
     rows = []
     for number, cells in body.items():
         extra = trimmed(cells[width:])

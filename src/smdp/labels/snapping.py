@@ -31,7 +31,7 @@ def snap(readings: Readings, domain: Domain) -> tuple[np.ndarray, np.ndarray | N
     index, shape = [readings.case, readings.channel, *cells.T], [cases, *domain.shape]
     if readings.frame is not None:
         index.insert(1, _whole_frames(readings, readings.frame))
-        shape.insert(1, np.size(domain.times))
+        shape.insert(1, np.asarray(domain.times).size)
     require_memory(8 * math.prod(shape), f"{readings.source}: states {shape}", "Split the file.")
     flat = np.ravel_multi_index(index, shape)
     filled, firsts, cell = np.unique(flat, return_index=True, return_inverse=True)

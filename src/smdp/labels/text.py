@@ -108,7 +108,10 @@ def split(line: str, separator: str) -> list[str]:
 
 def trimmed(cells: list[str]) -> list[str]:
     """`cells` without the empty ones that a spreadsheet leaves at the end."""
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
 
 
 def is_number(cell: str) -> bool:
@@ -137,8 +140,8 @@ def to_numbers(cells: Sequence[str], place: Callable[[int], str], separator: str
             values[i] = float(cell.lower().replace(",", ".").replace("d", "e"))
         elif not is_missing(cell):
             raise SmdpError(
-                f"{place(i)}: {cell[:40]!r} is not a number. Write plain numbers, without "
-                "thousands separators, and start other lines with #."
+                f"{place(i)}: {cell[:40]!r} is not a number. Write numbers without thousands "
+                "separators, with a unit beside all or none, and start other lines with #."
             )
     if np.isinf(values).any():
         raise SmdpError(

@@ -54,7 +54,8 @@ def read_grid(text: Text, pairs: bool, fits: Fits, gaps: bool = False) -> tuple[
     if not lines:
         found = f": even {skipped} has words" * bool(skipped)
         raise SmdpError(
-            f"{text.path} holds no table of numbers{found}. Save the field alone, one row a line."
+            f"{text.path} holds no table of numbers{found}. Save the numbers one row a line. "
+            "A line that starts with # is a comment."
         )
     if text.separator == "," and not (pairs or _NO_CORNER.match(title)):
         text = _as_one_column(text, lines)
