@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from smdp.model.inversion import widening
 from torch import Tensor
 
 import smdp
@@ -22,7 +23,6 @@ from smdp.inference.variational import ITERATIONS
 from smdp.metrics import CRPS, RelativeL2, SpreadOverSkill
 from smdp.model.description import Description
 from smdp.model.given import checked_measurement
-from smdp.model.inversion import widening
 from smdp.problem.observation import Instrument
 from smdp.support.specs import build
 

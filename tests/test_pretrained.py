@@ -1,11 +1,13 @@
 """The shipped models keep their accuracy, on a few cases that no recipe has seen."""
 
+import numpy as np
 import pytest
 import torch
 from running import call, metrics
 
 import smdp
 from smdp.model.storage import PRETRAINED
+from smdp.systems.sparse_flow import SparseFlowStarts
 
 
 @pytest.fixture
@@ -85,3 +87,28 @@ def test_kolmogorovs_samples_differ_in_structure_and_not_by_a_constant():
     seen = model.observe(end[None, None], 0, sigma=1)
     samples = model.invert(seen, "sde", 4, 0, sigma=1, passes=1).samples
     assert samples.mean((-2, -1)).var(0) < 0.05 * samples.var(0).mean()
+
+
+@pytest.fixture(scope="module")
+def flow_error():
+    """The error of pretrained:sparse_flow on one case, from so many rounded readings."""
+    model, rng = smdp.load("pretrained:sparse_flow"), np.random.default_rng(0)
+    start = SparseFlowStarts().draw(range(1), rng)[0]
+    end, order = model.simulate(start), torch.from_numpy(rng.permutation(128**2)).view(128, 128)
+
+    def error(sensors, decimals=7, **options):
+        seen = end.round(decimals=decimals).masked_fill(order >= sensors, torch.nan)
+        return (model.invert(seen, **options).mean - start).norm() / start.norm()
+
+    return error
+
+
+@pytest.mark.filterwarnings("ignore:A case has")
+def test_more_sensors_do_no_harm(flow_error):
+    errors = torch.tensor([flow_error(sensors) for sensors in (500, 641, 8000)])
+    assert errors[0] < 0.05 and (errors.diff() < 0).all()
+
+
+def test_outer_iterations_that_run_away_are_not_kept(flow_error):
+    with pytest.warns(UserWarning, match="ran away in 1 of 1"):
+        assert flow_error(500, decimals=2) == flow_error(500, decimals=2, passes=1)

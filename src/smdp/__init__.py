@@ -10,11 +10,14 @@ if TYPE_CHECKING:
     from smdp.data.simulate import simulate as simulate
     from smdp.data.starts import Starts as Starts
     from smdp.method.physics import Physics as Physics
-    from smdp.method.simulator import Simulator as Simulator
     from smdp.model.model import Model as Model
     from smdp.model.result import Inversion as Inversion
     from smdp.model.storage import load as load
+    from smdp.problem.covariance import Covariance as Covariance
+    from smdp.problem.ensemble import Ensemble as Ensemble
     from smdp.problem.observation import Observation as Observation
+    from smdp.problem.problem import Problem as Problem
+    from smdp.problem.simulator import Simulator as Simulator
     from smdp.support.errors import SmdpError as SmdpError
     from smdp.training.curriculum import GrowWindow as GrowWindow
     from smdp.training.datamodule import WindowData as WindowData
@@ -23,13 +26,16 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
+    "Covariance": "smdp.problem.covariance",
+    "Ensemble": "smdp.problem.ensemble",
     "GrowWindow": "smdp.training.curriculum",
     "Inversion": "smdp.model.result",
     "Model": "smdp.model.model",
     "Observation": "smdp.problem.observation",
     "Physics": "smdp.method.physics",
+    "Problem": "smdp.problem.problem",
     "ReverseModule": "smdp.training.module",
-    "Simulator": "smdp.method.simulator",
+    "Simulator": "smdp.problem.simulator",
     "SmdpError": "smdp.support.errors",
     "Starts": "smdp.data.starts",
     "WindowData": "smdp.training.datamodule",

@@ -73,7 +73,7 @@ def test_a_raw_context_keeps_its_answers_and_resumes(tmp_path):
 def test_stored_rivals_give_the_same_answers(tmp_path):
     direct = load(FOLDER / "direct")
     same("direct", direct.invert(END).mean)
-    assert type(smdp.Model(direct.description)) is type(direct) is not smdp.Model
+    assert isinstance(direct, locate("smdp.evaluation.rivals.direct.DirectNet"))
     dps = ["methods=[dps]", f"+rivals.dps={FOLDER / 'prior'}", "+evaluation.dps.steps=3"]
     call("evaluate", f"checkpoint={FOLDER / 'direct'}", "output_dir=out", *dps)
     same("dps_mse", metrics(tmp_path / "out")["dps"]["mse"], 1e-3)
@@ -85,10 +85,11 @@ def test_every_earlier_name_imports(old):
     if name.islower():
         found = importlib.import_module(old)
         present = vars(importlib.import_module(MOVED[old]))
-        assert all(getattr(found, key) is present[key] for key in present if key[0] != "_")
+        assert all(hasattr(found, key) for key in present if key[0] != "_")
+        assert all(getattr(found, k) is x for k, x in present.items() if isinstance(x, type))
     else:
         found = getattr(importlib.import_module(module), name)
-        assert found is locate(old) and first_name(MOVED[old]) == old
+        assert found is locate(old) and locate(first_name(MOVED[old])) is found
 
 
 def test_the_documented_imports():

@@ -13,6 +13,7 @@ from running import TINY_HEAT, call, metrics, train
 
 import smdp
 import smdp.metrics
+from smdp.evaluation.cases import Cases
 from smdp.training.calibration import match_gain
 
 N, SIGMA = 32, 0.1
@@ -73,6 +74,13 @@ def test_the_spread_is_small_where_the_sensors_tell_much(model):
         assert std[cells].mean() / expected[cells].mean() == pytest.approx(1.1, abs=0.4)
 
 
+def test_many_passes_do_no_harm_and_say_that_they_stopped(model):
+    seen, truth = model.observe(TEST[:40], seed=0), TEST[:40, 0]
+    with pytest.warns(UserWarning, match="stopped improving before pass 100"):
+        many = model.invert(seen, passes=100).mean
+    assert (many - truth).norm() < 1.05 * (model.invert(seen).mean - truth).norm()
+
+
 def test_the_file_stores_the_observation(model):
     model.save("model")
     loaded, seen = smdp.load("model", physics=Wave()), model.observe(TEST[:3], seed=0)
@@ -105,6 +113,7 @@ def test_measurements_unlike_those_in_training(model):
     unlike = [
         (few, {}, "fewer"),
         (0 * seen, {}, "zeros"),
+        (seen.nan_to_num(0), {}, "must be NaN, not 0"),
         (seen, {"sigma": 1}, "sigma"),
         (along, {}, "frames"),
     ]
@@ -241,10 +250,12 @@ def test_settings_that_the_passes_cannot_honour_are_refused(tmp_path, options, c
 
 def test_samples_that_differ_by_a_constant_are_pointed_out(model, monkeypatch):
     model, states = copy.deepcopy(model), TEST[:40]
-    batches = [(states, model.known(model.measure(states[:, -1:], np.random.default_rng(0)), None))]
+    batches = [Cases(model, states, model.observe(states, 0), torch.full((40, 1), SIGMA), None)]
     with warnings.catch_warnings(action="error"):
         match_gain(model, batches)
-    monkeypatch.setattr(model.deviations, "draw", lambda x, *_: torch.randn(len(x), 1, 1) + 0 * x)
+    monkeypatch.setattr(
+        model.deviations, "draw", lambda given, *_: torch.randn(len(given.x), 1, 1) + 0 * given.x
+    )
     with pytest.warns(match="differ mostly by a constant"):
         match_gain(model, batches)
 

@@ -15,7 +15,7 @@ from smdp.data.sources import open_splits
 from smdp.data.splits import SPLITS, Splits, generated
 from smdp.data.starts import Starts
 from smdp.method.physics import Physics
-from smdp.method.simulator import Simulator
+from smdp.problem.simulator import Simulator
 from smdp.support.console import say
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError, refuse_unknown, require_count, unknown_name

@@ -89,7 +89,7 @@ def invert_file(
 
 def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
     d = model.description
-    domain = domain_of(d, along=len(model.measured_frames) > 1)
+    domain = domain_of(d, along=len(model.operator.frames) > 1)
     return read_end_states(
         source,
         d.state_shape,

@@ -12,7 +12,7 @@ from smdp.method.losses import MultiStep
 from smdp.method.surrogate import Surrogate
 from smdp.metrics import EnsembleMetric
 from smdp.model.description import NOISES
-from smdp.model.inversion import METHODS
+from smdp.model.request import METHODS
 from smdp.model.storage import NetMaker, find
 from smdp.problem.observation import Observation
 from smdp.support.console import say

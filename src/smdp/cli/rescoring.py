@@ -1,6 +1,6 @@
 """Evaluating a stored model, on its own test cases or on changed ones."""
 
-from dataclasses import replace
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from smdp.evaluation.results import write_results
 from smdp.evaluation.scoring import Metrics
 from smdp.model.model import Model
 from smdp.model.storage import assemble, load, restore
-from smdp.problem.observation import Instrument, Observation
+from smdp.problem.grid import GridOperator
+from smdp.problem.observation import Observation
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError
 from smdp.support.specs import refuse_foreign_code
@@ -68,7 +69,8 @@ def rescore(
     check_protocol(protocol := recipe.protocol(), rivals)
     if changes["solver"]:
         physics = merged(model.description.physics, changes["solver"])
-        description = replace(model.description, physics=physics)
+        description = copy.deepcopy(model.description)
+        description.physics = physics
         model = restore(assemble(description, True), model.state_dict()).to(model.device)
     data, _ = open_data(recipe, model.device)
     shape, expected = list(data.splits.get("test").shape[2:]), model.description.state_shape
@@ -77,20 +79,21 @@ def rescore(
             f"The test cases have states {tuple(shape)} that are {data.splits.span} frames apart, "
             f"and the model takes {tuple(expected)} and goes back {model.description.span}."
         )
-    instrument = _instrument(model, data, measured) if measured else None
-    bench = Bench(model, data.splits, protocol, others, instrument)
+    operator = _operator(model, data, measured) if measured else None
+    bench = Bench(model, data.splits, protocol, others, operator)
     return write_results(folder, recipe["name"], bench)
 
 
-def _instrument(model: Model, data: WindowData, changes: dict[str, Any]) -> Instrument:
+def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> GridOperator:
     """The model's own, with these changes."""
-    d = model.description
-    own = d.observation or Observation().settled(d.state_shape, d.span, None)
+    layout, own = model.layout, model.operator.settled
     asked = section(Observation, {"channels": own["channels"]} | changes, "observation.")
-    new = (data.observed_by(asked) or asked).settled(d.state_shape, d.span, d.channel_names)
-    instrument = Instrument({**own, **{key: new[key] for key in changes}}, d.state_shape, d.span)
-    instrument.check(model.land if d.land else None)
-    return instrument
+    new = (data.observed_by(asked) or asked).settled(
+        layout.state_shape, layout.span, layout.channel_names
+    )
+    operator = GridOperator({**own, **{key: new[key] for key in changes}}, layout)
+    operator.require_room(model.space.land)
+    return operator
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 from smdp.data.fingerprints import fingerprints
 from smdp.data.simulation import require_disk
 from smdp.data.simulation_inputs import SimulationInputs
-from smdp.method.simulator import Failures
+from smdp.problem.simulator import Failures
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.support.files import atomic_path, write_text

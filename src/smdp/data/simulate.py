@@ -17,7 +17,7 @@ from smdp.data.resumable import Batch, write_resumably
 from smdp.data.simulation import bound, run_forward
 from smdp.data.simulation_inputs import SimulationInputs
 from smdp.method.physics import Physics
-from smdp.method.simulator import Failures, Simulator
+from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar, say
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory

@@ -19,7 +19,7 @@ from torch import Tensor
 from smdp.data.readers.native import FORMAT, FORMAT_VERSION
 from smdp.data.starts import Starts
 from smdp.method.physics import Physics
-from smdp.method.simulator import Failures, Simulator
+from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar
 from smdp.support.devices import Device, chosen_device
 from smdp.support.errors import SmdpError, require_count

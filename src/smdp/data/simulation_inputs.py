@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smdp.labels.stated import AXES, PERIODIC, ROLE
 from smdp.method.physics import Physics
-from smdp.method.simulator import Failures
+from smdp.problem.simulator import Failures
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.inputs import as_tensor
 

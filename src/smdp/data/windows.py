@@ -12,7 +12,7 @@ from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
 from smdp.method.physics import Physics
 from smdp.method.window import Window
-from smdp.model.model import Model
+from smdp.problem.operator import ObservationOperator
 from smdp.support.errors import SmdpError
 from smdp.support.solvers import call_step
 
@@ -70,9 +70,11 @@ class Windows:
             return self._augment(self._resimulate(cases, firsts[0], S, rng), rng)
         return self._augment(self._read(cases, firsts, S, thinning), rng)
 
-    def draw_measured(self, cases: np.ndarray, rng: np.random.Generator, model: Model) -> Window:
-        """These whole trajectories, with what the model's instrument measures of them."""
-        gap = self.splits.gap_for(self.stride, frames := model.measured_frames)
+    def draw_measured(
+        self, cases: np.ndarray, rng: np.random.Generator, operator: ObservationOperator
+    ) -> Window:
+        """These whole trajectories, with what the operator measures of them."""
+        gap = self.splits.gap_for(self.stride, frames := operator.frames)
         fine = replace(self, stride=gap)
         batch, skip = fine.draw(cases, fine.states, rng), self.stride // gap
         return Window(
@@ -80,7 +82,7 @@ class Windows:
             batch.times[:, ::skip],
             batch.frames if skip == 1 else (self.stride,) * (self.states - 1),
             batch.context,
-            model.measure(batch.states[:, [frame // gap for frame in frames]], rng),
+            operator.measure(batch.states[:, [frame // gap for frame in frames]], rng),
         )
 
     def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Window:

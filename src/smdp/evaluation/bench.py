@@ -11,7 +11,7 @@ from smdp.data.splits import Splits
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure
 from smdp.model.model import Model
-from smdp.problem.observation import Instrument
+from smdp.problem.operator import ObservationOperator
 from smdp.support.errors import SmdpError, require_count
 
 # (cases, seed) → samples (M, cases, channels, *grid)
@@ -19,7 +19,7 @@ Method = Callable[[Cases, int], Tensor]
 
 
 class NotApplicable(SmdpError):
-    """A yardstick that this system lacks, as when a user's solver replaces a recipe's."""
+    """A reference posterior that this system lacks, as when a user's solver replaces a recipe's."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Protocol:
         standard_errors: add each metric's, over the cases, as METRIC_se.
         passes: None is the model's default.
         inference: `C` and `noise` for the one `method` that it names.
-        options: the rivals' own settings, under the names in each rival's OPTIONS.
+        options: the baselines' own settings, under the names in each one's OPTIONS.
     """
 
     methods: Sequence[str]
@@ -62,18 +62,18 @@ class Protocol:
 class Bench:
     """A model with its data, and other models to score beside it, by name.
 
-    An `instrument` measures the test cases in place of the model's own.
+    An `operator` measures the test cases in place of the model's own.
     """
 
     model: Model
     splits: Splits
     protocol: Protocol
     rivals: Mapping[str, Model] = field(default_factory=dict)
-    instrument: Instrument | None = None
+    operator: ObservationOperator | None = None
 
     def cases(self, split: str = "test", most: int | None = None) -> Iterator[Cases]:
         most = self.protocol.cases if split == "test" else most
-        return cases_of(self.model, self.splits, split, most, instrument=self.instrument)
+        return cases_of(self.model, self.splits, split, most, operator=self.operator)
 
 
 def seeded(like: Tensor, seed: int) -> torch.Generator:

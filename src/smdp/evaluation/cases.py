@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,15 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import SPLITS, Splits
-from smdp.inference.analysis import Known
-from smdp.model.given import checked_measurement
-from smdp.model.inversion import filled_in
+from smdp.inference.base import Step, run
 from smdp.model.model import Model
 from smdp.model.result import Inversion
-from smdp.problem.observation import Instrument, Measurement, on_time_axis
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.operator import ObservationOperator
+from smdp.problem.problem import Problem
 
 
+@dataclass
 class Cases:
     """One batch.
 
@@ -29,37 +32,45 @@ class Cases:
         numbers: those of the cases in their split.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        states: Tensor,
-        measured: Tensor,
-        sigma: Tensor,
-        context: Tensor | None,
-        numbers: Sequence[int] = (),
-    ) -> None:
-        self.model, self.states, self.measured = model, states, measured
-        self.sigma, self.context, self.numbers = sigma, context, numbers
+    model: Model
+    states: Tensor
+    measured: Any
+    sigma: Tensor
+    context: Tensor | None
+    numbers: Sequence[int] = ()
 
     @property
     def start(self) -> Tensor:
         return self.states[:, 0]
 
     @cached_property
-    @torch.no_grad()
-    def known(self) -> Known:
+    def problem(self) -> Problem:
         with warnings.catch_warnings(action="ignore"):
-            measurement = checked_measurement(self.model, self.measured, self.sigma, True)
-        return filled_in(self.model, measurement, self.context)
+            return self.model.problem(self.measured, **self._given(self.model))
+
+    @cached_property
+    def analysed(self) -> Ensemble:
+        """The ensemble after the model's analysis step."""
+        return self.after([self.model.analyse()])
 
     @property
     def end(self) -> Tensor:
-        """The end states as the model fills them in, for a rival that needs them whole."""
-        return self.known.end
+        """The analysis of the end states, for a baseline that needs them whole."""
+        return self.analysed.analysed.end
+
+    @torch.no_grad()
+    def after(
+        self, steps: Sequence[Step], ensemble: Ensemble | None = None, seed: int = 0
+    ) -> Ensemble:
+        """The result of these steps on this batch's problem."""
+        rng = torch.Generator(self.model.device).manual_seed(seed)
+        return run(steps, self.problem, ensemble, rng)
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
-        options |= {"context": self.context, "sigma": self.sigma}
-        return model.invert(self.measured, *arguments, **options)
+        return model.invert(self.measured, *arguments, **options | self._given(model))
+
+    def _given(self, model: Model) -> dict[str, Any]:
+        return {"context": self.context, "sigma": model.operator.stated(self.sigma)}
 
 
 def cases_of(
@@ -68,23 +79,22 @@ def cases_of(
     split: str,
     most: int | None,
     stride: int | None = None,
-    instrument: Instrument | None = None,
+    operator: ObservationOperator | None = None,
 ) -> Iterator[Cases]:
     """Batches on the model's device, with the same measurements at every call.
 
     Args:
         stride: the frames between the states that are kept. The default is the span.
-        instrument: measures in place of the model's own.
+        operator: measures in place of the model's own.
     """
-    frames = instrument.frames if instrument else model.measured_frames
+    operator = operator or model.operator
+    frames = operator.frames
     gap = splits.gap_for(stride := stride or splits.span, frames)
     remaining = splits.some(split, most)
     for index, (states, context) in enumerate(splits.whole_cases(split, gap, most, model.middle)):
         numbers, remaining = np.split(remaining, [len(states)])
         rng = np.random.default_rng([SPLITS.index(split), index])
-        measurement: Measurement = (instrument or model.measure)(
-            states[:, [f // gap for f in frames]], rng
-        )
+        measurement = operator.measure(states[:, [f // gap for f in frames]], rng)
         rows: Any = slice(None)
         if splits.clouds:  # A day that was missed altogether poses no task, or has no answer.
             rows = ~(
@@ -97,7 +107,7 @@ def cases_of(
         yield Cases(
             model,
             states[rows, :: stride // gap],
-            on_time_axis(measurement.values[rows], frames),
+            operator.write(measurement.map(itemgetter(rows))),
             measurement.sigma[rows],
             None if context is None else context[rows],
             numbers.tolist(),

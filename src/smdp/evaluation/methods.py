@@ -16,14 +16,14 @@ from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
 
 
 def resolve(name: str, bench: Bench) -> Method:
-    """The method `name`. Another model answers with its best estimate, or its own `method`."""
+    """The method `name`. Another model answers with its best estimate, or as its baseline does."""
     if (rival := bench.rivals.get(name)) is None:
         return _methods()[name](bench)
     if rival.description.state_shape != bench.model.description.state_shape:
         raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
     if rival.description.span != bench.model.description.span:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
-    own: Any = getattr(rival, "method", partial(_inversion, method="ode"))
+    own = _offered("FOR_UPDATES").get(rival.description.reverse.update, _methods()["ode"])
     return own(
         replace(bench, model=rival, protocol=replace(bench.protocol, inference={}, passes=None))
     )
@@ -68,7 +68,7 @@ def _exact(bench: Bench, sample: bool) -> Method:
         y, generator = cases.measured, seeded(cases.measured, seed)
         if not made:
             return None
-        if bench.model.fill or bench.instrument:
+        if bench.model.fill or bench.operator:
             return made.physics.exact_from_measurements(made, y, cases.sigma, count, generator)
         exact = made.physics.exact_posterior(made.starts, made.frames, made.substeps)
         return exact and (exact.mean(y), exact.sample(y, count, generator))
@@ -84,7 +84,7 @@ def _exact(bench: Bench, sample: bool) -> Method:
 
 
 def _offered(table: str) -> dict[str, Any]:
-    """The entries of every rival's table of this name."""
+    """The entries of every baseline's table of this name."""
     names = (
         f"{baselines.__name__}.{found.name}" for found in pkgutil.iter_modules(baselines.__path__)
     )

@@ -1,8 +1,7 @@
-"""How well start states explain what was measured."""
+"""How well initial states explain what was measured."""
 
 import math
 
-import torch
 from torch import Tensor
 
 from smdp.evaluation.cases import Cases
@@ -12,7 +11,7 @@ from smdp.model.model import Model
 class SensorMisfit:
     """The root mean square of (F(x) − y) / σ at the measured points, with F the forward solver.
 
-    A true start state of a deterministic system reads 1. Far less means that the noise was fitted.
+    The true state of a deterministic system reads 1. Far less means that the noise was fitted.
     Without noise, it is given in the state's units, under another name.
     """
 
@@ -21,16 +20,14 @@ class SensorMisfit:
         self.sums = {"sensor_misfit": [0.0, 0], "sensor_rmse": [0.0, 0]}
 
     def update(self, samples: Tensor, cases: Cases) -> None:
-        model = self.model
-        if not (model.fill and model.physics.has_forward):
+        if self.model.operator.whole or not self.model.physics.has_forward:
             return
-        y, step = cases.known.values, model.reverse_step(cases.context)
-        sigma = cases.sigma.view(len(y), 1, -1, *[1] * (y.ndim - 3)).expand_as(y)
+        problem = cases.problem
+        noisy = problem.operator.noise(problem.measurement) > 0
         for x in samples:
-            misfit = step.run_through(model.completed(x), model.measured_frames) - y
-            misfit = misfit / torch.where(sigma > 0, sigma, 1)
-            for sums, kind in zip(self.sums.values(), (sigma > 0, sigma == 0), strict=True):
-                values = misfit.cpu()[(kind & ~y.isnan()).cpu()].double()
+            residual = problem.standardised(problem.residual(problem.space.completed(x))).cpu()
+            for sums, kind in zip(self.sums.values(), (noisy, ~noisy), strict=True):
+                values = residual[(kind & problem.measured).cpu()].double()
                 sums[0], sums[1] = sums[0] + float(values.square().sum()), sums[1] + len(values)
 
     def compute(self) -> dict[str, float]:

@@ -34,9 +34,9 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
     if truth.ndim > 2:
         fields = {"truth": truth[None]} | examples
         spectra = {
-            name: _spectrum(model.completed(x.flatten(0, 1), gaps=True))
+            name: _spectrum(model.space.completed(x.flatten(0, 1), gaps=True))
             for name, x in fields.items()
-            if not model.diverged(x.flatten(0, 1)).any()
+            if not model.space.diverged(x.flatten(0, 1)).any()
         }
     figures.draw_report(
         path,
@@ -118,7 +118,7 @@ def _spectrum(x: Tensor) -> np.ndarray:
 
 
 def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:
-    return None if context is None else _array(model.bound_physics(context).solid())
+    return None if context is None else _array(model.dynamics(context).physics.solid())
 
 
 def _array(x: Tensor | None) -> np.ndarray | None:

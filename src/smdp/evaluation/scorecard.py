@@ -54,10 +54,10 @@ class Scorecard:
         plain = (samples, truth, gaps if gaps.any() else None)
         if self.simulated & self.metrics.keys():
             # Not `simulate`, whose checks would stop at a sample that has diverged.
-            step, span = model.reverse_step(context), model.description.span
+            dynamics, span = model.dynamics(context), model.description.span
             whole = truth if plain[2] is None else torch.where(gaps, samples.mean(0), truth)
             ends = torch.stack(
-                [step.run_physics(model.completed(x), span) for x in (whole, *samples)]
+                [dynamics.advance(model.space.completed(x), span) for x in (whole, *samples)]
             )
             land = model.land.expand_as(truth) if model.description.land else None
         for name, metric in self.metrics.items():

@@ -86,12 +86,12 @@ def _score(
     for cases in bench.cases():
         began = time.perf_counter()
         samples = method(cases, protocol.seed * 1_000_003 + count)
-        diverged += int(model.diverged(samples.flatten(0, 1)).sum())
+        diverged += int(model.space.diverged(samples.flatten(0, 1)).sum())
         seconds += time.perf_counter() - began
         count += len(truth := cases.start)
         card.update(samples, truth, cases.context)
         misfit.update(samples, cases)
-        evaluation.examples.setdefault(name, model.without_land(samples))
+        evaluation.examples.setdefault(name, model.space.without_land(samples))
         if name == "sde" and len(samples) > 1:
             ranks.update(samples, truth, None, truth.isnan() if truth.isnan().any() else None)
             shown = slice(None) if channel is None else slice(channel, channel + 1)

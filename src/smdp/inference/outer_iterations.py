@@ -1,27 +1,28 @@
-"""Going back, and passing again."""
+"""Outer iterations: run the estimate forward, and carry what it misses back to the start."""
 
+from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import count, islice
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
-from smdp.inference.analysis import Known
-from smdp.inference.variational import Assimilation
-from smdp.method.samplers import Sampler
-from smdp.method.step import ReverseStep
+from smdp.inference.analysis import AnalysisNet
+from smdp.inference.base import BatchedStep
+from smdp.inference.going_back import ReverseODE
 from smdp.nets.scaled import ScaledNet, per_channel
-
-if TYPE_CHECKING:
-    from smdp.model.model import Model
+from smdp.problem.ensemble import Analysis, Ensemble
+from smdp.problem.problem import Problem
+from smdp.support.errors import warn
 
 _UNTRAINED_GAIN = 0.5
-_PROBE = 0.25  # of the error, so that B sees states like the filled-in ones that it knows
 _LARGEST = 30.0  # A net's inputs, in their usual sizes. A solver that blows up gives any size.
+_RUNAWAY = 2.0  # times the least misfit so far
 
 
-class Feedback(NamedTuple):
+class Innovation(NamedTuple):
     """What the forward solver F says of an estimate x.
 
     Attributes:
@@ -34,7 +35,7 @@ class Feedback(NamedTuple):
     change: Tensor
 
 
-class Correction(nn.Module):
+class IterationNet(nn.Module):
     """x ← x + α (B(e) − B(F(x))) + net, with a learned α for each channel."""
 
     misfit_size: Tensor
@@ -45,87 +46,108 @@ class Correction(nn.Module):
         self.gain = nn.Parameter(torch.full_like(net.mean, _UNTRAINED_GAIN))
         self.register_buffer("misfit_size", torch.ones_like(net.mean))
 
-    def forward(self, feedback: Feedback, known: Known) -> Tensor:
-        x, misfit, change = feedback
+    def forward(self, innovation: Innovation, analysis: Analysis, context: Tensor | None) -> Tensor:
+        x, misfit, change = innovation
         sized = (misfit / per_channel(self.misfit_size, x), self.net.relative(change))
-        extras = [*(v.clamp(-_LARGEST, _LARGEST) for v in sized), *known.extras]
-        learned = self.net([x, known.end], x.new_zeros(len(x)), known.context, extras)
+        extras = [*(v.clamp(-_LARGEST, _LARGEST) for v in sized), *analysis.extras]
+        learned = self.net([x, analysis.end], x.new_zeros(len(x)), context, extras)
         return x + per_channel(self.gain, x) * change + learned
 
 
-class Estimator:
-    """The best estimates for one batch. Training passes no gradient through their solver."""
+class _Iterate(NamedTuple):
+    """An estimate x with its end state F(x), its residual and the size of that."""
 
-    def __init__(self, model: "Model", known: Known, C: float) -> None:
-        self.model, self.description, self.known, self.C = model, model.description, known, C
-        self.step = model.reverse_step(known.context, hints=known.hints)
+    x: Tensor
+    end: Tensor
+    residual: Tensor
+    misfit: Tensor
 
-    def estimates(self) -> Iterator[Tensor]:
-        """The start states after one pass, after two, and so on."""
-        yield self.first
-        x = self.anchor
-        if self.description.lead:
-            search = Assimilation(self.model, self.known, x, self.C)
-            yield from map(self.settled, search.estimates())
-        while True:
-            yield (x := self.corrected(self.feedback(x)))
+    def where(self, chosen: Tensor, other: "_Iterate") -> "_Iterate":
+        pairs = zip(self, other, strict=True)
+        return _Iterate(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
-    @cached_property
-    def first(self) -> Tensor:
-        return self._back(self.known.end, self.step)
 
-    @cached_property
-    def anchor(self) -> Tensor:
-        """B of the end states, from which the later passes begin."""
-        return self._with_mirror(self.first, self.known.end)
+@dataclass(frozen=True)
+class OuterIterations(BatchedStep):
+    """Improves the estimate without any gradient of the solver.
 
-    def simulated(self, x: Tensor) -> Tensor:
-        """F(x). Where the solver blows up, the end state stands in, so that nothing changes."""
-        end = self.step.run_physics(x, self.description.span)
-        failed = self.model.diverged(end).view(-1, *[1] * (x.ndim - 1))
-        return self.model.blanked(torch.where(failed, self.known.end, end))
+    The iteration need not converge, so the misfit of each case is watched. If it doubles, the case
+    has run away, and returns to its best iterate. A smaller rise can go with a smaller error, so it
+    is accepted in the iterations that validation has tried. Beyond those, a case goes on only for
+    as long as its misfit falls and is above the noise.
 
-    def feedback(self, x: Tensor) -> Feedback:
-        guess, fill = self.simulated(x), self.model.fill
-        fitted = self.known.end if fill is None else fill.refit(guess, self.known)
-        change = (self.anchor if fill is None else self.back(fitted)) - self.back(guess)
-        return Feedback(x, fitted - guess, change.nan_to_num(0, 0, 0))
+    Attributes:
+        passes: the iterates to make, of which the first is the estimate of the reverse steps.
+        validated: how many of them validation has found to be good.
+    """
 
-    def corrected(self, feedback: Feedback) -> Tensor:
-        if (correction := self.model.correction) is None:
-            return self.settled(feedback.x + _UNTRAINED_GAIN * feedback.change)
-        return self.settled(correction(feedback, self.known))
+    ode: ReverseODE
+    analysis_net: AnalysisNet | None
+    net: IterationNet | None
+    passes: int
+    validated: int
 
-    def probe(self, generator: torch.Generator) -> Tensor | None:
-        """B(e + ε) − B(e), for a random error ε of the filling: where it leaves the start open."""
-        if not (self.description.probes and self.model.fill):
-            return None
-        end = self.known.end + _PROBE * self.model.fill.doubt(self.known, generator)
-        moved = self._back(self.model.blanked(end), self.step)
-        return ((moved - self.first) / _PROBE).nan_to_num(0, 0, 0)
+    def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        iterates = islice(self._iterates(problem, ensemble), self.passes - 1)
+        last, ran_away, stopped = deque(iterates, maxlen=1).pop()
+        if cases := int(ran_away.sum()):
+            warn(
+                f"The outer iterations ran away in {cases} of {len(problem)} cases, which keep "
+                "their best iterate. Noise that sigma= does not declare, or rounding, causes that."
+            )
+        if cases := int((stopped & ~ran_away).sum()):
+            warn(f"{cases} of {len(problem)} cases stopped improving before pass {self.passes}.")
+        return replace(ensemble, states=last.x[None], residuals=last.residual[None])
 
-    def back(self, end: Tensor) -> Tensor:
-        return self._with_mirror(self._back(end, self.step), end)
+    def estimates(self, problem: Problem, ensemble: Ensemble) -> Iterator[Tensor]:
+        """The estimate after the second pass, the third, and so on."""
+        return (iterate.x for iterate, *_ in self._iterates(problem, ensemble))
 
-    def settled(self, x: Tensor, step: ReverseStep | None = None) -> Tensor:
-        """Start states that keep the system's constraints."""
-        x = self.model.blanked(x)
-        return (step or self.step).physics.project(x) if self.description.project else x
+    def innovation(
+        self, problem: Problem, analysis: Analysis, background: Tensor, x: Tensor, end: Tensor
+    ) -> Innovation:
+        """For an estimate x with `end` = F(x). `background` is B of the analysis."""
+        # Where the solver has blown up, the analysis stands in, so that nothing changes.
+        failed = problem.space.diverged(end).view(-1, *[1] * (x.ndim - 1))
+        end, fitted = problem.space.blanked(torch.where(failed, analysis.end, end)), analysis.end
+        if self.analysis_net is not None:
+            fitted = self.analysis_net.update(problem, end)
+            background = self.ode.averaged(problem, analysis._replace(end=fitted))
+        change = background - self.ode.averaged(problem, analysis._replace(end=end))
+        return Innovation(x, fitted - end, change.nan_to_num(0, 0, 0))
 
-    def _back(self, end: Tensor, step: ReverseStep) -> Tensor:
-        d = self.description
-        *_, x = Sampler(step, d.stride, self.C).path(end, d.end_time, d.reverse_steps)
-        return self.settled(x, step)
+    def updated(self, problem: Problem, analysis: Analysis, innovation: Innovation) -> Tensor:
+        if self.net is None:
+            return problem.dynamics.constrained(innovation.x + _UNTRAINED_GAIN * innovation.change)
+        return problem.dynamics.constrained(
+            self.net(innovation, analysis, problem.dynamics.context)
+        )
 
-    def _with_mirror(self, x: Tensor, end: Tensor) -> Tensor:
-        """The mean of x = B(end) and the same in a mirror, whose error differs."""
-        if not self.description.mirrors:
-            return x
-        mirror = self.model.physics.mirror
-        return (x + mirror(self._back(mirror(end), self._mirrored_step))) / 2
+    def _iterates(
+        self, problem: Problem, ensemble: Ensemble
+    ) -> Iterator[tuple[_Iterate, Tensor, Tensor]]:
+        """Each iterate after the first, with the cases that have run away, and all that stopped."""
+        analysis = ensemble.analysed
+        background = self.ode.averaged(problem, analysis, ensemble.first_guess)
+        best = latest = _simulated(problem, background)
+        ran_away = stopped = torch.zeros_like(best.misfit, dtype=torch.bool)
+        noise = problem.operator.noise(problem.measurement) * problem.measured
+        noise = problem.rms(problem.relative(noise))
+        for number in count(2):
+            innovation = self.innovation(problem, analysis, background, latest.x, latest.end)
+            new = _simulated(problem, self.updated(problem, analysis, innovation))
+            ran_away = ran_away | ~(stopped | (new.misfit <= _RUNAWAY * best.misfit))
+            stopped = stopped | ran_away
+            if number > self.validated:
+                stopped = stopped | ~(new.misfit < latest.misfit) | (latest.misfit <= noise)
+            latest = best.where(ran_away, latest.where(stopped, new))
+            best = latest.where(latest.misfit < best.misfit, best)
+            yield latest, ran_away, stopped
+            if number > self.validated and stopped.all():
+                return
 
-    @cached_property
-    def _mirrored_step(self) -> ReverseStep:
-        context = self.known.context
-        context = None if context is None else self.model.physics.mirror_context(context)
-        return self.model.reverse_step(context, hints=self.known.hints)
+
+def _simulated(problem: Problem, x: Tensor) -> _Iterate:
+    states = problem.rollout(x)
+    residual = problem.residual(x, states)
+    return _Iterate(x, states[:, -1], residual, problem.rms(problem.relative(residual)))

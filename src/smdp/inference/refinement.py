@@ -1,90 +1,84 @@
-"""Refining start states by L-BFGS, so that they run forward to what was measured."""
+"""Refining initial states by L-BFGS, so that they run forward to what was measured."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from smdp.inference.base import BatchedStep
+from smdp.inference.fitted_noise import blurred
+from smdp.inference.posterior_samplers import Condition, PosteriorSampler
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
 from smdp.support.console import progress_bar
-from smdp.support.errors import SmdpError, require_count
+from smdp.support.errors import SmdpError
 
-Simulator = Callable[[Tensor], Tensor]
+_DRAWS, _LEAST_VARIANCE = 4, 0.1
 
 
-def refine(
-    x: Tensor,
-    target: Tensor,
-    forward: Callable[[int], Simulator],
-    steps: int,
-    progress: bool = False,
-    sigma: Tensor | None = None,
-    move: Callable[[int, Tensor, Tensor], Tensor] = lambda _, start, change: start + change,
-) -> Tensor:
-    """Minimise ‖forward(case)(x) − target‖² from `x`, for each case on its own.
+@dataclass(frozen=True)
+class Refinement(BatchedStep):
+    """Minimises ‖y − H F(x)‖² from each member x on its own, and no further than the noise.
 
-    The result is detached and never fits worse than `x`. A case whose state or first simulation
-    is not finite is returned as it is.
+    No member ends with a worse fit. One whose first simulation is not finite stays as it is.
 
-    Args:
-        x: start states (cases, ...).
-        target: (cases, channels, ...), with NaN where nothing was measured.
-        forward: for a case's number, a differentiable map from a start (1, ...) to its end.
-            It is called outside inference mode, so it can clone a tensor that was made inside.
-        steps: L-BFGS steps, each of up to four iterations.
-        progress: whether to show a progress bar.
-        sigma: the target's noise (cases, channels). No channel is fitted more closely than that.
-        move: (a case's number, a start, a change) → the start after as much of the change as the
-            system's constraints allow.
+    Attributes:
+        steps: of L-BFGS, each of up to four iterations.
+        sampler: if given, its spread preconditions the search.
     """
-    steps = require_count("The number of L-BFGS steps", steps, minimum=0)
-    if len(x) != len(target):
-        raise SmdpError(f"Got {len(x)} start states for {len(target)} targets. Pass one for each.")
-    bar = progress_bar("L-BFGS", len(x) * steps, progress)
-    with bar, torch.inference_mode(False), torch.enable_grad():
-        # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
-        x, target = x.detach().clone(), target.detach().clone()
-        sigma = target.new_zeros(target.shape[:2]) if sigma is None else sigma.clone()
-        for case in range(len(x) if steps else 0):
-            start, moved = x[case, None].clone(), partial(move, case)
-            search = _Search(start, target[case, None], sigma[case], forward(case), moved)
-            for _ in range(steps):
-                search.step()
-                bar.update()
-            x[case] = search.best[0]
-    return x
+
+    steps: int
+    sampler: PosteriorSampler | None = None
+
+    def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        x, refined = ensemble.states[0], []
+        with progress_bar("L-BFGS", len(x) * self.steps) as bar:
+            for row in torch.arange(len(x), device=x.device)[:, None]:
+                case, scale = problem.take(row), torch.ones_like(x[row])
+                if self.sampler is not None and x.ndim > 2:
+                    given = Condition(x[row], ensemble.analysed.take(row), case.dynamics)
+                    scale = preconditioner(self.sampler, given)
+                search = _Search(case, x[row], scale)
+                for _ in range(self.steps):
+                    search.step()
+                    bar.update()
+                refined.append(search.best)
+        return ensemble.moved(torch.cat(refined)[None])
+
+
+def preconditioner(sampler: PosteriorSampler, given: Condition) -> Tensor:
+    """The sampler's spread in each cell, over that in the cell's whole channel.
+
+    Scaled by it, a search first moves the cells that are in doubt, and converges sooner.
+    """
+    rng = torch.Generator(given.x.device).manual_seed(0)
+    draws = torch.stack([sampler.draw(given, rng, None) for _ in range(_DRAWS)])
+    variance = blurred(draws.var(0))
+    share = variance / variance.mean(tuple(range(2, variance.ndim)), keepdim=True)
+    return (share.nan_to_num(1, 1) + _LEAST_VARIANCE).sqrt()
 
 
 class _Search:
     """L-BFGS for one case, with the paper's settings.
 
-    The unknown is δ = (x − start)/ρ and the loss is Σ (‖r‖ − floor)² / ρ² over the channels, where
-    r = simulate(x) − target, the floor is the norm of the noise, and ρ is the root-mean-square r of
-    the start. L-BFGS's tolerances are absolute, and this scaling makes them independent of the
-    units of the state and of how good the start is.
+    The unknown is δ = (x − start) / (ρ scale) and the loss is Σ (‖r‖ − floor)² / ρ² over the groups
+    of readings, where r is the residual, the floor is the norm of the noise, and ρ is the
+    root-mean-square r of the start. L-BFGS's tolerances are absolute, and this scaling makes them
+    independent of the units of the state and of how good the start is.
     """
 
-    def __init__(
-        self,
-        start: Tensor,
-        target: Tensor,
-        sigma: Tensor,
-        simulate: Simulator,
-        move: Callable[[Tensor, Tensor], Tensor],
-    ) -> None:
-        self.start, self.target, self.simulate, self.move = start, target, simulate, move
-        counts = (~target.isnan()).reshape(len(sigma), -1).sum(1)
-        with torch.no_grad():
-            misfit = self._misfit(start)
-        self.rho = (misfit.cpu().double().square().sum() / counts.sum().cpu()).sqrt().item()
-        norms = (misfit / self.rho).norm(dim=1)
-        # A channel that already fits more closely than its noise is asked to stay as it is.
+    def __init__(self, problem: Problem, start: Tensor, scale: Tensor) -> None:
+        self.problem, self.start, self.scale = problem, start, scale
+        counts, sigma, residual = problem.counts[0], problem.measurement.sigma[0], self._r(start)
+        self.rho = (residual.cpu().double().square().sum() / counts.sum().cpu()).sqrt().item()
+        norms = (residual / self.rho).norm(dim=1)
+        # A group that already fits more closely than its noise is asked to stay as it is.
         self.floors = torch.minimum(counts.sqrt() * (sigma / self.rho), norms)
-        # Where every channel has noise, each counts in the unit of its own.
+        # Where every group has noise, each counts in the unit of its own.
         noisy = bool((sigma[counts > 0] > 0).all())
         self.weights = (sigma.max() / sigma).nan_to_num(0, 0) if noisy else torch.ones_like(sigma)
-        self.best, self.best_loss = start, self._loss(misfit).item()
+        self.best, self.best_loss = start, self._loss(residual).item()
         self.delta = torch.zeros_like(start, requires_grad=True)
         self.optimiser = torch.optim.LBFGS(
             [self.delta], history_size=10, max_iter=4, line_search_fn="strong_wolfe"
@@ -107,8 +101,10 @@ class _Search:
         return loss if finite else plateau
 
     def _loss_and_gradient(self) -> tuple[float, Tensor]:
-        x = self.move(self.start, self.rho * self.delta)
-        loss = self._loss(self._misfit(x))
+        dynamics, change = self.problem.dynamics, self.rho * self.delta * self.scale
+        change = change if dynamics.project else dynamics.physics.constrain(change)
+        x = dynamics.constrained(self.start + change)
+        loss = self._loss(self._r(x))
         if not loss.isfinite():
             return math.nan, torch.zeros_like(x)
         if not loss.requires_grad:
@@ -120,18 +116,12 @@ class _Search:
             self.best, self.best_loss = x.detach(), loss.item()
         return loss.item(), torch.autograd.grad(loss, self.delta)[0]
 
-    def _loss(self, misfit: Tensor) -> Tensor:
-        return (self.weights * ((misfit / self.rho).norm(dim=1) - self.floors)).square().sum()
+    def _loss(self, residual: Tensor) -> Tensor:
+        return (self.weights * ((residual / self.rho).norm(dim=1) - self.floors)).square().sum()
 
-    def _misfit(self, x: Tensor) -> Tensor:
-        """r (channels, values). A state that is not finite never reaches the solver."""
-        rows = (self.target.shape[1], -1)
-        if not x.isfinite().all():
-            return torch.full_like(self.target, math.nan).reshape(rows)
-        end = self.simulate(x)
-        if end.shape != self.target.shape:
-            raise SmdpError(
-                f"The forward physics returns states of shape {tuple(end.shape[1:])}, but the "
-                f"targets have shape {tuple(self.target.shape[1:])}. They must be equal."
-            )
-        return torch.where(self.target.isnan(), 0, end - self.target).reshape(rows)
+    def _r(self, x: Tensor) -> Tensor:
+        """r (groups, readings). A state that is not finite never reaches the solver."""
+        problem = self.problem
+        values = problem.measurement.values
+        residual = problem.residual(x) if x.isfinite().all() else torch.full_like(values, math.nan)
+        return problem.operator.grouped(residual)[0]

@@ -23,7 +23,7 @@ class Objective(ABC):
     """
     Attributes:
         noise: g of the training noise, which the plain sampler of a deterministic system reuses.
-        starts_only: whether it trains on start states alone.
+        starts_only: whether it trains on initial states alone.
         runs_forward: whether it needs the forward solver.
     """
 
@@ -44,16 +44,19 @@ class Objective(ABC):
 
 
 class MultiStep(Objective):
-    """mean ‖x̂ − x‖² over a window, where x̂ is unrolled from its last state by reverse steps.
+    """The multi-step loss, equation (4): mean ‖x̂ − x‖² over a window.
+
+    x̂ is unrolled from the window's last state by reverse steps, equation (5). The paper has
+    `bidirectional` and `noise`. The other arguments are smdp's, and are off by default.
 
     Args:
         bidirectional: also unroll forward from the first state, with the same net. The net then
             learns ½g²∇log p, where backward windows alone teach it g²∇log p.
         noise: g of the noise g√Δt that is added to the state from which a window is unrolled.
-        drift: unroll at least this many reverse steps, as a chain of windows. Each starts where
-            the model ended the one before, so it learns to mend its own errors, while gradients
-            still reach back only S states. From a measurement, chains cover the whole trajectory:
-            the first starts at the filled-in state, and each further one at the truth.
+        drift: pushforward training over at least this many reverse steps, as a chain of windows.
+            Each starts where the model ended the one before, so it learns to mend its own errors,
+            while gradients still reach back only S states. From a measurement, chains cover the
+            whole trajectory: the first starts at the analysis, and each further one at the truth.
         channel_weights: each channel's weight in the loss.
         root: average each case's root-mean-square error, so that a few hard cases do not drown
             the gradient of the rest.
@@ -156,14 +159,17 @@ class MultiStep(Objective):
 
 
 class OneStep(MultiStep):
-    """The multi-step loss with S = 2, whatever the curriculum says."""
+    """The 1-step loss, equation (3): windows of S = 2, whatever the curriculum says."""
 
     def window(self, S: int) -> int:
         return 2
 
 
 class ImplicitScoreMatching(Objective):
-    """mean ½‖σ‖² + tr ∇σ (Hyvärinen, 2005), where σ = s/g² stands for ∇log p."""
+    """mean ½‖σ‖² + tr ∇σ (Hyvärinen, 2005), where σ = s/g² stands for ∇log p.
+
+    Up to a constant, it is the score matching objective, equation (6).
+    """
 
     def loss(self, step: ReverseStep, batch: Window, S: int, std: Tensor) -> Tensor:
         g = step.physics.diffusion

@@ -2,17 +2,21 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from types import MappingProxyType
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from smdp.support.errors import SmdpError
+from smdp.support.moved import OPTIONAL_METHODS
+from smdp.support.solvers import call_step
 
 
 class Physics(nn.Module):
-    """A system dx = P(x) dt + g dW. A subclass writes one method, `step`.
+    """A system dx = P(x) dt + g dW, equation (1). A subclass writes one method, `step`.
 
     States are (cases, channels, *grid). Every method keeps the device and dtype of its input,
     is differentiable, and treats the cases of a batch independently.
@@ -24,6 +28,9 @@ class Physics(nn.Module):
             It is set on the copy that `with_context` returns.
         case_parameters: the numbers that each case comes with, such as a viscosity, by name. Each
             has the shape (cases, 1, ...), so that it broadcasts against the states.
+        has_forward: whether `step` exists. Learned reverse physics has none.
+        differentiable: whether `step` passes gradients.
+        reversible: whether `reverse_step` exists. If not, training learns one.
 
     Example:
         >>> import smdp, torch
@@ -44,6 +51,8 @@ class Physics(nn.Module):
     case_parameters: Mapping[str, Tensor] = MappingProxyType({})
     channel_names: tuple[str, ...] | None = None
     has_forward: bool = True
+    differentiable: bool = True
+    reversible: bool = True
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Notes the arguments, with which a model file can make the same object again."""
@@ -66,6 +75,14 @@ class Physics(nn.Module):
     def reverse_step(self, x: Tensor, dt: float) -> Tensor:
         """An approximation of the state a time `dt` > 0 earlier: x + dt P̃⁻¹(x)."""
         return self.step(x, -dt)
+
+    def rollout(self, x: Tensor, dt: float, frames: Sequence[int]) -> Tensor:
+        """The states (cases, len(frames), channels, *grid) after these rising counts of steps."""
+        states = []
+        for before, after in pairwise([0, *frames]):
+            x = repeated(self.step, x, dt, after - before)
+            states.append(x)
+        return torch.stack(states, dim=1)
 
     def standard_context(self, context: Tensor) -> Tensor:
         """The context as the net sees it. Override this to accept shorter forms from users."""
@@ -95,32 +112,26 @@ class Physics(nn.Module):
         """The context that goes with `mirror`."""
         return context
 
-    def solid(self) -> Tensor | None:
-        """Where obstacles are, as booleans (cases, *grid), for the figures."""
-        return None
-
     def symmetry(self, x: Tensor, rng: Any) -> Tensor:
         """States (..., channels, *grid), all under one symmetry that NumPy's `rng` chooses."""
         raise SmdpError(f"{type(self).__name__} defines no symmetry(). Turn windows.symmetry off.")
 
-    def exact_posterior(self, starts: Any, frames: int, substeps: int) -> Any:
-        """A yardstick with `mean(end)` and `sample(end, samples, generator)`, if one is known."""
-        return None
-
-    def exact_from_measurements(
-        self, made: Any, y: Tensor, sigma: Tensor, samples: int, generator: Any
-    ) -> tuple[Tensor, Tensor] | None:
-        """The posterior's mean and samples, as a yardstick, if they are known.
-
-        `made` is the `Simulation` of the data, y the measurement, and `sigma` (cases, channels).
-        """
-        return None
-
-    def loose_tensors(self) -> dict[str, Tensor]:
-        """The tensors in plain attributes. They move and are saved like buffers."""
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return {name: x for name, x in tensors.items() if name != "context" and name[0] != "_"}
+    def __getattr__(self, name: str) -> Any:
+        return (lambda *_: None) if name in OPTIONAL_METHODS else super().__getattr__(name)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        vars(self).update({name: fn(x) for name, x in self.loose_tensors().items()})
+        vars(self).update({name: fn(x) for name, x in loose_tensors(self).items()})
         return super()._apply(fn, recurse)
+
+
+def repeated(step: Callable[[Tensor, float], Tensor], x: Tensor, dt: float, count: int) -> Tensor:
+    """x after `count` calls of a solver's step."""
+    for _ in range(count):
+        x = call_step(step, x, dt).to(x.dtype)
+    return x
+
+
+def loose_tensors(physics: Physics) -> dict[str, Tensor]:
+    """The tensors in plain attributes. They move and are saved like buffers."""
+    tensors = {name: value for name, value in vars(physics).items() if isinstance(value, Tensor)}
+    return {name: x for name, x in tensors.items() if name != "context" and name[0] != "_"}

@@ -1,4 +1,4 @@
-"""The samplers: one loop over reverse steps, and four kinds of step."""
+"""The samplers: one loop over reverse steps, without noise or with it."""
 
 import math
 from collections.abc import Iterator
@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smdp.inference.noise import FittedNoise
 from smdp.method.step import ReverseStep
 
 
 @dataclass
 class Sampler:
-    """The ODE: reverse steps of `stride` frames, without noise. Subclasses override `advance`."""
+    """The ODE, equation (8): reverse steps of `stride` frames. Subclasses override `advance`."""
 
     step: ReverseStep
     stride: int
@@ -32,7 +31,7 @@ class Sampler:
 
 @dataclass
 class EulerMaruyama(Sampler):
-    """The paper's SDE: white noise of size g√Δt on every step but the last."""
+    """The SDE, equation (9): white noise of size g√Δt on every step but the last."""
 
     generator: torch.Generator
     g: float
@@ -42,29 +41,6 @@ class EulerMaruyama(Sampler):
             return super().advance(x, t, index, last)
         kick = self.g * math.sqrt(self.stride * self.step.dt) * white_noise(x, self.generator)
         return self.step(x, t, self.stride, self.C, kick)
-
-
-@dataclass
-class Calibrated(Sampler):
-    """The SDE with noise that was fitted to the residuals of each reverse step."""
-
-    generator: torch.Generator
-    noise: FittedNoise
-
-    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
-        x = super().advance(x, t, index, last)
-        return x + self.step.physics.constrain(self.noise(white_noise(x, self.generator), x, index))
-
-
-@dataclass
-class Scattered(Calibrated):
-    """The ODE, then noise that was fitted to the error of the whole way back.
-
-    A net that was trained on filled-in states has never seen noise along the way.
-    """
-
-    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
-        return (Calibrated if last else Sampler).advance(self, x, t, index, last)
 
 
 def white_noise(like: Tensor, generator: torch.Generator | None) -> Tensor:

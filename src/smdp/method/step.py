@@ -1,17 +1,14 @@
-"""The reverse step, which training and every sampler share."""
+"""The reverse step, equation (2), which training and every sampler share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
-import torch
 from torch import Tensor
 
-from smdp.method.physics import Physics
+from smdp.method.physics import Physics, repeated
 from smdp.nets.scaled import ScaledNet
-from smdp.support.solvers import call_step
 
-UPDATES = ("joint", "separate", "score_only")
+UPDATES = ("joint", "separate", "score_only", "direct")
 
 
 @dataclass(frozen=True)
@@ -23,6 +20,9 @@ class ReverseStep:
         joint        x ← R(x) + C Δt s(x, t) + z
         separate     x ← y + C Δt s(y, t),  where y = R(x) + z
         score_only   x ← x + C Δt s(x, t) + z
+        direct       x ← C Δt s(x, t) + z
+
+    The first is equation (2), where R(x) = x + Δt P̃⁻¹(x). The last two are the paper's baselines.
 
     Attributes:
         physics: the system, bound to the batch's context.
@@ -56,24 +56,15 @@ class ReverseStep:
 
     def carry(self, x: Tensor, frames: float) -> Tensor:
         """The part of a step that the net corrects."""
-        uses_physics = self.score is None or self.update != "score_only"
-        return self.run_physics(x, frames) if uses_physics else x
+        if self.score is None or self.update in ("joint", "separate"):
+            return self.run_physics(x, frames)
+        return x.new_zeros(x.shape) if self.update == "direct" else x
 
     def run_physics(self, x: Tensor, frames: float) -> Tensor:
         """The physics alone, without noise: backward where `frames` is negative."""
         step = self.physics.step if frames > 0 else self.physics.reverse_step
         count = max(1, round(abs(frames))) * self.substeps
-        for _ in range(count):
-            x = call_step(step, x, abs(frames) * self.dt / count).to(x.dtype)
-        return x
-
-    def run_through(self, x: Tensor, frames: Sequence[int]) -> Tensor:
-        """The states (cases, frames, channels, *grid) at these rising counts of frames after x."""
-        states = []
-        for before, after in pairwise([0, *frames]):
-            x = self.run_physics(x, after - before) if after > before else x
-            states.append(x)
-        return torch.stack(states, dim=1)
+        return repeated(step, x, abs(frames) * self.dt / count, count)
 
     def _correct(self, x: Tensor, moved: Tensor, t: Tensor, weight: float) -> Tensor:
         if self.score is None:

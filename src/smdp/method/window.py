@@ -1,10 +1,8 @@
 """What training looks at: consecutive states of a trajectory, one reverse step apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
-
-from smdp.problem.observation import Measurement
 
 
 class Window(NamedTuple):
@@ -15,7 +13,7 @@ class Window(NamedTuple):
         times: (cases, S).
         frames: the frames from each state to the next, which all the cases share.
         context: (cases, channels, *grid), or None.
-        measurement: of the whole trajectories, where the model inverts measurements.
+        measurement: the `Measurement` of the whole trajectories, if the model inverts those.
         begin: the states from which to go back, where they are not the window's last.
         key: equal for batches that hold the same.
     """
@@ -24,14 +22,14 @@ class Window(NamedTuple):
     times: Tensor
     frames: tuple[float, ...]
     context: Tensor | None
-    measurement: Measurement | None = None
+    measurement: Any = None
     begin: Tensor | None = None
     key: int = 0
 
     def to(self, like: Tensor) -> "Window":
         """This window with the type and the device of `like`."""
         context = None if self.context is None else self.context.to(like)
-        seen = self.measurement and Measurement(*(x.to(like) for x in self.measurement))
+        seen = self.measurement and self.measurement.map(lambda x: x.to(like))
         return self._replace(
             states=self.states.to(like),
             times=self.times.to(like),

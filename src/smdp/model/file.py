@@ -1,7 +1,6 @@
 """The model file: safetensors, with the description and a format version as JSON metadata."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 
 import safetensors
@@ -10,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from smdp.model.description import Description
+from smdp.problem.observation import channel_indices
 from smdp.support.errors import SmdpError
 from smdp.support.files import atomic_path, user_path
 from smdp.support.memory import require_memory
 from smdp.support.specs import renamed
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL_FILE = "model.safetensors"
 LOOSE = "loose."  # The prefix of the tensors that the physics holds in plain attributes.
 
@@ -27,7 +27,7 @@ Tensors = dict[str, Tensor]
 
 
 def write_model(path: Path, description: Description, tensors: Tensors, loose: Tensors) -> None:
-    header = {"format_version": FORMAT_VERSION, "description": asdict(description)}
+    header = {"format_version": FORMAT_VERSION, "description": description.as_dict()}
     tensors = tensors | {LOOSE + name: value for name, value in loose.items()}
     # A copy, because safetensors refuses tensors that share memory.
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
@@ -43,7 +43,7 @@ def read_model(path: Path) -> tuple[Description, Tensors]:
             require_known_version(path, header["format_version"], FORMAT_VERSION)
             names = file.keys()
             tensors = {name: file.get_tensor(name) for name in names}
-            return Description(**renamed(header["description"])), tensors
+            return _with_channel_order(Description(**renamed(header["description"]))), tensors
     except SmdpError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
@@ -51,6 +51,15 @@ def read_model(path: Path) -> tuple[Description, Tensors]:
             f"{path} is not an smdp model file, or is cut off ({error}). Name the {MODEL_FILE} "
             "of a run."
         ) from error
+
+
+def _with_channel_order(description: Description) -> Description:
+    """Before version 4, only a command's recipe has the order of the measured channels."""
+    settled, layout = description.parts.observation, description.layout
+    chosen = description.recipe.get("observation", {}).get("channels")
+    if settled and "channels" in settled and chosen is not None:
+        settled["channels"] = channel_indices(chosen, layout.channels, layout.channel_names)
+    return description
 
 
 def require_known_version(path: object, version: int, newest: int) -> None:
@@ -63,8 +72,10 @@ def require_known_version(path: object, version: int, newest: int) -> None:
 
 def migrated(tensors: Tensors, module: nn.Module) -> Tensors:
     """Stored tensors, completed with those of `module` that an earlier format lacks."""
-    return {
-        name: torch.full_like(value, _SINCE_VERSION_2[ending])
-        for name, value in module.state_dict().items()
-        if (ending := name.rpartition(".")[2]) in _SINCE_VERSION_2
-    } | tensors
+    defaults = {}
+    for name, value in module.state_dict().items():
+        if (ending := name.rpartition(".")[2]) in _SINCE_VERSION_2:
+            defaults[name] = torch.full_like(value, _SINCE_VERSION_2[ending])
+        elif ending == "mixing":  # Before version 4, the channels' noise is independent.
+            defaults[name] = torch.eye(len(value)).to(value)
+    return defaults | tensors

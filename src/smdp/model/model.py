@@ -1,45 +1,39 @@
 """The object that `smdp.load` returns."""
 
-import copy
-import math
 import os
-import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 
-from smdp.inference.analysis import Fill, Known
-from smdp.inference.noise import FittedNoise
-from smdp.inference.outer_iterations import Correction
-from smdp.inference.posterior_samplers import Deviations, Flowed, Generated
-from smdp.method.physics import Physics
-from smdp.method.step import ReverseStep
-from smdp.model.description import Description
+from smdp.inference.base import Step, run
+from smdp.inference.refinement import Refinement
+from smdp.labels import Labels
+from smdp.method.physics import loose_tensors
+from smdp.model.components import Components
 from smdp.model.file import write_model
 from smdp.model.given import checked_context, checked_measurement
-from smdp.model.inversion import Request, filled_in, paths, refined
+from smdp.model.request import MOST_FRAMES, Request, frames_back
 from smdp.model.result import Inversion
 from smdp.model.unpacking import Parameters, unpacked
-from smdp.nets.scaled import ScaledNet, per_channel
-from smdp.problem.kriging import Kriging
-from smdp.problem.observation import Instrument, Measurement, Observation, on_time_axis
-from smdp.support.errors import SmdpError, require_count
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
+from smdp.support.console import showing_bars
+from smdp.support.errors import require_count, warn
 from smdp.support.inputs import check_batch
 from smdp.support.memory import require_memory
-from smdp.support.moved import MODEL_CLASSES
-from smdp.support.specs import Spec, build, locate
-
-_DIVERGED = 100.0  # half-widths of the training range, from its middle
 
 
-class Model(nn.Module):
-    """A system's physics with its learned correction: it runs backward, and forward.
+class Model(Components):
+    """A system's physics with its trained nets: it runs backward, and forward.
 
-    `smdp.fit` and `smdp.load` make one. `physics` and `net` stand in for the description's specs.
+    `smdp.fit` and `smdp.load` make one.
 
     Example:
         >>> import smdp, torch
@@ -49,166 +43,9 @@ class Model(nn.Module):
         torch.Size([4, 1, 1, 32, 32])
 
     It knows only states like those that it was trained on. Its spread does not widen for others.
-
-    Attributes:
-        middle, half_range: (channels,), the range of the training data.
-        blank: (channels, *grid), true where the data holds nothing to recover.
-        land: the same, where the data is missing at all times. It is NaN in results.
-        vanishes: (channels,), true for a channel that was all zeros in some training state.
-        error_spectrum: (channels, *modes), the amplitudes of one pass's error, given a `lead`.
-        fill, correction, deviations: the parts that fill in, pass again and sample, or None.
-        corrects: whether its net is a correction of reverse steps, so that `invert` can use it.
     """
 
-    middle: Tensor
-    half_range: Tensor
-    blank: Tensor
-    land: Tensor
-    vanishes: Tensor
-    error_spectrum: Tensor
-    corrects = True
-    step_class = ReverseStep
-
-    def __new__(cls, description: Description | None = None, *_: Any, **__: Any) -> "Model":
-        name = description and MODEL_CLASSES.get(description.update)
-        return super().__new__(locate(name) if name else cls)
-
-    def __init__(
-        self,
-        description: Description,
-        trust_code: bool = True,
-        *,
-        physics: Physics | None = None,
-        net: nn.Module | None = None,
-    ) -> None:
-        super().__init__()
-        self.description = d = description
-        channels, *grid = d.state_shape
-        if physics is None:
-            physics = build(description.physics, Physics, trust_code=trust_code)
-        self.physics = physics
-
-        def scaled(spec: Spec, given: nn.Module | None = None, time_unit: float = 1.0) -> ScaledNet:
-            made = build(spec, nn.Module, trust_code=trust_code) if given is None else given
-            return ScaledNet(made, channels, time_unit, d.context_channels, d.log_channels)
-
-        self.score = scaled(d.net, net, d.time_unit)
-        self.noise = FittedNoise(d.reverse_steps, d.state_shape, d.local_noise)
-        self.fill: Fill | None = None
-        if d.fill and d.observation:
-            instrument = Instrument(d.observation, d.state_shape, d.span)
-            self.fill = Fill(scaled(d.fill), instrument, Kriging(grid, d.periodic))
-        self.correction = Correction(scaled(d.correction)) if d.correction else None
-        self.deviations: Deviations | None = None
-        if d.deviations:
-            sampler = scaled(d.deviations)
-            self.deviations = Generated(sampler, grid, d.probes) if grid else Flowed(sampler)
-        if d.lead:
-            self.register_buffer("error_spectrum", torch.zeros_like(self.noise.power[0]))
-        self.register_buffer("middle", torch.zeros(channels))
-        self.register_buffer("half_range", torch.full((channels,), math.inf))
-        self.register_buffer("vanishes", torch.zeros(channels, dtype=torch.bool))
-        for name in ("blank", "land"):
-            self.register_buffer(name, torch.zeros(d.state_shape, dtype=torch.bool))
-        for part in self.scaled_nets() if d.context_shape else ():
-            part.expect_context((d.context_shape or [0])[0])
-
-    def scaled_nets(self) -> list[ScaledNet]:
-        return [module for module in self.modules() if isinstance(module, ScaledNet)]
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, for `smdp.load`. It holds tensors and names, and no code."""
-        write_model(Path(path), self.description, self.state_dict(), self.physics.loose_tensors())
-
-    @property
-    def device(self) -> torch.device:
-        return self.middle.device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        if self.middle.dtype not in (torch.float32, torch.float64):
-            raise SmdpError(
-                f"A model computes in float32 or float64, not {self.middle.dtype}, which has too "
-                "few digits for its scales and its solver. Load it again, without converting it."
-            )
-        return self.middle.dtype
-
-    @property
-    def diffusion(self) -> float:
-        """g of the plain sampler: the system's own, or else that of the training noise."""
-        return self.physics.diffusion or self.description.diffusion
-
-    @property
-    def has_learned_noise(self) -> bool:
-        """Whether `deviations` is trained: its stage begins by giving it a size."""
-        return self.deviations is not None and bool(self.deviations.net.scale.any())
-
-    @property
-    def measured_frames(self) -> list[int]:
-        return self.fill.instrument.frames if self.fill else [self.description.span]
-
-    def reverse_step(
-        self, context: Tensor | None, corrected: bool = True, hints: Tensor | None = None
-    ) -> ReverseStep:
-        """The reverse step for the batch with this context, as the nets see it."""
-        d = self.description
-        return self.step_class(
-            self.bound_physics(context),
-            self.score if corrected else None,
-            d.dt,
-            d.substeps,
-            d.update,
-            d.sees_before,
-            self.blanked if corrected else self.completed,
-            context,
-            () if hints is None else (hints,),
-        )
-
-    def bound_physics(self, context: Tensor | None) -> Physics:
-        """The physics for one batch. A solver gets the user's context, and the parameters apart."""
-        d = self.description
-        if context is None or not (self.physics.has_forward and (d.parameters or d.land)):
-            return self.physics.with_context(context)
-        physics, given = copy.copy(self.physics), d.given_context
-        numbers = context[(slice(None), slice(given, None), *[slice(1)] * (context.ndim - 2))]
-        physics.case_parameters = dict(zip(d.parameters, numbers.split(1, dim=1), strict=False))
-        return physics.with_context(context[:, :given] if given else None)
-
-    def known(self, measurement: Measurement, context: Tensor | None) -> Known:
-        """A batch's measurement, with its end states filled in."""
-        if self.fill is None:
-            return Known(*measurement, context, self.completed(measurement.values[:, -1]))
-        known = self.fill(measurement, context)
-        return known._replace(end=self.blanked(known.end))
-
-    def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
-        """Of states (cases, measured frames, channels, *grid)."""
-        if self.fill is None:
-            return Measurement(states, states.new_zeros(len(states), states.shape[2]))
-        return self.fill.instrument(self.without_land(states), rng)
-
-    def observe(
-        self, states: ArrayLike | Tensor, seed: int | None = None, *, sigma: Any = None
-    ) -> Tensor:
-        """What the model's `Observation` records, with NaN wherever it measures nothing.
-
-        End states (cases, channels, *grid) keep their shape. Trajectories (cases, span + 1,
-        channels, *grid) keep theirs if it measures along the way, and else give their end.
-        `sigma` replaces the model's noise, which may be a range from which each case draws.
-        """
-        d, frames = self.description, self.measured_frames
-        x = unpacked(d, states, frames=d.span + 1, needs_context=False)[0].detach()
-        along = x.ndim == len(d.state_shape) + 2 or len(frames) > 1
-        check_batch(x, [d.span + 1] * along + d.state_shape, "array of states", gaps=True)
-        rng = np.random.default_rng(_seed(seed))
-        measure: Any = self.measure
-        if sigma is not None:
-            own = d.observation or Observation().settled(d.state_shape, d.span, None)
-            noise = Observation(own["channels"], sigma=sigma).settled(d.state_shape, d.span, None)
-            measure = Instrument({**own, "sigma": noise["sigma"]}, d.state_shape, d.span)
-        values = measure(self.without_land(x[:, frames] if along else x[:, None]), rng).values
-        return on_time_axis(values, frames)
-
+    @torch.inference_mode(False)  # Some steps differentiate through the solver.
     @torch.no_grad()
     def invert(
         self,
@@ -227,8 +64,9 @@ class Model(nn.Module):
         sigma: Any = None,
         passes: int | None = None,
         parameters: Parameters = None,
+        then: Sequence[Step] = (),
     ) -> Inversion:
-        """Recover the start states of `end_state` (cases, channels, *grid).
+        """Recover the initial states of `end_state` (cases, channels, *grid).
 
         Args:
             end_state: an array, a tensor or an xarray object. A model with an `Observation` takes
@@ -245,58 +83,53 @@ class Model(nn.Module):
             sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
             passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
+            then: steps of your own, `step(problem, ensemble, rng) → ensemble`, to run last.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
         if method != "sde" and (samples > 1 or noise):
-            warnings.warn(
+            warn(
                 f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
-                'For posterior samples, pass method="sde" (inference=sde in a command).',
-                stacklevel=3,
+                'For posterior samples, pass method="sde" (inference=sde in a command).'
             )
-        d, request = self.description, Request.of(self, method, steps, C, noise, passes)
-        if refine:
-            self.require_forward("refine")
-        frames = d.span + 1 if len(self.measured_frames) > 1 else 1
-        given, context, parameters, labels = unpacked(
-            d, end_state, context, parameters, frames=frames
-        )
-        y = given.detach().to(self.device, self.dtype)
-        measurement = checked_measurement(self, y, sigma, bool(refine))
-        contexts = checked_context(self, context, parameters, y)
-        offsets = [*range(0, request.frames, d.stride), request.frames]
+        request = Request.of(self, method, steps, C, noise, passes)
+        last: Sequence[Step] = [self._refinement(refine, request), *then] if refine else then
+        problem, labels, device = self._problem(end_state, context, sigma, parameters, steps)
+        if self.operator.whole and not last and problem.measurement.sigma.any():
+            warn("This model was trained without noise, so only refine= heeds sigma.")
+        kept = request.frames // self.description.reverse.stride + 1 if trajectory else 1
         require_memory(
-            12 * samples * measurement.values[:, 0].numel() * (len(offsets) if trajectory else 1),
-            f"{samples} samples of {len(y)} cases",
+            12 * samples * kept * len(problem) * self.land.numel(),
+            f"{samples} samples of {len(problem)} cases",
             "Ask for fewer samples or cases at a time.",
         )
 
-        draws, generator = samples if method == "sde" else 1, torch.Generator(self.device)
-        if method == "sde":
-            generator.manual_seed(_seed(seed))
-        known = filled_in(self, measurement, contexts)
-        path = paths(self, known, request, draws, generator, trajectory, progress)
-        starts = path[:, -1]
-        if refine:
-            rows = torch.arange(len(y), device=self.device).repeat_interleave(draws)
-            starts = refined(self, starts, known.take(rows), request.frames, refine, progress)
+        members, rng = samples if method == "sde" else 1, torch.Generator(self.device)
+        rng.manual_seed(_seed(seed) if method == "sde" or then else 0)
+        with showing_bars(progress), self._mode(request.noise == "dropout", rng):
+            ensemble = run(request.steps(self, members, trajectory), problem, None, rng)
+            if ensemble.path is not None:
+                path = torch.cat([ensemble.path, ensemble.states[:, :, None]], dim=2)
+                ensemble = replace(ensemble, path=path)
+            ensemble = run(last, problem, ensemble, rng)
 
-        def by_sample(rows: Tensor) -> Tensor:
-            rows = rows.unflatten(0, (len(y), draws)).transpose(0, 1)
-            return rows.expand(samples, *rows.shape[1:]).contiguous().to(given.device)
-
-        if draws > 1 and torch.equal(starts[::draws], starts[1::draws]):
-            warnings.warn(
+        if members > 1 and torch.equal(*ensemble.states[:2]):
+            warn(
                 f"The {request.noise} noise is zero for this model, so the samples are copies and "
                 "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
-                "calibrate(data).",
-                stacklevel=3,
+                "calibrate(data)."
             )
-        diverged = by_sample(self.diverged(starts))
-        if count := int(diverged.sum()):
-            warnings.warn(f"{count} of {diverged.numel()} samples diverged.", stacklevel=3)
-        way = by_sample(self.without_land(path)) if trajectory else None
-        times = d.end_time - d.dt * torch.tensor(offsets) if trajectory else None
-        return Inversion(by_sample(self.without_land(starts)), diverged, way, times, labels)
+        return self._result(ensemble, samples, labels, device)
+
+    def problem(
+        self,
+        measurement: ArrayLike | Tensor,
+        *,
+        context: ArrayLike | Tensor | None = None,
+        sigma: Any = None,
+        parameters: Parameters = None,
+    ) -> Problem:
+        """The inverse problem that `invert` solves for these arguments."""
+        return self._problem(measurement, context, sigma, parameters, None)[0]
 
     def simulate(
         self,
@@ -311,47 +144,92 @@ class Model(nn.Module):
         The default is the span that `invert` goes back. It is differentiable, and keeps float64.
         """
         self.require_forward("simulate")
-        frames = self.description.span if steps is None else require_count("steps", steps)
+        layout, space = self.layout, self.space
+        frames = layout.span if steps is None else require_count("steps", steps, 1, MOST_FRAMES)
         given, context, parameters, _ = unpacked(self.description, start_state, context, parameters)
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
-        check_batch(x, self.description.state_shape, "start state", gaps=True)
-        check_batch(x := self.completed(x), self.description.state_shape, "start state")
-        step = self.reverse_step(checked_context(self, context, parameters, x))
-        return self.without_land(step.run_physics(x, frames)).to(given.device)
+        check_batch(x, layout.state_shape, "initial state", gaps=True)
+        check_batch(x := space.completed(x), layout.state_shape, "initial state")
+        dynamics = self.dynamics(checked_context(self, context, parameters, x))
+        return space.without_land(dynamics.advance(x, frames)).to(given.device)
 
-    def completed(self, x: Tensor, gaps: bool = False) -> Tensor:
-        """States with each channel's mean on land; and with `gaps`, at every NaN."""
-        if not (gaps or self.description.land):
-            return x
-        mean = self.score.mean if self.description.blanks else self.middle
-        return torch.where(x.isnan() | self.land if gaps else self.land, per_channel(mean, x), x)
+    def observe(
+        self, states: ArrayLike | Tensor, seed: int | None = None, *, sigma: Any = None
+    ) -> Tensor:
+        """What the model's `Observation` records, with NaN wherever it measures nothing.
 
-    def blanked(self, x: Tensor) -> Tensor:
-        """States with each channel's mean where there is nothing to recover."""
-        if not self.description.blanks:
-            return self.completed(x)
-        return torch.where(self.blank, per_channel(self.score.mean, x), x)
+        End states (cases, channels, *grid) give the same shape. Trajectories (cases, span + 1,
+        channels, *grid) keep theirs if it measures along the way, and else give their end.
+        `sigma` replaces the model's noise, which may be a range from which each case draws.
+        """
+        layout, operator = self.layout, self.operator
+        x = unpacked(self.description, states, frames=layout.span + 1, needs_context=False)[0]
+        along = x.ndim == len(layout.state_shape) + 2 or len(operator.frames) > 1
+        check_batch(x, [layout.span + 1] * along + layout.state_shape, "array of states", gaps=True)
+        x = self.space.without_land(
+            x.detach()[:, operator.frames] if along else x.detach()[:, None]
+        )
+        operator = operator if sigma is None else operator.with_sigma(sigma)
+        return operator.write(operator.measure(x, np.random.default_rng(_seed(seed))))
 
-    def without_land(self, x: Tensor) -> Tensor:
-        """States (..., channels, *grid) with NaN on land."""
-        return x.masked_fill(self.land.to(x.device), torch.nan) if self.description.land else x
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, for `smdp.load`. It holds tensors and names, and no code."""
+        write_model(Path(path), self.description, self.state_dict(), loose_tensors(self.physics))
 
-    def outside(self, x: Tensor, half_widths: float) -> Tensor:
-        """Which states (cases,) are not finite, or lie that far from the training range."""
-        x = self.completed(x)
-        distance = (x - per_channel(self.middle, x)).abs()
-        near = distance <= half_widths * per_channel(self.half_range, x)
-        return ~(near & x.isfinite()).flatten(1).all(1)
+    def _problem(
+        self, y: Any, context: Any, sigma: Any, parameters: Parameters, steps: int | None
+    ) -> tuple[Problem, Labels, torch.device]:
+        """With the labels and the device of the input, which the result takes."""
+        frames = self.layout.span + 1 if len(self.operator.frames) > 1 else 1
+        y, context, parameters, labels = unpacked(
+            self.description, y, context, parameters, frames=frames
+        )
+        # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
+        measurement = checked_measurement(self, y, sigma).map(torch.clone)
+        context = checked_context(self, context, parameters, measurement.values)
+        dynamics = self.dynamics(None if context is None else context.clone())
+        span = frames_back(self.description, steps)
+        return Problem(dynamics, self.operator, measurement, span), labels, y.device
 
-    def diverged(self, x: Tensor) -> Tensor:
-        return self.outside(x, _DIVERGED)
+    def _refinement(self, steps: int, request: Request) -> Refinement:
+        self.require_forward("refine")
+        knows_spread = self.has_learned_noise and request.frames == self.layout.span
+        return Refinement(steps, self.deviations if knows_spread else None)
 
-    def require_forward(self, what: str) -> None:
-        if not self.physics.has_forward:
-            raise SmdpError(
-                f"{what} needs a forward solver, and this model's physics was learned from data, "
-                "backward only. Train with solver._target_=your.module.Class to have one."
-            )
+    def _result(
+        self, ensemble: Ensemble, samples: int, labels: Labels, device: torch.device
+    ) -> Inversion:
+        def delivered(x: Tensor) -> Tensor:
+            x = x.expand(samples, *x.shape[1:]) if len(x) == 1 else x
+            return x.contiguous().to(device)
+
+        space, layout, states = self.space, self.layout, ensemble.states
+        diverged = delivered(space.diverged(states.flatten(0, 1)).view(states.shape[:2]))
+        if count := int(diverged.sum()):
+            warn(f"{count} of {diverged.numel()} samples diverged.")
+        path = times = None
+        if ensemble.path is not None:
+            path = delivered(space.without_land(ensemble.path))
+            frames = self.description.reverse.stride * torch.arange(path.shape[2])
+            times = layout.end_time - layout.dt * frames
+        return Inversion(delivered(space.without_land(states)), diverged, path, times, labels)
+
+    @contextmanager
+    def _mode(self, dropout: bool, rng: torch.Generator) -> Iterator[None]:
+        """Evaluation mode; or, for dropout, training mode with the global generator seeded."""
+        # Switching only the layers that need it saves a twentieth of a small inversion.
+        solver = set(self.physics.modules()) if self.physics.has_forward else set()
+        switched = [m for m in self.modules() if m.training != dropout and m not in solver]
+        for module in switched:
+            module.training = dropout
+        try:
+            with torch.random.fork_rng(enabled=dropout):
+                if dropout:
+                    torch.manual_seed(rng.initial_seed())
+                yield
+        finally:
+            for module in switched:
+                module.training = not dropout
 
 
 def _seed(seed: int | None) -> int:

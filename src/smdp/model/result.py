@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from smdp.labels import Labels, to_xarray
+from smdp.problem.ensemble import Ensemble
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -47,10 +47,7 @@ class Inversion:
     @property
     def std(self) -> Tensor:
         """The unbiased standard deviation of the samples; zero where there is only one."""
-        deviations = self.samples - self.samples[0]
-        deviations = deviations - deviations.mean(0)
-        unit = deviations.abs().amax(0).clamp(min=torch.finfo(deviations.dtype).tiny)
-        return unit * ((deviations / unit).square().sum(0) / max(1, len(deviations) - 1)).sqrt()
+        return Ensemble(self.samples).spread
 
     def to_xarray(self) -> "Dataset":
         """The result on the input's coordinates and in its units, or on the training data's.

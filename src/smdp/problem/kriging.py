@@ -1,146 +1,210 @@
-"""The mean of a stationary Gaussian field, given noisy values of it at some points."""
+"""Kriging: the mean of a stationary Gaussian field, given noisy values of it at some cells.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+It solves (H K Hᵀ + σ²) w = y and returns K Hᵀ w, where K is a convolution and H picks the cells.
+A few hundred points take a dense solve, and more take preconditioned conjugate gradients.
+"""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.problem.modes import Modes
+from smdp.support.errors import warn
+
+Linear = Callable[[Tensor], Tensor]
+
 _NUGGET = 2e-5  # of the field's variance: the least noise at which float32 solves stably
 _MOST_DENSE = 640  # points
-_DENSE_VALUES = 2**22
-_ITERATIONS, _CHECK_EVERY, _TOLERANCE = 60, 4, 1e-3
+_MATRIX_VALUES = 2**22  # at a time
+_CHECK_EVERY = 4
+_CIRCULANT_ITERATIONS, _MOST_ITERATIONS = 18, 1000
+_NEIGHBOURS = 24
 
 
-@dataclass(frozen=True)
-class Kriging:
-    """x = K Hᵀ (H K Hᵀ + σ²)⁻¹ y, where K is a convolution and H picks the measured points.
+class _Matrix(NamedTuple):
+    """H K Hᵀ + σ² for each of several fields, in the unit of the field's variance.
 
-    A few hundred points take a dense solve, and more take conjugate gradients, which need one
-    iteration on a regular, periodic lattice. An axis that does not wrap is padded with zeros to
-    twice its length, so that its ends do not see each other.
+    Attributes:
+        known: (fields, *grid), true at the measured cells.
+        kernel, power: K on the padded grid, and its spectrum.
+        noise: σ², (fields, 1, ...).
     """
 
-    grid: Sequence[int]
-    periodic: Sequence[bool]
+    modes: Modes
+    known: Tensor
+    kernel: Tensor
+    power: Tensor
+    noise: Tensor
 
-    @property
-    def padded(self) -> list[int]:
-        return [n * (2 - wraps) for n, wraps in zip(self.grid, self.periodic, strict=True)]
+    def times(self, w: Tensor) -> Tensor:
+        return self.known * self.modes.filter(w, self.power) + self.noise * w
 
-    @property
-    def modes(self) -> list[int]:
-        return [*self.padded[:-1], self.padded[-1] // 2 + 1] if self.grid else []
+    def take(self, rows: Tensor) -> "_Matrix":
+        return _Matrix(self.modes, *(x[rows] for x in self[1:]))
 
-    def power(self, x: Tensor) -> Tensor:
-        """The spectrum (..., *modes) of K that fields (..., *grid) suggest. NaN counts as zero."""
-        known = ~x.isnan()
-        if not self.grid:
-            return x.where(known, 0).square()
-        count = known.sum(self._axes, keepdim=True).clamp(min=1)
-        return self._fft(x.where(known, 0)).abs().square() / count
 
-    def __call__(self, y: Tensor, power: Tensor, sigma: Tensor) -> Tensor:
-        """Fields (..., *grid) from y of that shape, which is NaN where nothing was measured.
+def krige(modes: Modes, power: Tensor, y: Tensor, sigma: Tensor, tolerance: float) -> Tensor:
+    """Fields (..., *grid) from y of that shape, which is NaN where nothing was measured.
 
-        `power` (..., *modes) and `sigma` (...) broadcast over the leading axes.
-        """
-        lead = y.shape[: y.ndim - len(self.grid)]
-        power = power.expand((*lead, *self.modes)).reshape(-1, *self.modes)
-        noise = sigma.expand(lead).square().reshape(-1, *[1] * len(self.grid))
-        rows = y.reshape(-1, *self.grid)
-        known = ~rows.isnan()
-        rows, cells = rows.where(known, 0), rows[0].numel()
-        if not self.grid:
-            return (rows * _wiener(power, noise)).view_as(y)
-        counts, result = known.flatten(1).sum(1).cpu(), torch.zeros_like(rows)
-        whole = counts == cells
-        if len(i := whole.nonzero()[:, 0].to(y.device)):
-            filtered = self._filter(rows[i], _wiener(power[i], noise[i]))
-            result[i] = torch.where(noise[i] > 0, filtered, rows[i])
-        few, many = (counts > 0) & (counts <= _MOST_DENSE), counts > _MOST_DENSE
-        for group, solve in ((few & ~whole, self._dense), (many & ~whole, self._iterative)):
-            size = _DENSE_VALUES // int(counts.where(group & few, 1).max()) ** 2
-            for i in group.nonzero()[:, 0].to(y.device).split(size) if group.any() else ():
-                kernel = self._ifft(power[i])
-                variance = kernel.flatten(1)[:, :1].view_as(noise[i]).clamp(min=1e-30)
-                nugget = noise[i] / variance + _NUGGET
-                weights = solve(rows[i], known[i], kernel / variance, nugget)
-                result[i] = self._filter(weights, power[i] / variance)
-        return result.view_as(y)
-
-    def error(self, seen: Tensor, power: Tensor, sigma: Tensor, white: Tensor) -> Tensor:
-        """A draw of x − krige(H x + σ z), for a random field x and points `seen` (..., *grid).
-
-        `white` is two arrays of white noise (2, ..., *padded).
-        """
-        x = self._ifft(self._fft(white[0]) * power.sqrt())[self._crop]
-        y = x + sigma.view(*sigma.shape, *[1] * len(self.grid)) * white[1][self._crop]
-        return x - self(y.where(seen, torch.nan), power, sigma)
-
-    def _dense(self, y: Tensor, known: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
-        flags = known.flatten(1).to(y.dtype)
-        # Rows with fewer points are padded with others, whose equations are made trivial.
-        real, cells = flags.topk(int(flags.sum(1).max()))
-        # In a kernel that is tiled twice along each axis, a lag is a difference of flat indices.
-        tiled = kernel.tile(1, *[2] * len(self.grid))
-        places, rest = torch.zeros_like(cells), cells
-        for n, stride in zip(self.grid[::-1], tiled.stride()[:0:-1], strict=True):
-            places, rest = places + rest % n * stride, rest // n
-        centre = sum(n * stride for n, stride in zip(self.padded, tiled.stride()[1:], strict=True))
-        lags = (places + centre)[:, :, None] - places[:, None]
-        K = tiled.flatten(1).gather(1, lags.flatten(1)).view(lags.shape)
-        K = K.mul_(real[:, :, None]).mul_(real[:, None])
-        K.diagonal(dim1=1, dim2=2).add_(noise.flatten(1) + (1 - real))
-        values = y.flatten(1).gather(1, cells)
-        # One at a time: MKL's batched LU can hang when several threads share it.
-        weights = torch.stack(
-            [torch.linalg.solve_ex(*pair)[0] for pair in zip(K, values, strict=True)]
-        )
-        return torch.zeros_like(flags).scatter(1, cells, weights).view_as(y)
-
-    def _iterative(self, y: Tensor, known: Tensor, kernel: Tensor, noise: Tensor) -> Tensor:
-        """Conjugate gradients, preconditioned by the nearest convolution (T. Chan, 1988)."""
-        H, power = known.to(y.dtype), self._fft(kernel).real
-
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a * b).sum(self._axes, keepdim=True)
-
-        pairs = self._ifft(self._fft(H).abs().square()) / dot(H, H)
-        inverse = 1 / (self._fft(kernel * pairs).real.clamp(min=0) + noise)
-        w, r, p, before = torch.zeros_like(y), y, torch.zeros_like(y), torch.ones_like(noise)
-        enough = _TOLERANCE**2 * dot(y, y)
-        for iteration in range(_ITERATIONS):
-            # A row that has converged stands still, so that it does not depend on its batch.
-            active = dot(r, r) > enough
-            if iteration % _CHECK_EVERY == 1 and not active.any():
-                break
-            z = H * self._filter(r, inverse)
-            rz = dot(r, z)
-            p = z + torch.where(active, rz / before, 0) * p
-            Kp = H * self._filter(p, power) + noise * p
-            length = torch.where(active, rz / dot(p, Kp), 0)
-            w, r, before = w + length * p, r - length * Kp, rz
-        return w
-
-    @property
-    def _crop(self) -> tuple[Any, ...]:
-        return (..., *map(slice, self.grid))
-
-    @property
-    def _axes(self) -> tuple[int, ...]:
-        return tuple(range(-len(self.grid), 0))
-
-    def _fft(self, x: Tensor) -> Tensor:
-        return torch.fft.rfftn(x, self.padded, self._axes)
-
-    def _ifft(self, modes: Tensor) -> Tensor:
-        return torch.fft.irfftn(modes, self.padded, self._axes)
-
-    def _filter(self, x: Tensor, factors: Tensor) -> Tensor:
-        return self._ifft(self._fft(x) * factors)[self._crop]
+    `power` (..., *modes.shape) is the spectrum of K. It and `sigma` (...) broadcast against y.
+    An iterative solve ends when its residual is `tolerance` times y.
+    """
+    lead = y.shape[: y.ndim - len(modes.grid)]
+    power = power.expand((*lead, *modes.shape)).reshape(-1, *modes.shape)
+    noise = sigma.expand(lead).square().reshape(-1, *[1] * len(modes.grid))
+    rows = y.reshape(-1, *modes.grid)
+    known = ~rows.isnan()
+    rows = rows.where(known, 0)
+    if not modes.grid:
+        return (rows * _wiener(power, noise)).view_as(y)
+    counts, result = known.flatten(1).sum(1).cpu(), torch.zeros_like(rows)
+    whole = counts == rows[0].numel()
+    if len(i := whole.nonzero()[:, 0].to(y.device)):
+        filtered = modes.filter(rows[i], _wiener(power[i], noise[i]))
+        result[i] = torch.where(noise[i] > 0, filtered, rows[i])
+    few, many = (counts > 0) & (counts <= _MOST_DENSE), counts > _MOST_DENSE
+    iterative = partial(_iterative, tolerance=tolerance)
+    for group, solve in ((few & ~whole, _dense), (many & ~whole, iterative)):
+        size = _MATRIX_VALUES // int(counts.where(group & few, 1).max()) ** 2
+        for i in group.nonzero()[:, 0].to(y.device).split(size) if group.any() else ():
+            kernel = modes.ifft(power[i])
+            variance = kernel.flatten(1)[:, :1].view_as(noise[i]).clamp(min=1e-30)
+            nugget, spectrum = noise[i] / variance + _NUGGET, power[i] / variance
+            matrix = _Matrix(modes, known[i], kernel / variance, spectrum, nugget)
+            result[i] = modes.filter(solve(matrix, rows[i]), spectrum)
+    return result.view_as(y)
 
 
 def _wiener(power: Tensor, noise: Tensor) -> Tensor:
     return torch.where(noise > 0, power / (power + noise), 1)
+
+
+def _dense(matrix: _Matrix, y: Tensor) -> Tensor:
+    flags = matrix.known.flatten(1).to(y.dtype)
+    real, cells = flags.topk(int(flags.sum(1).max()))
+    matrices = _entries(matrix, cells, real)
+    values = y.flatten(1).gather(1, cells)
+    # One at a time: MKL's batched LU can hang when several threads share it.
+    weights = [torch.linalg.solve_ex(*pair)[0] for pair in zip(matrices, values, strict=True)]
+    return torch.zeros_like(flags).scatter(1, cells, torch.stack(weights)).view_as(y)
+
+
+def _entries(matrix: _Matrix, cells: Tensor, real: Tensor) -> Tensor:
+    """The matrix between the cells of each row of flat indices `cells` (rows, points).
+
+    The rows share one kernel, or each has its own. Where `real` is 0, a cell only pads its row,
+    and gets the equation of the identity.
+    """
+    # In a kernel that is tiled twice along each axis, a lag is a difference of flat indices.
+    modes, kernel = matrix.modes, matrix.kernel
+    tiled = kernel.tile(1, *[2] * len(modes.grid))
+    places, rest = torch.zeros_like(cells), cells
+    for n, stride in zip(modes.grid[::-1], tiled.stride()[:0:-1], strict=True):
+        places, rest = places + rest % n * stride, rest // n
+    centre = sum(n * stride for n, stride in zip(modes.padded, tiled.stride()[1:], strict=True))
+    lags = (places + centre)[:, :, None] - places[:, None]
+    K = tiled.flatten(1).gather(1, lags.view(len(kernel), -1)).view(lags.shape)
+    K = K.mul_(real[:, :, None]).mul_(real[:, None])
+    K.diagonal(dim1=1, dim2=2).add_(matrix.noise.flatten(1) + (1 - real))
+    return K
+
+
+def _iterative(matrix: _Matrix, y: Tensor, tolerance: float) -> Tensor:
+    """The cheap preconditioner suits lattices and noisy values. The other finishes the rest."""
+    w, left = _conjugate_gradients(
+        matrix.times, _circulant(matrix), y, tolerance, _CIRCULANT_ITERATIONS
+    )
+    for row in (left > tolerance).nonzero():
+        one = matrix.take(row)
+        w[row], left[row] = _conjugate_gradients(
+            one.times, _vecchia(one), y[row], tolerance, _MOST_ITERATIONS
+        )
+    if (worst := float(left.max())) > tolerance:
+        warn(
+            f"Kriging did not converge in {_MOST_ITERATIONS} iterations: {worst:.1%} of the "
+            "measurement is left unexplained. If the values have noise, state it with sigma=."
+        )
+    return w
+
+
+def _conjugate_gradients(
+    matrix: Linear, preconditioner: Linear, y: Tensor, tolerance: float, iterations: int
+) -> tuple[Tensor, Tensor]:
+    """w with matrix(w) ≈ y for each row of y, and each row's residual relative to ‖y‖."""
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(tuple(range(1, y.ndim)), keepdim=True)
+
+    size = dot(y, y)
+    w, r, p, before = torch.zeros_like(y), y, torch.zeros_like(y), torch.ones_like(size)
+    for iteration in range(iterations):
+        # A row that has converged stands still, so that it does not depend on its batch.
+        active = dot(r, r) > tolerance**2 * size
+        if iteration % _CHECK_EVERY == 1 and not active.any():
+            break
+        z = preconditioner(r)
+        rz = dot(r, z)
+        p = z + torch.where(active, rz / before, 0) * p
+        Kp = matrix(p)
+        length = torch.where(active, rz / dot(p, Kp), 0)
+        w, r, before = w + length * p, r - length * Kp, rz
+    return w, (dot(r, r) / size).where(size > 0, 0).sqrt().nan_to_num(torch.inf).flatten()
+
+
+def _circulant(matrix: _Matrix) -> Linear:
+    """The inverse of the nearest convolution (T. Chan, 1988). It is exact on a periodic lattice."""
+    modes, known, kernel, _, noise = matrix
+    H = known.to(kernel.dtype)
+    pairs = modes.ifft(modes.fft(H).abs().square()) / H.sum(modes.axes, keepdim=True)
+    inverse = 1 / (modes.fft(kernel * pairs).real.clamp(min=0) + noise)
+    return lambda r: H * modes.filter(r, inverse)
+
+
+def _vecchia(matrix: _Matrix) -> Linear:
+    """GᵀG, where G is a sparse inverse Cholesky factor for one field (Vecchia, 1988).
+
+    Each row of G takes from a point what its nearest earlier points predict of it.
+    """
+    cells, real = _earlier_neighbours(matrix.modes, matrix.known[0].cpu().numpy())
+    cells, real, rows = cells.to(matrix.known.device), real.to(matrix.kernel), []
+    for part in torch.arange(len(cells)).split(_MATRIX_VALUES // _NEIGHBOURS**2):
+        matrices = _entries(matrix, cells[part], real[part])
+        factor, failed = torch.linalg.cholesky_ex(matrices, upper=True)
+        last = torch.zeros_like(real[part])
+        last[:, -1] = 1
+        row = torch.linalg.solve_triangular(factor, last[..., None], upper=True)[..., 0]
+        rows.append(torch.where(failed[:, None] > 0, last, row))
+    G, flat = torch.cat(rows), cells.flatten()
+
+    def apply(r: Tensor) -> Tensor:
+        spread = G * (G * r.flatten().index_select(0, flat).view_as(G)).sum(1, keepdim=True)
+        return r.new_zeros(r.numel()).index_add_(0, flat, spread.flatten()).view_as(r)
+
+    return apply
+
+
+def _earlier_neighbours(modes: Modes, known: np.ndarray) -> tuple[Tensor, Tensor]:
+    """For each measured cell: the flat indices of its neighbours and then its own, and which exist.
+
+    The cells are put in a random order, so that early ones have far neighbours and late ones near.
+    """
+    from scipy.spatial import KDTree  # It takes a while to import, and most inversions need none.
+
+    cells = np.random.default_rng(0).permutation(np.flatnonzero(known))
+    points = np.stack(np.unravel_index(cells, known.shape), 1)
+    neighbours, begin = [], 0
+    while begin < len(cells):
+        end = min(len(cells), max(2 * _NEIGHBOURS, begin * 3 // 2))
+        tree = KDTree(points[:end], boxsize=modes.padded)
+        near = tree.query(points[begin:end], k=3 * _NEIGHBOURS // 2)[1]
+        own = np.arange(begin, end)[:, None]
+        near = np.take_along_axis(near, np.argsort(near >= own, 1, kind="stable"), 1)
+        near = np.where(near < own, near, -1)[:, :_NEIGHBOURS]
+        neighbours.append(np.concatenate([near, own], 1))
+        begin = end
+    found = np.concatenate(neighbours)
+    return torch.from_numpy(cells[found]), torch.from_numpy(found >= 0)

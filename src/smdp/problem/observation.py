@@ -1,24 +1,24 @@
-"""What is measured of a trajectory: y = H x + σ z."""
+"""Saying which channels, cells and frames of a trajectory are measured."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smdp.support.errors import SmdpError, require_count, require_number, unknown_name
+from smdp.problem.ranges import Range, options, plain
+from smdp.support.errors import SmdpError, require_count, require_number, unknown_name, warn
 from smdp.support.inputs import as_tensor
 
-Range = Mapping[str, Any]  # {"among": [...]} or {"low": ..., "high": ...}
+_LARGEST_COUNT = 2**31
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """An instrument: y = H x + σ z, where H picks channels, cells and frames, and z is white.
+    """A measurement y = H x + σ ε, where H picks channels, cells and frames, and ε is white.
 
     A measurement lies on the state's grid, with NaN wherever nothing was measured. The arguments
     combine. `spacing`, `sensors` and `sigma` also take {"among": [...]} or {"low": a, "high": b},
@@ -46,7 +46,7 @@ class Observation:
     channel of the state. Noise that is correlated, or biased, makes the samples overconfident.
     """
 
-    channels: Sequence[int | str] | None = None
+    channels: Sequence[int | str] | slice | None = None
     spacing: int | Range = 1
     sensors: int | Range | None = None
     mask: Any = None
@@ -55,18 +55,18 @@ class Observation:
 
     def __post_init__(self) -> None:
         for name in ("channels", "spacing", "sensors", "interval", "sigma"):
-            object.__setattr__(self, name, _plain(getattr(self, name)))
+            object.__setattr__(self, name, plain(getattr(self, name)))
         if isinstance(self.channels, int | str):
             object.__setattr__(self, "channels", [self.channels])
-        if self.channels is not None and not self.channels:
+        if self.channels == []:
             raise SmdpError("observation.channels is empty. Name a channel, or leave it out.")
         for name in ("spacing", "sensors"):
             value = getattr(self, name)
-            for count in () if (name, value) == ("sensors", None) else _options(name, value):
-                require_count(f"observation.{name}", count)
+            for count in () if (name, value) == ("sensors", None) else options(name, value):
+                require_count(f"observation.{name}", count, maximum=_LARGEST_COUNT)
         if self.interval is not None:
             require_count("observation.interval", self.interval)
-        for sigma in _options("sigma", self.sigma):
+        for sigma in options("sigma", self.sigma):
             for value in sigma if isinstance(sigma, list) else [sigma]:
                 require_number("observation.sigma", value)
 
@@ -79,12 +79,11 @@ class Observation:
     def settled(self, shape: Sequence[int], span: int, names: Sequence[str] | None) -> Range:
         """Its plain values for states of this `shape`, as a model file stores them."""
         count, *grid = shape
-        chosen = range(count) if self.channels is None else self.channels
-        channels = [_index(channel, count, names) for channel in chosen]
-        if len(set(channels)) < len(channels):
-            raise SmdpError(f"observation.channels={self.channels} names a channel twice.")
+        channels = channel_indices(self.channels, count, names)
         if not grid and (self.spacing != 1 or self.sensors is not None):
             raise SmdpError("observation.spacing and .sensors need a grid. Choose its channels.")
+        if grid and max(options("spacing", self.spacing)) > max(grid):
+            warn(f"observation.spacing={self.spacing} exceeds the grid, and leaves one point.")
         if self.interval and self.interval > span:
             raise SmdpError(f"observation.interval={self.interval} exceeds the {span} frames.")
 
@@ -96,7 +95,7 @@ class Observation:
             sigma = {"among": [sigma]}
         sigma = {k: [*map(spread, v)] if k == "among" else spread(v) for k, v in sigma.items()}
         values = {f.name: getattr(self, f.name) for f in fields(self)}
-        return values | {"channels": sorted(channels), "sigma": sigma, "mask": self._cells(shape)}
+        return values | {"channels": channels, "sigma": sigma, "mask": self._cells(shape)}
 
     def _cells(self, shape: Sequence[int]) -> list[int] | None:
         """The flat indices at which the mask turns on, and off again."""
@@ -115,101 +114,17 @@ class Observation:
         return np.flatnonzero(np.diff(flat, prepend=False)).tolist()
 
 
-class Measurement(NamedTuple):
-    """
-    Attributes:
-        values: (cases, frames, channels, *grid) at the measured frames, of which the last is the
-            end. NaN where nothing was measured.
-        sigma: the size of their noise, (cases, channels).
-    """
-
-    values: Tensor
-    sigma: Tensor
-
-
-class Instrument:
-    """An `Observation` for one model, from its settled values.
-
-    Attributes:
-        frames: those that are measured, counted from the start. The last is the end.
-        channels: the indices of the measured channels.
-        sigma_range: (2, channels), the least and the most noise.
-        varies: whether the noise, and whether the number of points, differ from case to case.
-    """
-
-    def __init__(self, settled: Range, shape: Sequence[int], span: int) -> None:
-        self.settled, self.channels = settled, settled["channels"]
-        self.frames = list(range(span, -1, -(settled["interval"] or span + 1)))[::-1]
-        self.places = torch.zeros(*shape, dtype=torch.bool)
-        self.places[self.channels] = True
-        if settled["mask"] is not None:
-            turns = torch.bincount(torch.tensor(settled["mask"]).long(), None, math.prod(shape) + 1)
-            self.places &= (turns.cumsum(0)[:-1] % 2 == 1).view(*shape)
-        sigmas = torch.tensor(_options("sigma", settled["sigma"]), dtype=torch.float64)
-        self.sigma_range = torch.stack([sigmas.amin(0), sigmas.amax(0)])
-        ranges = [isinstance(settled[name], Mapping) for name in ("spacing", "sensors")]
-        self.varies = (not torch.equal(*self.sigma_range), any(ranges))
-
-    def check(self, land: Tensor | None) -> None:
-        """Raise unless every case gets the points that it asks for."""
-        spacings = torch.tensor(self._spacings())
-        free = self._allowed(spacings) & (True if land is None else ~land.cpu())
-        room = int(free.any(1).reshape(len(free), -1).sum(1).min())
-        if room < (most := max(_options("sensors", self.settled["sensors"] or 1))):
-            raise SmdpError(
-                f"The observation needs {most} point(s), and its grid, spacing and mask leave "
-                f"{room}."
-            )
-
-    def reach(self) -> Tensor:
-        """(channels, *grid), true where some case may be measured."""
-        return self._allowed(torch.tensor(self._spacings())).any(0)
-
-    def __call__(self, states: Tensor, rng: np.random.Generator) -> Measurement:
-        """Measure states (cases, frames, channels, *grid). A seed means the same on any device."""
-        cases = len(states)
-        seen = self._allowed(_draw(self.settled["spacing"], cases, rng))
-        if self.settled["sensors"] is not None:
-            free = (seen & ~states.isnan().all(1).cpu()).any(1).flatten(1)
-            lots = torch.from_numpy(rng.random(free.shape)).masked_fill(~free, 2)
-            last = _draw(self.settled["sensors"], cases, rng)[:, None] - 1
-            chosen = free & (lots <= lots.sort().values.gather(1, last))
-            seen = seen & chosen.view(cases, 1, *seen.shape[2:])
-        sigma = _draw(self.settled["sigma"], cases, rng, whole=False).to(states)
-        if self.sigma_range.any():
-            white = torch.from_numpy(rng.standard_normal(states.shape, dtype=np.float32))
-            states = states + white.to(states) * sigma.view(cases, 1, -1, *[1] * (states.ndim - 3))
-        return Measurement(states.where(seen[:, None].to(states.device), torch.nan), sigma)
-
-    def _spacings(self) -> list[int]:
-        spacing = self.settled["spacing"]
-        if isinstance(spacing, Mapping) and "low" in spacing:
-            return list(range(spacing["low"], spacing["high"] + 1))
-        return _options("spacing", spacing)
-
-    def _allowed(self, spacings: Tensor) -> Tensor:
-        allowed = self.places.expand(len(spacings), *self.places.shape)
-        for axis, n in enumerate(allowed.shape[2:], start=2):
-            shape = [n if a == axis else -1 if a == 0 else 1 for a in range(allowed.ndim)]
-            allowed = allowed & (torch.arange(n) % spacings[:, None] == 0).view(shape)
-        return allowed
-
-
-def on_time_axis(values: Tensor, frames: Sequence[int]) -> Tensor:
-    """The values of a `Measurement` at these frames, in the form that `invert` takes."""
-    if len(frames) == 1:
-        return values[:, 0]
-    full = values.new_full((len(values), frames[-1] + 1, *values.shape[2:]), torch.nan)
-    full[:, list(frames)] = values
-    return full
-
-
 def sigma_by_channel(sigma: Any, count: int, measured: Sequence[int]) -> Tensor:
-    """(..., count), from a number, one for each channel, or one for each measured channel."""
-    given = torch.as_tensor(_plain(sigma), dtype=torch.float64)
+    """(..., count), from a number, one for each of `measured` in that order, or one for all."""
+    try:
+        given = torch.atleast_1d(torch.as_tensor(plain(sigma), dtype=torch.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise SmdpError(
+            f"sigma must be a number, or rows of numbers of equal length, not {sigma!r}."
+        ) from error
     if not (given.isfinite().all() and (given >= 0).all()):
         raise SmdpError(f"sigma must be finite and not negative, not {sigma!r}.")
-    given, measured = torch.atleast_1d(given), list(measured)
+    measured = list(measured)
     if given.shape[-1] not in (1, count, len(measured)):
         raise SmdpError(
             f"sigma has {given.shape[-1]} values. Give one, or one for each of the {count} "
@@ -220,6 +135,26 @@ def sigma_by_channel(sigma: Any, count: int, measured: Sequence[int]) -> Tensor:
     return result
 
 
+def channel_indices(chosen: Any, count: int, names: Sequence[str] | None) -> list[int]:
+    """The indices of the channels that a user has chosen by index, name or slice. None is all."""
+    if chosen is None or isinstance(chosen, slice):
+        chosen = _sliced(count, chosen or slice(None))
+    chosen = chosen if isinstance(chosen, list) else [chosen]
+    channels = [_index(channel, count, names) for channel in chosen]
+    if not channels:
+        raise SmdpError("observation.channels is empty. Name a channel, or leave it out.")
+    if len(set(channels)) < len(channels):
+        raise SmdpError(f"observation.channels={chosen} names a channel twice.")
+    return channels
+
+
+def _sliced(count: int, part: slice) -> list[int]:
+    try:
+        return list(range(count)[part])
+    except (TypeError, ValueError) as error:
+        raise SmdpError(f"observation.channels={part} is no slice of indices: {error}.") from error
+
+
 def _index(channel: Any, count: int, names: Sequence[str] | None) -> int:
     if isinstance(channel, str):
         if channel not in (names or ()):
@@ -228,35 +163,3 @@ def _index(channel: Any, count: int, names: Sequence[str] | None) -> int:
     if require_count("A channel's index", channel, minimum=-count) >= count:
         raise SmdpError(f"There is no channel {channel}. Choose from 0 to {count - 1}.")
     return channel % count
-
-
-def _options(name: str, value: Any) -> list[Any]:
-    """The values of a setting, or the two ends of its range."""
-    if not isinstance(value, Mapping):
-        return [value]
-    if set(value) == {"among"} and isinstance(value["among"], list) and value["among"]:
-        return value["among"]
-    if set(value) == {"low", "high"} and np.all(np.less_equal(value["low"], value["high"])):
-        return [value["low"], value["high"]]
-    raise SmdpError(
-        f"observation.{name} must be a value, {{among: [...]}} or {{low: a, high: b}} with a ≤ b, "
-        f"not {value}."
-    )
-
-
-def _draw(value: Any, cases: int, rng: np.random.Generator, whole: bool = True) -> Tensor:
-    options = np.array(_options("", value))
-    if not (isinstance(value, Mapping) and "low" in value):
-        return torch.from_numpy(options[rng.integers(len(options), size=cases)])
-    low, high = options
-    if whole:
-        return torch.from_numpy(rng.integers(low, high + 1, cases))
-    return torch.from_numpy(low + (high - low) * rng.random((cases, 1)))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value

@@ -3,12 +3,16 @@
 import math
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 from tqdm.auto import tqdm as adaptive_tqdm
 
 _SECONDS_BETWEEN_LINES = 30.0
+_BARS_SHOWN = ContextVar("bars_shown", default=True)
 
 
 def plain(text: object) -> str:
@@ -36,9 +40,20 @@ class _Lines(tqdm):
         super().close()
 
 
+@contextmanager
+def showing_bars(shown: bool) -> Iterator[None]:
+    """Within this block, progress bars appear only if `shown`."""
+    token = _BARS_SHOWN.set(shown)
+    try:
+        yield
+    finally:
+        _BARS_SHOWN.reset(token)
+
+
 def progress_bar(description: str, total: int, shown: bool = True, **options: Any) -> tqdm:
     """A bar on a terminal or in a notebook, and elsewhere a plain line twice a minute."""
     silenced = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    shown = shown and _BARS_SHOWN.get()
     options |= {"desc": description, "total": total, "disable": silenced or not shown}
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         return adaptive_tqdm(**{"delay": 1, "leave": False} | options)

@@ -1,11 +1,23 @@
 """The errors that a user can fix. The commands print them as one message, without a traceback."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection, Iterable
 
 
 class SmdpError(ValueError):
     """Bad input. The message names the cause and the fix."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, and point at the user's own line, however deep in smdp the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        ("smdp.", "torch.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> SmdpError:
@@ -20,10 +32,12 @@ def refuse_unknown(settings: Iterable[str], valid: Collection[str], prefix: str 
             raise unknown_name("setting", f"{prefix}{key}", valid)
 
 
-def require_count(name: str, value: object, minimum: int = 1) -> int:
-    """`value` as an int, if it is a whole number of at least `minimum`."""
+def require_count(name: str, value: object, minimum: int = 1, maximum: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise SmdpError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if value.__index__() > maximum:
+        raise SmdpError(f"{name} must be at most {maximum:,}, not {value!r}.")
     return int(value.__index__())
 
 

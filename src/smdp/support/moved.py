@@ -18,6 +18,7 @@ MOVED = {
     "smdp.inference.description": "smdp.model.description",
     "smdp.inference.inputs": "smdp.support.inputs",
     "smdp.inference.model": "smdp.model.model",
+    "smdp.inference.noise": "smdp.inference.fitted_noise",
     "smdp.inference.refine": "smdp.inference.refinement",
     "smdp.inference.result": "smdp.model.result",
     "smdp.inference.samplers": "smdp.method.samplers",
@@ -49,39 +50,51 @@ MOVED = {
     "smdp.errors": "smdp.support.errors",
     "smdp.evaluation.figures": "smdp.figures",
     "smdp.evaluation.rivals": "smdp.evaluation.baselines",
+    "smdp.evaluation.rivals.direct": "smdp.model.model",
+    "smdp.evaluation.rivals.direct.DirectNet": "smdp.model.model.Model",
+    "smdp.evaluation.rivals.dps.DiffusionPrior": "smdp.model.model.Model",
     "smdp.files": "smdp.support.files",
     "smdp.labelled": "smdp.labels",
     "smdp.memory": "smdp.support.memory",
     "smdp.method.assimilation": "smdp.inference.variational",
+    "smdp.method.assimilation.Assimilation": "smdp.inference.variational.FourDVar",
     "smdp.method.calibration": "smdp.training.calibration",
     "smdp.method.description": "smdp.model.description",
     "smdp.method.deviations": "smdp.inference.posterior_samplers",
+    "smdp.method.deviations.Deviations": "smdp.inference.posterior_samplers.PosteriorSampler",
+    "smdp.method.deviations.Flowed": "smdp.inference.posterior_samplers.FlowSampler",
+    "smdp.method.deviations.Generated": "smdp.inference.posterior_samplers.FieldSampler",
     "smdp.method.devices": "smdp.support.devices",
     "smdp.method.file": "smdp.model.file",
     "smdp.method.fill": "smdp.inference.analysis",
+    "smdp.method.fill.Fill": "smdp.inference.analysis.AnalysisNet",
     "smdp.method.given": "smdp.model.given",
     "smdp.method.inputs": "smdp.support.inputs",
-    "smdp.method.inversion": "smdp.model.inversion",
+    "smdp.method.inversion": "smdp.model.request",
     "smdp.method.kriging": "smdp.problem.kriging",
     "smdp.method.lbfgs": "smdp.inference.lbfgs",
     "smdp.method.model": "smdp.model.model",
-    "smdp.method.noise": "smdp.inference.noise",
+    "smdp.method.noise": "smdp.inference.fitted_noise",
     "smdp.method.observation": "smdp.problem.observation",
     "smdp.method.passes": "smdp.inference.outer_iterations",
+    "smdp.method.passes.Correction": "smdp.inference.outer_iterations.IterationNet",
     "smdp.method.refine": "smdp.inference.refinement",
     "smdp.method.result": "smdp.model.result",
     "smdp.method.specs": "smdp.support.specs",
     "smdp.method.storage": "smdp.model.storage",
     "smdp.moved": "smdp.support.moved",
     "smdp.roles": "smdp.labels",
-    "smdp.labels.labelled": "smdp.labels",
 }
 
-# The values of `model.update` that stand for a class of model.
-MODEL_CLASSES = {
-    "direct": "smdp.evaluation.baselines.direct.DirectNet",
-    "diffusion_prior": "smdp.evaluation.baselines.dps.DiffusionPrior",
+# Functions whose arguments have changed. Their earlier modules give the released form.
+_RELEASED_FORMS = {
+    "smdp.evaluation.baselines.dps.sample",
+    "smdp.evaluation.baselines.lbfgs.lbfgs",
+    "smdp.inference.refinement.refine",
 }
+
+# Only figures and scores call these methods of a system. A `Physics` without one answers None.
+OPTIONAL_METHODS = ("solid", "exact_posterior", "exact_from_measurements")
 
 
 def current_name(name: str) -> str:
@@ -120,6 +133,8 @@ class Finder(MetaPathFinder, Loader):
         old, present = module.__name__, importlib.import_module(current_name(module.__name__))
 
         def attribute(name: str) -> Any:
+            if f"{present.__name__}.{name}" in _RELEASED_FORMS:
+                return getattr(importlib.import_module("smdp.evaluation.released"), name)
             moved = f"{old}.{name}" in MOVED
             return moved_attribute(old, name) if moved else getattr(present, name)
 

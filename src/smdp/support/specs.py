@@ -22,7 +22,14 @@ T = TypeVar("T")
 
 LIVE = "_live_"  # Marks the spec of an object that cannot be rebuilt, and has to be handed over.
 FUNCTION = "step"  # The argument by which the spec of a Simulator names a function.
-_OWN_PACKAGES = ("smdp.systems.", "smdp.method.", "smdp.nets.", "smdp.data.", "smdp.metrics.")
+_OWN_PACKAGES = (
+    "smdp.systems.",
+    "smdp.method.",
+    "smdp.problem.",
+    "smdp.nets.",
+    "smdp.data.",
+    "smdp.metrics.",
+)
 
 
 def build(spec: Spec, base: Callable[..., T], *, trust_code: bool = True, **extra: Any) -> T:

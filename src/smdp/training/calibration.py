@@ -1,127 +1,162 @@
-"""Fitting the sampler's noise on held-out trajectories.
+"""Fitting covariances and the spread of samples on held-out cases, whose gaps are NaN."""
 
-Every function takes `batches` of (states, what is known), with states (cases, time, channels,
-*grid) one reverse step apart, from the start state to the end state. Their gaps are NaN.
-"""
-
-import copy
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 import torch
 from torch import Tensor
 
-from smdp.inference.analysis import Known
-from smdp.inference.noise import mode_power, roughness
-from smdp.inference.outer_iterations import Estimator
-from smdp.method.samplers import Sampler
+from smdp.evaluation.cases import Cases
+from smdp.inference.base import run
+from smdp.inference.fitted_noise import roughness
+from smdp.inference.going_back import ReverseSDE
+from smdp.inference.posterior_samplers import Condition
 from smdp.model.model import Model
+from smdp.model.request import Request
 from smdp.nets.scaled import per_channel
+from smdp.problem.covariance import Covariance, correlation_root
+from smdp.problem.ensemble import Ensemble
+from smdp.support.errors import warn
 
-Batches = Sequence[tuple[Tensor, Known]]
+Batches = Sequence[Cases]
 
 _MAX_LOCALITY = 0.999
 _MOST_OFFSET = 0.4
+_SAMPLES = 4
+_SETTLED = 1.5  # A last round that changes the spread by a larger factor has not converged.
+
+
+def first_guess(model: Model, cases: Cases) -> Ensemble:
+    return cases.after([model.ode()], cases.analysed)
+
+
+def estimate(model: Model, cases: Cases) -> Ensemble:
+    """The model's default estimate."""
+    return cases.after(Request.of(model, "ode").steps(model, 1)[1:], cases.analysed)
+
+
+def background(model: Model, cases: Cases) -> Tensor:
+    """The estimate from which the later passes begin."""
+    return model.ode().averaged(cases.problem, cases.analysed.analysed)
 
 
 @torch.no_grad()
 def fit_noise(model: Model, batches: Batches) -> None:
-    """Give each reverse step's noise the spectrum of that step's residuals.
+    """Give each reverse step's noise the covariance of that step's residuals.
 
     A net that is trained backward predicts the mean of the earlier state, so the residual is what
-    the sampler has to add. At a finite Δt it is neither white nor of size g√Δt.
+    the sampler has to add. At a finite Δt it is neither white nor of size g√Δt. The batches hold
+    their states one reverse step apart.
     """
-    noise = model.noise
+    noise, steps = model.noise, model.description.reverse_steps
     if noise.local:
         _fit_envelope(model, batches)
-    noise.power.zero_()
-    shares = torch.zeros_like(noise.power)
+    by_step: list[list[Tensor]] = [[] for _ in range(steps)]
     for index, predicted, residual in _residuals(model, batches):
-        white = noise.scaled(residual) / noise.envelope(predicted)
-        noise.power[index] += mode_power(white.masked_fill(gaps := residual.isnan(), 0)).sum(0)
-        shares[index] += per_channel(_by_channel(~gaps).mean(1) * len(gaps), residual)
-    noise.power /= shares.clamp(min=1e-6)
+        by_step[index].append(noise.scaled(residual) / noise.envelope(predicted))
+    whitened = []
+    for index, parts in enumerate(by_step):
+        covariance = Covariance.fit(noise.modes, residuals := torch.cat(parts))
+        noise.power[index] = covariance.power
+        # From a measurement, only the last step's noise is used.
+        if model.fill is None or index == steps - 1:
+            whitened.append(covariance.whiten(residuals.nan_to_num(0, 0, 0)))
+        parts.clear()
+    noise.mixing.copy_(correlation_root(torch.cat(whitened)))
 
 
 @torch.no_grad()
-def match_spread(model: Model, batches: Batches, rounds: int, samples: int = 4) -> None:
+def match_spread(model: Model, batches: Batches, rounds: int) -> None:
     """Rescale the noise, scale by scale, until the samples' spread equals their mean's error.
 
     One-step residuals are not enough where errors add up coherently over the steps, or where the
     net has learned to remove perturbations, as in deterministic flows.
     """
-    # A projection that clips turns noise into bias, which would call for ever more noise.
-    model = copy.copy(model)
-    model.description = replace(model.description, project=False)
+    noise, total = model.noise, torch.ones(())
+    sde = ReverseSDE(model.ode(model.description.defaults.C["sde"]), noise, _SAMPLES)
+
+    def power(x: Tensor) -> Tensor:
+        return noise.modes.power(noise.scaled(x).masked_fill(model.land, 0)).sum(0)
+
     for seed in range(rounds):
-        spread, error = model.noise.power.new_zeros(2, *model.noise.power.shape[1:])
-        for states, known in batches:
-            drawn = model.invert(
-                known.end, "sde", samples, seed, context=known.context, noise="fitted"
-            )
-            off = model.noise.scaled(drawn.mean - states[:, 0]).masked_fill(model.land, 0)
-            deviations = (drawn.samples - drawn.mean).masked_fill(model.land, 0)
-            deviations = model.noise.scaled(deviations.flatten(0, 1))
-            spread += mode_power(deviations).sum(0) / (samples - 1) * (1 + 1 / samples)
-            error += mode_power(off).sum(0)
-        grid = model.description.state_shape[1:]
-        ratio = _ring_sums(error, grid) / _ring_sums(spread, grid)
-        model.noise.power *= ratio.nan_to_num(1.0, 1.0).clamp(0.1, 10)
+        spread, error = noise.power.new_zeros(2, *noise.power.shape[1:])
+        for cases in batches:
+            # A projection that clips turns noise into bias, which would call for ever more noise.
+            dynamics = replace(cases.problem.dynamics, project=False)
+            rng = torch.Generator(model.device).manual_seed(seed)
+            drawn = run([sde], replace(cases.problem, dynamics=dynamics), cases.analysed, rng)
+            deviations = (drawn.states - drawn.mean).flatten(0, 1)
+            spread += power(deviations) / (_SAMPLES - 1) * (1 + 1 / _SAMPLES)
+            error += power(drawn.mean - cases.start)
+        ratio = noise.modes.ring_means(error) / noise.modes.ring_means(spread)
+        noise.power *= ratio.nan_to_num(1.0, 1.0).clamp(0.1, 10)
+        total = (error.sum() / spread.sum()).sqrt()
+    if rounds > 1 and total.log().abs() > math.log(_SETTLED):
+        warn(
+            f"After {rounds} rounds, the fitted noise was still off by a factor of {total:.2g}. "
+            'Raise calibration.rounds before you trust samples with noise="fitted".'
+        )
 
 
 @torch.no_grad()
 def fit_simulated_power(model: Model, batches: Batches) -> None:
-    """Give the kriging of later passes the spectrum of F(x) − the true end state."""
+    """Give the kriging of outer iterations the spectrum of F(x) − the true end state."""
     assert model.fill is not None
     errors = []
-    for states, known in batches:
-        estimator = _estimator(model, known)
-        error = estimator.simulated(estimator.anchor) - states[:, -1]
+    for cases in batches:
+        end = cases.problem.dynamics.advance(background(model, cases), model.layout.span)
+        error = (model.space.blanked(end) - cases.states[:, -1])[~model.space.diverged(end)]
         errors.append(error / per_channel(model.fill.net.std, error))
-    model.fill.simulated_power.copy_(model.fill.mean_power(torch.cat(errors)))
+    if len(joined := torch.cat(errors)):
+        model.fill.simulated_power.copy_(Covariance.fit(model.fill.modes, joined).power)
 
 
 @torch.no_grad()
 def fit_error_spectrum(model: Model, batches: Batches) -> None:
-    """Give `Assimilation` the spectrum of a typical error: a mean would be the worst cases'."""
-    errors = torch.cat([truth[:, 0] - _estimator(model, known).anchor for truth, known in batches])
-    power, grid = mode_power(model.noise.scaled(errors).nan_to_num(0, 0, 0)), errors.shape[2:]
-    if grid:
-        modes = _ring_sums(torch.ones_like(power[0]), grid)
-        typical = torch.stack([_ring_sums(case, grid) / modes for case in power]).median(0).values
-    else:
-        typical = power.mean(0)
+    """Give 4D-Var the spectrum of a typical error: a mean would be that of the worst cases."""
+    errors = torch.cat([cases.start - background(model, cases) for cases in batches])
+    power = model.noise.modes.power(model.noise.scaled(errors).nan_to_num(0, 0, 0))
+    # A median along an axis is refused on CUDA in deterministic mode, and a sort is not.
+    by_size = model.noise.modes.ring_means(power).sort(0).values
+    typical = by_size[(len(power) - 1) // 2] if model.layout.grid else power.mean(0)
     model.error_spectrum.copy_(typical.sqrt() * per_channel(model.noise.unit, errors))
 
 
 @torch.no_grad()
-def match_gain(model: Model, batches: Batches, rounds: int = 2, samples: int = 4) -> None:
-    """Scale each channel of the learned noise until the spread equals the error of the mean."""
-    deviations = model.deviations
-    assert deviations is not None
-    estimators = [_estimator(model, known) for _, known in batches]
-    estimates = [_final(estimator) for estimator in estimators]
-    cases, generator = sum(map(len, estimates)), torch.Generator(model.device).manual_seed(0)
-    deviations.gain.fill_(1)
+def match_gain(model: Model, batches: Batches, rounds: int = 2) -> None:
+    """Inflate each channel of the posterior sampler until the spread equals the mean's error."""
+    sampler, sampling = model.deviations, model.sampling(model.ode())
+    assert sampler is not None
+    rng = torch.Generator(model.device).manual_seed(0)
+    estimates = [estimate(model, cases) for cases in batches]
+
+    def errors_of(cases: Cases, x: Ensemble) -> Tensor:
+        problem, given = cases.problem, Condition(x.states[0], x.analysed, cases.problem.dynamics)
+        perturbations = [
+            sampling.perturbation(problem, x.analysed, x.first_guess, rng) for _ in range(_SAMPLES)
+        ]
+        drawn = [
+            problem.dynamics.constrained(given.x + sampler(given, rng, p)) for p in perturbations
+        ]
+        return torch.stack(drawn) - cases.start
+
+    sampler.gain.fill_(1)
     for _ in range(rounds):
-        spread, error = torch.zeros_like(deviations.gain), torch.zeros_like(deviations.gain)
-        batch_errors = []
-        for (states, known), estimator, x in zip(batches, estimators, estimates, strict=True):
-            probes = [estimator.probe(generator) for _ in range(samples)]
-            drawn = [estimator.settled(x + deviations(x, known, generator, p)) for p in probes]
-            errors = torch.stack([deviations.net.relative(y - states[:, 0]) for y in drawn])
-            batch_errors.append(errors)
-            spread += _by_channel(errors.var(0)).nansum(1) * (1 + 1 / samples)
-            error += _by_channel(errors.mean(0) ** 2).nansum(1)
-        factor = (error / spread).sqrt().nan_to_num(1.0, 1.0).clamp(0.25, 4)
-        if len(model.description.state_shape) == 1:
+        errors = torch.cat([*map(errors_of, batches, estimates)], 1)
+        errors = torch.stack([sampler.net.relative(member) for member in errors])
+        spread = _by_channel(errors.var(0)).nansum(1) * (1 + 1 / _SAMPLES)
+        factor = (_by_channel(errors.mean(0) ** 2).nansum(1) / spread).sqrt().nan_to_num(1.0, 1.0)
+        if not model.layout.grid:
             # Scaling moves separate modes off their places, so chance alone must not cause it.
-            factor = factor.where(factor.log().abs() > 2 / math.sqrt(cases), 1)
-        deviations.gain *= factor
-    _warn_of_offsets(torch.cat(batch_errors, 1))
+            factor = factor.where(factor.log().abs() > 2 / math.sqrt(errors.shape[1]), 1)
+        sampler.gain *= factor.clamp(0.25, 4)
+    if (worst := factor.where(factor > 0, 1).log().abs().max()) > math.log(_SETTLED):
+        warn(
+            f"The learned samples' spread was still off by a factor of {worst.exp():.2g} in the "
+            "last round of its calibration. Train the finish stage for longer."
+        )
+    _warn_of_offsets(errors)
 
 
 def _warn_of_offsets(errors: Tensor) -> None:
@@ -139,19 +174,10 @@ def _warn_of_offsets(errors: Tensor) -> None:
         for x in (fields - mean, mean)
     )
     if (spread - error > _MOST_OFFSET).any():
-        warnings.warn(
+        warn(
             "The learned samples differ mostly by a constant, where the errors do not. "
-            'Sample with noise="fitted", or train the finish stage anew.',
-            stacklevel=2,
+            'Sample with noise="fitted", or train the finish stage anew.'
         )
-
-
-def _estimator(model: Model, known: Known) -> Estimator:
-    return Estimator(model, known, model.description.C["ode"])
-
-
-def _final(estimator: Estimator) -> Tensor:
-    return next(islice(estimator.estimates(), estimator.description.passes - 1, None))
 
 
 def _residuals(model: Model, batches: Batches) -> Iterator[tuple[int, Tensor, Tensor]]:
@@ -159,27 +185,22 @@ def _residuals(model: Model, batches: Batches) -> Iterator[tuple[int, Tensor, Te
 
     A step begins at the true state; or, from a measurement, where the steps before it ended.
     """
-    d = model.description
-    for states, known in batches:
-        step = model.reverse_step(known.context, hints=known.hints)
-        way = Sampler(step, d.stride, d.C["sde"]).path(known.end, d.end_time, d.reverse_steps)
+    d, stride, layout = model.description, model.description.reverse.stride, model.layout
+    for cases in batches:
+        states, (predicted, hints, _) = cases.states, cases.analysed.analysed
+        step = model.reverse_step(cases.context, hints=hints)
         for index in range(d.reverse_steps):
-            if model.fill is None:
-                t = states.new_full((len(states),), d.end_time - index * d.stride * d.dt)
-                predicted = step(model.completed(states[:, -1 - index]), t, d.stride, d.C["sde"])
-            elif index < d.reverse_steps - 1 or d.passes == 1:
-                predicted = next(way)
+            t = states.new_full((len(states),), layout.end_time - index * stride * layout.dt)
+            x = predicted if model.fill else model.space.completed(states[:, -1 - index])
+            if model.fill and index == d.reverse_steps - 1 and d.defaults.passes > 1:
+                predicted = estimate(model, cases).states[0]
             else:
-                predicted = _final(_estimator(model, known))
+                predicted = step(x, t, stride, d.defaults.C["sde"])
             yield index, predicted, states[:, -2 - index] - predicted
 
 
 def _by_channel(x: Tensor) -> Tensor:
-    return (
-        x.transpose(0, 1)
-        .reshape(x.shape[1], -1)
-        .to(x.dtype if x.is_floating_point() else torch.float32)
-    )
+    return x.transpose(0, 1).flatten(1)
 
 
 def _fit_envelope(model: Model, batches: Batches) -> None:
@@ -197,15 +218,3 @@ def _fit_envelope(model: Model, batches: Batches) -> None:
         variance = 1 - w + w * r / noise.mean_roughness[:, None]
         costs.append((residual2 / variance).mean(1).log() + variance.log().mean(1))
     noise.locality.copy_(candidates[torch.stack(costs).nan_to_num().argmin(0)])
-
-
-def _ring_sums(power: Tensor, grid: Sequence[int]) -> Tensor:
-    """Each mode of `power` (channels, *modes) replaced by the sum over its ring of equal |k|."""
-    if not grid:
-        return power
-    wavenumbers = [torch.fft.fftfreq(n, 1 / n) for n in grid[:-1]]
-    wavenumbers.append(torch.fft.rfftfreq(grid[-1], 1 / grid[-1]))
-    radius = torch.stack(torch.meshgrid(*wavenumbers, indexing="ij")).norm(dim=0)
-    ring = radius.round().long().flatten().to(power.device)
-    sums = power.new_zeros(len(power), int(ring.max()) + 1).index_add_(1, ring, power.flatten(1))
-    return sums[:, ring].view_as(power)

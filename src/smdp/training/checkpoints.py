@@ -18,7 +18,7 @@ from smdp.support.errors import Interrupted, SmdpError
 from smdp.support.files import atomic_path
 from smdp.training.progress import diverged_error
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CHECKPOINT_FILE = "last.ckpt"
 
 _SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5

@@ -193,7 +193,7 @@ class WindowData(L.LightningDataModule):
         if stage.trains == "finish" or (model.fill and stage.trains != "physics"):
             if setting.thinning != 1:
                 raise SmdpError("A curriculum that thins its windows needs whole end states.")
-            return windows.draw_measured(cases, rng, model)
+            return windows.draw_measured(cases, rng, model.operator)
         if objective.starts_only:
             return windows.draw_starts(cases, rng)
         states = min(objective.states_needed(setting.S), windows.states)

@@ -10,8 +10,8 @@ import torch
 
 from smdp.data.simulation import checked_step
 from smdp.data.splits import Splits
-from smdp.inference.analysis import hint_channels
-from smdp.inference.posterior_samplers import Flowed, Generated
+from smdp.inference.analysis import AnalysisNet
+from smdp.inference.posterior_samplers import FieldSampler, FlowSampler
 from smdp.method.physics import Physics
 from smdp.method.surrogate import Surrogate
 from smdp.model.description import Description, check_update
@@ -19,7 +19,9 @@ from smdp.model.file import migrated, read_model
 from smdp.model.model import Model
 from smdp.model.storage import NetMaker, assemble, find
 from smdp.nets.scaled import per_channel
-from smdp.problem.observation import Instrument, Observation
+from smdp.problem.grid import GridOperator
+from smdp.problem.layout import Layout
+from smdp.problem.observation import Observation
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.solvers import frozen_copy
@@ -113,7 +115,7 @@ def new_model(
     if design.mirrors:
         _try_mirror(model, splits)
     if model.fill:
-        model.fill.instrument.check(model.land if description.land else None)
+        model.operator.require_room(model.space.land)
         fit_fill(model, splits)
     adopted = _adopt_weights(model, str(design.start_from)) if design.start_from else []
     _refuse_untrained([part for part in design.skipped if f"{part}." not in adopted], design)
@@ -150,10 +152,10 @@ def _describe(
     observation, hints, marks = None, 0, 0
     if design.observation is not None:
         observation = dict(design.observation.settled([channels, *grid], splits.span, names))
-        instrument = Instrument(observation, [channels, *grid], splits.span)
-        hints, marks = hint_channels(instrument), len(instrument.channels)
+        operator = GridOperator(observation, Layout([channels, *grid], splits.dt, splits.span))
+        hints, marks = AnalysisNet.hint_channels(operator), len(operator.channels)
     state, rest = channels + len(design.log_channels), seen + hints + marks
-    noise, drawn = (Generated if grid else Flowed).channels(channels)
+    noise, drawn = (FieldSampler if grid else FlowSampler).channels(channels)
 
     def sized(maker: NetMaker, inputs: int, time: bool, outputs: int = channels) -> Spec:
         net = describe(maker) | {"in_channels": inputs, "out_channels": outputs}
@@ -222,9 +224,9 @@ def _substeps(physics: Physics | None, splits: Splits) -> int:
 def _try_solver(model: Model, splits: Splits) -> None:
     """One step on one case, so that a solver that does not fit the data fails at once."""
     starts, _, context = next(splits.end_points("train", 1, model.cpu().middle))
-    physics, starts = model.physics, model.completed(starts, gaps=True)
+    physics, starts = model.physics, model.space.completed(starts, gaps=True)
     with torch.enable_grad():
-        moved = checked_step(model.bound_physics(context), starts.requires_grad_(), physics.dt)
+        moved = checked_step(model.dynamics(context).physics, starts.requires_grad_(), physics.dt)
     if not moved.requires_grad:
         raise SmdpError(
             f"{type(physics).__name__}.step passes no gradient. Write it with torch operations, "
@@ -244,7 +246,7 @@ def _try_solver(model: Model, splits: Splits) -> None:
 def _try_mirror(model: Model, splits: Splits) -> None:
     d, mirror = model.description, model.physics.mirror
     starts = next(splits.end_points("train", 1, model.middle))[0]
-    plain = not (d.land or d.parameters or len(model.measured_frames) > 1)
+    plain = not (d.land or d.parameters or len(model.operator.frames) > 1)
     if not (plain and model.physics.has_forward and torch.equal(mirror(mirror(starts)), starts)):
         raise SmdpError(
             "finish.mirror needs a solver, a mirror that undoes itself, and no land, "

@@ -1,4 +1,4 @@
-"""The last stage: the nets that pass again and that sample, around frozen reverse steps."""
+"""The last stage: the nets of the outer iterations and of the posterior sampler."""
 
 import math
 from collections import OrderedDict
@@ -9,13 +9,14 @@ from torch import Tensor
 
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import cases_of
-from smdp.inference.analysis import Known
-from smdp.inference.outer_iterations import Estimator, Feedback
-from smdp.inference.posterior_samplers import Probe
+from smdp.inference.outer_iterations import Innovation
+from smdp.inference.posterior_samplers import Condition, Perturbation
 from smdp.method.losses import MultiStep, mse
 from smdp.method.window import Window
 from smdp.model.model import Model
 from smdp.nets.scaled import per_channel
+from smdp.problem.ensemble import Analysis
+from smdp.problem.problem import Problem
 from smdp.training.calibration import fit_simulated_power
 from smdp.training.stage import Stage
 
@@ -31,13 +32,13 @@ def reused(turn: int) -> int:
     return (newest - age * _APART) % (newest + 1)
 
 
-class _Draft(NamedTuple):
-    """The frozen nets' work on a batch: the estimate x, its feedback, and two probes."""
+class _FirstPass(NamedTuple):
+    """The frozen nets' work on a batch: the estimate x, its innovation, and two perturbations."""
 
-    known: Known
+    analysis: Analysis
     x: Tensor
-    feedback: Feedback | None
-    probes: list[Probe]
+    innovation: Innovation | None
+    perturbations: list[Perturbation]
 
 
 class Finisher:
@@ -48,67 +49,67 @@ class Finisher:
 
     def __init__(self, model: Model, stage: Stage) -> None:
         self.model, self.stage = model, stage
-        self.drafts: OrderedDict[int, _Draft] = OrderedDict()
+        self.recent: OrderedDict[int, _FirstPass] = OrderedDict()
 
     def loss(self, batch: Window) -> Tensor:
         model, objective, truth = self.model, self.stage.objective, batch.states[:, 0]
         assert isinstance(objective, MultiStep) and model.deviations is not None
-        known, x, feedback, probes = self._draft(batch)
-        estimator, loss = Estimator(model, known, model.description.C["ode"]), x.new_zeros(())
-        estimator.anchor, size = x, model.deviations.net.scale
-        unit = size.where(size > 0, torch.inf)
-        for done in range(self.stage.passes - 1 if feedback else 0):
-            with torch.no_grad():
-                latest = estimator.feedback(x) if done or not feedback else feedback
-            x = estimator.corrected(latest)
-            error = objective.reduce(mse(x, truth, unit))
-            loss, x = loss + error / (self.stage.passes - 1), x.detach()
-        scores = model.deviations.loss(x, known, truth, estimator.settled, probes)
-        return (
-            loss + objective.over_channels(scores).mean() + self._misfit(x, known, probes[0], batch)
-        )
+        problem = model.posed(batch.measurement, batch.context)
+        analysis, background, innovation, perturbations = self._remembered(problem, batch.key)
+        x, loss, size = background, background.new_zeros(()), model.deviations.net.scale
+        outer, later = model.outer_iterations(model.ode()), self.stage.passes - 1
+        for done in range(later if innovation else 0):
+            if done or not innovation:
+                with torch.no_grad():
+                    end = problem.dynamics.advance(x, problem.span)
+                    innovation = outer.innovation(problem, analysis, background, x, end)
+            x = outer.updated(problem, analysis, innovation)
+            error = objective.reduce(mse(x, truth, size.where(size > 0, torch.inf)))
+            loss, x = loss + error / later, x.detach()
+        given = Condition(x, analysis, problem.dynamics)
+        scores = objective.over_channels(model.deviations.loss(given, truth, perturbations))
+        return loss + scores.mean() + self._misfit(given, perturbations[0], batch)
 
-    def _misfit(self, x: Tensor, known: Known, probe: Probe, batch: Window) -> Tensor | float:
+    def _misfit(
+        self, given: Condition, perturbation: Perturbation, batch: Window
+    ) -> Tensor | float:
         """The re-simulation term, for a sample of a few cases: its gradient is costly."""
         model, objective = self.model, self.stage.objective
         if not (isinstance(objective, MultiStep) and objective.resimulation and model.deviations):
             return 0.0
-        rows = torch.arange(math.ceil(len(x) * _RESIMULATED), device=x.device)
-        few = Estimator(model, known.take(rows), model.description.C["ode"])
-        probe = None if probe is None else probe[rows]
-        sample = few.settled(x[rows] + model.deviations(x[rows], few.known, None, probe))
+        rows = torch.arange(math.ceil(len(given.x) * _RESIMULATED), device=model.device)
+        few, perturbation = given.take(rows), None if perturbation is None else perturbation[rows]
+        sample = few.dynamics.constrained(few.x + model.deviations(few, None, perturbation))
         window = batch._replace(states=batch.states[rows])
-        return objective.misfit(few.step, sample, window, model.score.std)
+        step = model.ode().reverse_step(few.dynamics)
+        return objective.misfit(step, sample, window, model.score.std)
 
-    @torch.no_grad()
-    def _draft(self, batch: Window) -> _Draft:
-        if batch.key not in self.drafts:
-            assert batch.measurement is not None
-            known = self.model.known(batch.measurement, batch.context)
-            self.drafts[batch.key] = _drafted(
-                self.model, known, int(self.stage.rng(2, batch.key, 0, 0).integers(2**62))
-            )
-            if len(self.drafts) > _USES * _APART:
-                self.drafts.popitem(last=False)
-        return self.drafts[batch.key]
+    def _remembered(self, problem: Problem, key: int) -> _FirstPass:
+        if key not in self.recent:
+            seed = int(self.stage.rng(2, key, 0, 0).integers(2**62))
+            self.recent[key] = _first_pass(self.model, problem, seed)
+            if len(self.recent) > _USES * _APART:
+                self.recent.popitem(last=False)
+        return self.recent[key]
 
 
 @torch.no_grad()
 def fit_sizes(model: Model, splits: Splits) -> None:
-    """Size the finishing nets like the errors that they face, unless they have a size already."""
+    """Size this stage's nets like the errors that they face, unless they have a size already."""
     if model.deviations is None or model.has_learned_noise:
         return
-    most = _FIELDS if len(model.description.state_shape) > 1 else _VECTORS
-    batches = [(cases.states, cases.known) for cases in cases_of(model, splits, "validation", most)]
+    batches = list(
+        cases_of(model, splits, "validation", _FIELDS if model.layout.grid else _VECTORS)
+    )
     if model.fill and model.correction:
         fit_simulated_power(model, batches)
-    drafts = [_drafted(model, known, seed) for seed, (_, known) in enumerate(batches)]
-    _, estimates, feedbacks, pairs = zip(*drafts, strict=True)
-    probes = [probe for pair in pairs for probe in pair if probe is not None]
-    errors = torch.cat([states[:, 0] for states, _ in batches]) - torch.cat(estimates)
-    model.deviations.fit_errors(errors, torch.cat(probes) if probes else None)
+    passes = [_first_pass(model, cases.problem, seed) for seed, cases in enumerate(batches)]
+    _, estimates, innovations, pairs = zip(*passes, strict=True)
+    perturbations = [one for pair in pairs for one in pair if one is not None]
+    errors = torch.cat([cases.start for cases in batches]) - torch.cat(estimates)
+    model.deviations.fit_errors(errors, torch.cat(perturbations) if perturbations else None)
     if (correction := model.correction) is not None:
-        _, misfit, change = map(torch.cat, zip(*feedbacks, strict=True))
+        _, misfit, change = map(torch.cat, zip(*innovations, strict=True))
         net, size = correction.net, model.deviations.net.scale
         net.scale.copy_(size)
         unit = net.std.nan_to_num(posinf=1)
@@ -119,11 +120,17 @@ def fit_sizes(model: Model, splits: Splits) -> None:
         correction.gain.copy_(best.nan_to_num(0, 0, 0).clamp(0, 2))
 
 
-def _drafted(model: Model, known: Known, seed: int) -> _Draft:
-    estimator = Estimator(model, known, model.description.C["ode"])
-    generator = torch.Generator(model.device).manual_seed(seed)
-    feedback = estimator.feedback(estimator.anchor) if model.correction else None
-    return _Draft(known, estimator.anchor, feedback, [estimator.probe(generator) for _ in range(2)])
+@torch.no_grad()
+def _first_pass(model: Model, problem: Problem, seed: int) -> _FirstPass:
+    ode, analysis, innovation = model.ode(), model.analyse().analysis(problem), None
+    first = ode.initial_state(problem, analysis)
+    x = ode.averaged(problem, analysis, first)
+    if model.correction:
+        end = problem.dynamics.advance(x, problem.span)
+        innovation = model.outer_iterations(ode).innovation(problem, analysis, x, x, end)
+    sampling, rng = model.sampling(ode), torch.Generator(model.device).manual_seed(seed)
+    perturbations = [sampling.perturbation(problem, analysis, first, rng) for _ in range(2)]
+    return _FirstPass(analysis, x, innovation, perturbations)
 
 
 def _channel_means(x: Tensor) -> Tensor:

@@ -1,14 +1,14 @@
 """The LightningModule."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import lightning as L
 import torch
 from torch import Tensor
 
-from smdp.inference.posterior_samplers import Generated
-from smdp.method.physics import Physics
+from smdp.inference.posterior_samplers import FieldSampler
+from smdp.method.physics import Physics, loose_tensors
 from smdp.method.surrogate import Surrogate
 from smdp.method.window import Window
 from smdp.model.description import Description
@@ -143,7 +143,7 @@ class ReverseModule(L.LightningModule):
     def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
         """Spares a field's sampler: a clipped CRPS teaches the samples to differ by a constant."""
         sampler = self.model.deviations
-        weights = sampler.parameters() if isinstance(sampler, Generated) else ()
+        weights = sampler.parameters() if isinstance(sampler, FieldSampler) else ()
         spared = [(weight, weight.grad) for weight in weights]
         for weight, _ in spared:
             weight.grad = None
@@ -226,8 +226,8 @@ class ReverseModule(L.LightningModule):
             "first_step": self.stage.first_step,
             "S": self.S,
             "arguments": self.arguments,
-            "description": asdict(self.model.description),
-            "loose": self.model.physics.loose_tensors(),
+            "description": self.model.description.as_dict(),
+            "loose": loose_tensors(self.model.physics),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -22,16 +22,15 @@ def trained_parts(model: Model, trains: str) -> nn.ModuleList:
 def fill_loss(model: Model, stage: Stage, batch: Window) -> Tensor:
     """‖e − the true end state‖², weighted like the errors of the reverse steps."""
     assert batch.measurement is not None and isinstance(stage.objective, MultiStep)
-    end = model.known(batch.measurement, batch.context).end
+    end = model.analyse().analysis(model.posed(batch.measurement, batch.context)).end
     return stage.objective.reduce(mse(end, batch.states[:, -1], model.score.std))
 
 
 def window_loss(model: Model, stage: Stage, batch: Window, S: int, clouds: bool) -> Tensor:
-    """The stage's objective, unrolled from the filled-in measurement or from the last state."""
-    begin, hints = model.completed(batch.states[:, -1]), None
+    """The stage's objective, unrolled from the analysis or from the last state."""
+    begin, hints = model.space.completed(batch.states[:, -1]), None
     if batch.measurement is not None:
-        known = model.known(batch.measurement, batch.context)
-        begin, hints = known.end, known.hints
+        begin, hints, _ = model.analyse().analysis(model.posed(batch.measurement, batch.context))
     elif clouds and model.fill:
         begin = model.fill.interpolate(begin)
     step = model.reverse_step(batch.context, stage.trains != "physics", hints)

@@ -97,7 +97,7 @@ def step_nets(model: Model) -> list[ScaledNet]:
 @torch.no_grad()
 def fit_fill(model: Model, splits: Splits) -> None:
     """Take the kriging's prior from training cases, and size the net like the kriging's error."""
-    fill, frames = model.fill, model.measured_frames
+    fill, frames = model.fill, model.operator.frames
     assert fill is not None
     gap, values = splits.gap_for(splits.span, frames), len(frames) * model.land.numel()
 
@@ -105,12 +105,14 @@ def fit_fill(model: Model, splits: Splits) -> None:
         for states, context in splits.whole_cases("train", gap, cases, model.middle):
             yield states[:, [frame // gap for frame in frames]], context
 
-    fill.fit_prior(states for states, _ in read(max(16, min(2048, _PRIOR_VALUES // values))))
+    cases = max(16, min(2048, _PRIOR_VALUES // values))
+    fill.fit_climatology(torch.cat([states for states, _ in read(cases)]))
     errors, points, rng = [], [], np.random.default_rng(0)
     for states, context in read(_CASES):
-        measurement = model.measure(states, rng)
+        measurement = model.operator.measure(states, rng)
         errors.append(
-            fill.net.normalize(fill(measurement, context).end) - fill.net.normalize(states[:, -1])
+            fill.net.normalize(fill(model.posed(measurement, context)).end)
+            - fill.net.normalize(states[:, -1])
         )
         points.append((~measurement.values.isnan()).flatten(1).sum(1))
     size = _by_channel(torch.cat(errors)).square().nanmean(1).sqrt().clamp(min=1e-4)
@@ -150,12 +152,12 @@ def _fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) 
     squares = []
     from_measurements = model.fill is not None and net is model.score
     for batch in cases_of(model, splits, "train", cases, description.stride):
-        states, known = batch.states, batch.known
-        step = model.reverse_step(batch.context, net is model.score, known.hints)
+        states, analysis = batch.states, batch.analysed.analysed
+        step = model.reverse_step(batch.context, net is model.score, analysis.hints)
         for later in range(1, states.shape[1], max(1, states.shape[1] // _STEPS)):
             t = states.new_full((len(states),), description.end_time)
-            x = model.completed(states[:, later], gaps=splits.clouds)
-            x = known.end if from_measurements and later == states.shape[1] - 1 else x
+            x = model.space.completed(states[:, later], gaps=splits.clouds)
+            x = analysis.end if from_measurements and later == states.shape[1] - 1 else x
             error = (step(x, t, description.stride) - states[:, later - 1]).cpu().double()
             error = error.masked_fill(states[:, later - 1].isnan().cpu(), 0)
             squares.append(_by_channel(error).square().mean(1))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ import torch
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure, Scorecard
-from smdp.inference.outer_iterations import Estimator
 from smdp.metrics import CRPS, MSE
 from smdp.model.description import NOISES
 from smdp.model.model import Model
@@ -22,6 +22,7 @@ from smdp.support.errors import SmdpError, require_count, unknown_name
 from smdp.training import defaults
 from smdp.training.calibration import (
     Batches,
+    first_guess,
     fit_error_spectrum,
     fit_noise,
     fit_simulated_power,
@@ -44,7 +45,7 @@ class Validation:
 
     Attributes:
         metric, measure: the name of the score by which weights are chosen, and the score.
-        method, passes: of the inversion. `FILL` scores the filled-in end state instead.
+        method, passes: of the inversion. `FILL` scores the analysis of the end state instead.
         count: how often it runs in a stage.
         keep_best: end a stage on the best weights rather than the last.
     """
@@ -176,11 +177,18 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
 @torch.no_grad()
 def _choose_passes(model: Model, splits: Splits, validation: Validation, most: int) -> None:
     """Add passes for as long as each is worth its time."""
-    d, measure = model.description, validation.measure
+    d, measure = model.description.defaults, validation.measure
     plain = measure.simulated or measure.metric.min_samples > 1 or validation.sign < 0
     judge = Validation() if plain else validation
     batches = list(cases_of(model, splits, "validation", validation.cases))
-    ways = [Estimator(model, cases.known, d.C["ode"]).estimates() for cases in batches]
+    later, firsts = (
+        model.later_passes(model.ode(), most, most),
+        [first_guess(model, c) for c in batches],
+    )
+    ways = [
+        chain(first.states, later.estimates(cases.problem, first))
+        for cases, first in zip(batches, firsts, strict=True)
+    ]
     costs: list[float] = []
     d.pass_errors = []
     for _ in range(most):
@@ -217,8 +225,7 @@ def _fit_noises(model: Model, splits: Splits, settings: Calibration) -> list[str
 
 
 def _read(model: Model, splits: Splits, most: int) -> Batches:
-    batches = cases_of(model, splits, "validation", most, model.description.stride)
-    return [(cases.states, cases.known) for cases in batches]
+    return list(cases_of(model, splits, "validation", most, model.description.reverse.stride))
 
 
 def _cheapest(costs: dict[Any, float]) -> Any:

@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 import torch
+from smdp.evaluation.rivals.dps import Schedule, denoising_loss, sample
 
-from smdp.evaluation.baselines.dps import Schedule, denoising_loss, sample
 from smdp.support.errors import SmdpError
 
 MEAN = torch.tensor([1.0, -0.5])

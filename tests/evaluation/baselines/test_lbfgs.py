@@ -1,6 +1,5 @@
 import torch
-
-from smdp.evaluation.baselines.lbfgs import lbfgs
+from smdp.baselines.lbfgs import lbfgs
 
 
 def test_finds_the_solution_of_least_norm():

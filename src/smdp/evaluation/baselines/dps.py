@@ -12,7 +12,7 @@ from smdp.evaluation.cases import Cases
 from smdp.method.losses import Objective, score_net
 from smdp.method.step import ReverseStep
 from smdp.method.window import Window
-from smdp.model.model import Model
+from smdp.model.description import DIFFUSION_PRIOR
 from smdp.nets.scaled import per_channel
 from smdp.support.console import progress_bar
 from smdp.support.errors import SmdpError, require_count
@@ -56,8 +56,8 @@ def denoising_loss(
 
 def sample(
     predict_noise: NoisePredictor,
-    forward: Callable[[Tensor], Tensor],
-    target: Tensor,
+    residual: Callable[[Tensor], Tensor],
+    like: Tensor,
     *,
     steps: int | None = None,
     step_size: float = 1.0,
@@ -66,16 +66,16 @@ def sample(
     progress: bool = False,
     schedule: Schedule = DEFAULT_SCHEDULE,
 ) -> Tensor:
-    """One start state for each end state y in `target`, by Algorithm 1 of Chung et al.
+    """One initial state for each case, by Algorithm 1 of Chung et al.
 
     Each ancestral DDPM step is followed by x ← x − ζ ∇‖y − A(x̂_0)‖², where x̂_0 is the denoised
     state and ζ = step_size / ‖y − A(x̂_0)‖ for each case.
 
     Args:
         predict_noise: the prior, trained by `denoising_loss` with the same `schedule`.
-        forward: A, a differentiable map from start states, in the prior's units, to end states.
+        residual: y − A(x), such as `Problem.residual`, for states x in the prior's units.
             Like `predict_noise`, it must hold no tensor that was made in inference mode.
-        target: end states (cases, ...). The result has the same shape, and the prior's units.
+        like: has the shape, the type and the device of the result, which is in those units.
         steps: how many evenly spaced levels to visit. The default is all of them.
         step_size: the strength of the guidance. Zero samples the prior.
         bounds: the least and greatest value of x̂_0, in the prior's units. At the first levels,
@@ -90,8 +90,8 @@ def sample(
     levels = [round(schedule.levels * k / steps) for k in range(steps, -1, -1)]
 
     def noise() -> Tensor:
-        device = target.device if generator is None else generator.device
-        return torch.randn(target.shape, generator=generator, device=device).to(target)
+        device = like.device if generator is None else generator.device
+        return torch.randn(like.shape, generator=generator, device=device).to(like)
 
     with torch.inference_mode(False), torch.set_grad_enabled(step_size > 0):
         x = noise()
@@ -100,7 +100,7 @@ def sample(
             t = x.new_full((len(x),), i / schedule.levels)
             x0 = (x.requires_grad_() - (1 - now) ** 0.5 * predict_noise(x, t)) / now**0.5
             x0 = x0 if bounds is None else x0.clamp(*bounds)
-            guidance = _guidance(x, forward(x0), target) if step_size > 0 else 0
+            guidance = _guidance(x, residual(x0)) if step_size > 0 else 0
 
             beta = 1 - now / then
             mean = ((1 - beta) ** 0.5 * (1 - then) * x + then**0.5 * beta * x0) / (1 - now)
@@ -109,26 +109,21 @@ def sample(
     return x
 
 
-def _guidance(x: Tensor, end: Tensor, target: Tensor) -> Tensor:
-    """∇‖r‖² / ‖r‖ = 2 ∇‖r‖ with respect to x, for each case's r = target − end, where measured."""
-    if end.shape != target.shape:
-        raise SmdpError(
-            f"The forward physics returns shape {tuple(end.shape)}, but the targets have shape "
-            f"{tuple(target.shape)}. They must be equal."
-        )
-    if not end.requires_grad:
+def _guidance(x: Tensor, residual: Tensor) -> Tensor:
+    """∇‖r‖² / ‖r‖ = 2 ∇‖r‖ with respect to x, for each case's residual r."""
+    if not residual.requires_grad:
         raise SmdpError(
             "DPS needs gradients, and the forward physics gives none. "
             "Write its step with torch operations, without detach() or NumPy."
         )
-    distance = torch.where(target.isnan(), 0, target - end).reshape(len(x), -1).norm(dim=1)
+    distance = residual.reshape(len(x), -1).norm(dim=1)
     gradient = torch.autograd.grad(2 * distance.sum(), x)[0].reshape(len(x), -1)
     # Early estimates can be wild enough to break a solver. Such a case takes an unguided step.
     return gradient.where(gradient.isfinite().all(1, keepdim=True), 0).view_as(x)
 
 
 class Denoising(Objective):
-    """The DDPM loss on start states."""
+    """The DDPM loss on initial states."""
 
     starts_only = True
 
@@ -138,46 +133,36 @@ class Denoising(Objective):
         return denoising_loss(lambda x, t: net.unscaled([x], t, batch.context), starts)
 
 
-class DiffusionPrior(Model):
-    """A model whose net predicts the noise in start states, for DPS."""
-
-    corrects = False
-
-    def method(self, bench: Bench) -> Method:
-        self.require_forward("DPS")
-        net = self.score
-
-        def run(cases: Cases, seed: int) -> Tensor:
-            end, context = cases.known.values[:, -1], cases.context
-            step = self.reverse_step(context)
-            low, high = (
-                net.normalize(per_channel(self.middle + sign * self.half_range, end)[None])
-                for sign in (-1, 1)
-            )
-            x = sample(
-                lambda x, t: net.unscaled([x], t, context),
-                lambda x: step.run_physics(net.denormalize(x), self.description.span),
-                end,
-                bounds=(low, high),
-                generator=seeded(end, seed),
-                progress=True,
-                **bench.protocol.options.get("dps", {}),
-            )
-            x = net.denormalize(x)
-            return (step.physics.project(x) if self.description.project else x)[None]
-
-        return run
-
-
 def _method(bench: Bench) -> Method:
-    if not isinstance(bench.model, DiffusionPrior):
+    model, net = bench.model, bench.model.score
+    if model.description.reverse.update != DIFFUSION_PRIOR:
         raise SmdpError(
             "DPS needs a diffusion prior. Train one with model=diffusion_prior "
             "objective=denoising, and name it with +rivals.dps=MODEL."
         )
-    return bench.model.method(bench)
+    model.require_forward("DPS")
+
+    def run(cases: Cases, seed: int) -> Tensor:
+        problem, like = cases.problem, torch.zeros_like(cases.start)
+        low, high = (
+            net.normalize(per_channel(model.middle + sign * model.half_range, like)[None])
+            for sign in (-1, 1)
+        )
+        x = sample(
+            lambda x, t: net.unscaled([x], t, cases.context),
+            lambda x: problem.residual(net.denormalize(x)),
+            like,
+            bounds=(low, high),
+            generator=seeded(like, seed),
+            progress=True,
+            **bench.protocol.options.get("dps", {}),
+        )
+        return problem.dynamics.constrained(net.denormalize(x))[None]
+
+    return run
 
 
 METHODS = {"dps": _method}
+FOR_UPDATES = {DIFFUSION_PRIOR: _method}
 OPTIONS = {"dps": ("steps", "step_size")}
 NEED_SOLVER = METHODS

@@ -90,7 +90,7 @@ def _method(bench: Bench, denoise: bool) -> Method:
         t = end.new_full((len(end),), description.start_time + duration)
         views, factor = 1 + description.sees_before, description.C["sde"] / g**2
         return langevin(
-            model.completed(cases.invert(model).mean),
+            model.space.completed(cases.invert(model).mean),
             lambda x: factor * model.score([x] * views, t, context),
             denoise=g**2 * duration if denoise else 0.0,
             generator=seeded(end, seed),

@@ -1,30 +1,29 @@
 """The baseline that learns nothing: optimise the start state through the forward solver."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method
 from smdp.evaluation.cases import Cases
-from smdp.inference.refinement import Simulator, refine
-from smdp.model.inversion import refined
+from smdp.inference.refinement import Refinement
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
+from smdp.support.errors import require_count
 
 
-def lbfgs(
-    target: Tensor, forward: Callable[[int], Simulator], steps: int = 10, progress: bool = False
-) -> Tensor:
-    """Start states (cases, ...) for the end states `target`: `refine`, beginning from zeros."""
-    return refine(torch.zeros_like(target), target, forward, steps, progress)
+def lbfgs(problem: Problem, steps: int = 10) -> Tensor:
+    """Initial states (cases, channels, *grid) from zeros. It uses nothing that was trained."""
+    like, shape = problem.measurement.values, problem.dynamics.layout.state_shape
+    zeros = problem.space.blanked(like.new_zeros(len(problem), *shape))
+    search = Refinement(require_count("The number of L-BFGS steps", steps, minimum=0))
+    return search(problem, Ensemble(zeros[None]), torch.Generator(like.device)).states[0]
 
 
 def _method(bench: Bench) -> Method:
-    model, steps = bench.model, bench.protocol.options.get("lbfgs_steps", 10)
-    model.require_forward("L-BFGS")
+    bench.model.require_forward("L-BFGS")
 
     def run(cases: Cases, seed: int) -> Tensor:
-        zeros = model.blanked(torch.zeros_like(cases.end))
-        return refined(model, zeros, cases.known, model.description.span, steps, True)[None]
+        return lbfgs(cases.problem, bench.protocol.options.get("lbfgs_steps", 10))[None]
 
     return run
 

@@ -39,7 +39,7 @@ class LinearMap:
 def _method(bench: Bench) -> Method:
     cases = max(32, min(2000, _VALUES // math.prod(bench.model.description.state_shape)))
     pairs = [
-        (bench.model.completed(batch.start, gaps=True).cpu(), batch.end.cpu())
+        (bench.model.space.completed(batch.start, gaps=True).cpu(), batch.end.cpu())
         for batch in bench.cases("train", cases)
     ]
     linear_map = LinearMap(*map(torch.cat, zip(*pairs, strict=True)))

@@ -11,7 +11,7 @@ def _method(bench: Bench) -> Method:
     batches = bench.splits.end_points("train", _CASES, bench.model.middle)
     parts = [(start.nansum(0), (~start.isnan()).sum(0)) for start, *_ in batches]
     total, count = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
-    mean = bench.model.completed((total / count)[None], gaps=True)
+    mean = bench.model.space.completed((total / count)[None], gaps=True)
     return lambda cases, _: mean.expand(1, len(cases.measured), *mean.shape[1:])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from smdp.method.simulator import Simulator
+from smdp.problem.simulator import Simulator
 
 
 def step(state: np.ndarray, dt: float, kappa: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:

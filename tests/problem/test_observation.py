@@ -3,16 +3,22 @@ import pytest
 import torch
 
 from smdp import Observation, SmdpError
-from smdp.problem.observation import Instrument
+from smdp.problem.grid import GridOperator
+from smdp.problem.layout import Layout
 
 SHAPE, SPAN = [2, 8, 12], 6
 
 
+def operator(**settings):
+    settled = Observation(**settings).settled(SHAPE, SPAN, ["a", "b"])
+    return GridOperator(settled, Layout(SHAPE, 1.0, SPAN))
+
+
 def measure(cases=200, **settings):
-    instrument = Instrument(Observation(**settings).settled(SHAPE, SPAN, ["a", "b"]), SHAPE, SPAN)
-    instrument.check(None)
+    instrument = operator(**settings)
+    instrument.require_room(None)
     states = torch.zeros(cases, len(instrument.frames), *SHAPE)
-    values, sigma = instrument(states, np.random.default_rng(0))
+    values, sigma, _ = instrument.measure(states, np.random.default_rng(0))
     return ~values.isnan(), values, sigma, instrument.frames
 
 
@@ -41,6 +47,28 @@ def test_sigma_follows_the_order_of_the_named_channels():
     assert measure(channels=["b", "a"], sigma=[0.25, 0.5])[2][0].tolist() == [0.5, 0.25]
 
 
+def test_sigma_has_that_order_wherever_it_is_given():
+    both, y = operator(channels=["b", "a"], sigma=[0.25, 0.5]), torch.ones(3, *SHAPE)
+    read = both.read(y, [0.25, 0.5], y).sigma
+    drawn = both.with_sigma([0.25, 0.5]).measure(y[:, None], np.random.default_rng(0)).sigma
+    assert read.tolist() == drawn.tolist() == [[0.5, 0.25]] * 3
+    assert torch.equal(both.read(y, both.stated(read), y).sigma, read)
+
+
+def test_a_slice_of_channels_and_a_spacing_beyond_the_grid_work():
+    assert measure(channels=slice(1, 2))[0].flatten(3).any(3).any(0).tolist() == [[False, True]]
+    with pytest.warns(UserWarning, match="exceeds the grid"):
+        assert measure(spacing={"low": 1, "high": 10**9})[0].sum() == 200 * 2
+
+
+@pytest.mark.parametrize("sigma", ["0.1", [[0.1], [0.1, 0.2]], {"low": 0}, [None], 1j])
+def test_a_sigma_that_is_no_array_of_numbers(sigma):
+    with pytest.raises(SmdpError, match="sigma"):
+        operator(sigma=0.1).read(y := torch.ones(2, *SHAPE), sigma, y)
+    with pytest.raises(SmdpError, match="sigma"):
+        operator(sigma=sigma)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -48,6 +76,9 @@ def test_sigma_follows_the_order_of_the_named_channels():
         ({"channels": [2]}, "no channel 2"),
         ({"channels": []}, "empty"),
         ({"channels": [0, "a"]}, "twice"),
+        ({"channels": slice("a", "b")}, "no slice"),
+        ({"spacing": 10**30}, "at most"),
+        ({"sigma": {"low": "a", "high": 1}}, "a ≤ b"),
         ({"spacing": 0}, "whole number"),
         ({"sensors": 2.5}, "whole number"),
         ({"sensors": 25, "spacing": 2}, "leave 24"),

@@ -5,18 +5,24 @@ import itertools
 import pytest
 import torch
 
-from smdp.problem.kriging import Kriging
+from smdp.problem import kriging as solver
+from smdp.problem.covariance import Covariance
+from smdp.problem.modes import Modes
 
 
 def covariance(grid, periodic, length):
     """A kernel exp(−distance / length) on the padded grid, and its matrix on the grid."""
-    kriging = Kriging(grid, periodic)
-    lags = [torch.fft.fftfreq(n, 1 / n, dtype=torch.float64) for n in kriging.padded]
+    modes = Modes(grid, periodic)
+    lags = [torch.fft.fftfreq(n, 1 / n, dtype=torch.float64) for n in modes.padded]
     kernel = torch.exp(-torch.stack(torch.meshgrid(*lags, indexing="ij")).norm(dim=0) / length)
     power = torch.fft.rfftn(kernel).real.clamp(min=0)
-    kernel = torch.fft.irfftn(power, kriging.padded)
+    kernel = torch.fft.irfftn(power, modes.padded)
     cells = torch.tensor(list(itertools.product(*map(range, grid))))
-    return kriging, power, kernel[tuple((cells[:, None] - cells).unbind(-1))]
+    return (
+        lambda y, power, sigma: Covariance(modes, power).krige(y, sigma),
+        power,
+        kernel[tuple((cells[:, None] - cells).unbind(-1))],
+    )
 
 
 def exact(K, y, sigma):
@@ -69,3 +75,33 @@ def test_the_ends_of_an_open_axis_do_not_see_each_other():
     for wraps, far_end in ((True, 0.607), (False, 0)):
         kriging, power, _ = covariance((30,), (wraps,), 2.0)
         assert kriging(y, power, torch.tensor(0.0))[-1] == pytest.approx(far_end, abs=1e-3)
+
+
+def smooth_field(holes):
+    """A smooth field in float32 with these holes, whose matrix has a condition of about 1e7."""
+    modes, generator = Modes.wrapped((48, 48)), torch.Generator().manual_seed(0)
+    covariance = Covariance(modes, 1e3 * (1 + (modes.wavenumbers() / 3) ** 2) ** -4)
+    x = covariance.colour(torch.randn(1, 48, 48, generator=generator))
+    seen = torch.rand(x.shape, generator=generator) < 0.4
+    if holes == "cloud":
+        seen = torch.ones_like(seen)
+        seen[:, 10:24, 8:26] = False
+    return covariance, x, x.where(seen, torch.nan)
+
+
+@pytest.mark.parametrize("holes", ["scattered", "cloud"])
+def test_many_values_without_noise_give_the_answer_of_the_dense_solve(holes, monkeypatch):
+    covariance, x, y = smooth_field(holes)
+    found = covariance.krige(y, torch.tensor(0.0))
+    monkeypatch.setattr(solver, "_MOST_DENSE", 2100)
+    monkeypatch.setattr(solver, "_MATRIX_VALUES", 2**23)
+    in_double = Covariance(covariance.modes, covariance.power.double())
+    dense = in_double.krige(y.double(), torch.tensor(0.0))
+    assert (found - dense).norm() < 0.005 * x.norm()
+
+
+def test_a_solve_that_does_not_converge_says_so(monkeypatch):
+    covariance, _, y = smooth_field("scattered")
+    monkeypatch.setattr(solver, "_MOST_ITERATIONS", 2)
+    with pytest.warns(UserWarning, match="did not converge"):
+        covariance.krige(y, torch.tensor(0.0))

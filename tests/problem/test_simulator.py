@@ -115,7 +115,7 @@ def test_runs_go_to_a_dask_cluster():
 def test_a_spec_names_the_function_and_only_trust_imports_it(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     Path("halving.py").write_text("def step(state, dt):\n    return state / 2\n")
-    spec = {"_target_": "smdp.method.simulator.Simulator", "step": "halving.step", "dt": 0.5}
+    spec = {"_target_": "smdp.problem.simulator.Simulator", "step": "halving.step", "dt": 0.5}
     with pytest.raises(smdp.SmdpError, match=r"outside smdp, 'halving\.step'"):
         build(spec, smdp.Physics, trust_code=False)
     assert "halving" not in sys.modules

@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 import torch
+from smdp.method.refine import refine
 
-from smdp.inference.refinement import refine
 from smdp.support.errors import SmdpError
 
 TRUTH = torch.randn(3, 2, 8, generator=torch.Generator().manual_seed(0))

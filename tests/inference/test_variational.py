@@ -1,16 +1,13 @@
-"""Passes with a lead, on a linear system whose 4D-Var answer has a closed form."""
-
-import contextlib
-from itertools import islice
+"""4D-Var with spin-up, on a linear system whose 4D-Var answer has a closed form."""
 
 import pytest
 import torch
 
 import smdp
-from smdp.inference.analysis import Known
-from smdp.inference.variational import Assimilation
 from smdp.model.description import Description
 from smdp.model.model import Model
+from smdp.problem.ensemble import Analysis
+from smdp.problem.operator import Measurement
 
 N, SPAN, LEAD = 6, 2, 1
 A = torch.eye(N) + 0.4 * torch.eye(N).roll(1, 0)
@@ -26,7 +23,6 @@ class Mixing(smdp.Physics):
         return x @ A.inverse().T
 
 
-@torch.inference_mode(False)  # as in smdp.load
 def mixing_model(unit):
     net = {"_target_": "smdp.nets.mlp.MLP", "in_channels": N, "out_channels": N}
     description = Description({}, net | {"zero_output": True}, [N], 1.0, SPAN, lead=LEAD)
@@ -36,18 +32,18 @@ def mixing_model(unit):
     return model
 
 
+@torch.no_grad()
 def passes(guess, seen, sigma, count, unit=1.0):
-    known = Known(unit * seen[:, None], torch.full_like(seen, unit * sigma), None, unit * seen)
-    search = Assimilation(mixing_model(unit), known, unit * guess, 1.0)
-    return next(islice(search.estimates(), count - 1, None)) / unit
+    model, noise = mixing_model(unit), torch.full_like(seen, unit * sigma)
+    problem = model.posed(Measurement(unit * seen[:, None], noise), None)
+    first = smdp.Ensemble(unit * guess[None], analysis=Analysis(seen), first_guess=unit * guess)
+    return model.later_passes(model.ode(), count + 1)(problem, first, None).states[0] / unit
 
 
-@pytest.mark.parametrize("mode", [contextlib.nullcontext, torch.inference_mode])
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
-def test_it_reaches_the_kalman_smoothers_mean(mode, unit):
+def test_it_reaches_the_kalman_smoothers_mean(unit):
     seen, sigma = SEEN.index_fill(1, torch.tensor([1, 4]), torch.nan), 0.7
-    with mode():
-        found = passes(GUESS, seen, sigma, 4, unit)
+    found = passes(GUESS, seen, sigma, 4, unit)
     H = torch.linalg.matrix_power(A, SPAN)[[0, 2, 3, 5]]
     prior = A @ SPECTRUM.square().diag() @ A.T
     for x, guess, y in zip(found, GUESS, seen[:, [0, 2, 3, 5]], strict=True):

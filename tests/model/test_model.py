@@ -59,6 +59,17 @@ def test_refinement_improves_the_fit_even_in_inference_mode(model):
     assert after < 0.1 * before
 
 
+def test_a_step_of_ones_own_needs_no_edit_of_the_library(model):
+    def landweber(problem, ensemble, rng):
+        """x ← x + (y − H F(x)), which converges for this diffusion."""
+        moved = [x + problem.residual(x)[:, 0] for x in ensemble.states]
+        return ensemble.moved(torch.stack(moved))
+
+    problem = model.problem(END)
+    before, after = (model.invert(END, "sde", 2, 0, then=[landweber] * n) for n in (0, 20))
+    assert (problem.misfit(after.samples[1]) < 0.1 * problem.misfit(before.samples[1])).all()
+
+
 def test_divergence_is_a_warning(model):
     with pytest.warns(UserWarning, match="3 of 3 samples diverged"):
         assert model.invert(END, C=-1e6).diverged.all()
@@ -81,6 +92,8 @@ def test_an_unfamiliar_state_is_a_warning(model):
         (END, {"samples": 0}, "samples must be"),
         (END, {"samples": 10**12}, "memory"),
         (END, {"steps": 9}, "beyond the 8 frames"),
+        (END, {"steps": 10**10}, "at most"),
+        (END, {"sigma": "0.1"}, "sigma must be"),
         (END, {"C": float("nan")}, "finite"),
         (END, {"context": END}, "without a context"),
     ],

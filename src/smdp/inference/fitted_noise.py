@@ -1,15 +1,19 @@
 """Sampling noise whose size and spectrum are fitted to data."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from smdp.method.samplers import Sampler, white_noise
 from smdp.nets.scaled import per_channel
+from smdp.problem.covariance import Covariance
+from smdp.problem.modes import Modes
 
 
 class FittedNoise(nn.Module):
-    """z = unit · e(x) · F⁻¹(√power · F(white noise)), for each reverse step and channel.
+    """z = unit · e(x) · L ε, where ε is white noise and L Lᵀ the `Covariance` of a reverse step.
 
     The envelope, e² = 1 − w + w r(x) / r̄, gathers the noise where the state is rough, which is
     where a flow's errors are. A locality w of zero makes the noise the same everywhere.
@@ -17,21 +21,24 @@ class FittedNoise(nn.Module):
     Attributes:
         unit: the size of each channel (channels,). Squares are taken in it, or they may overflow.
         power: (steps, channels, *modes), from the end state backward. Vectors have no modes.
+        mixing: (channels, channels), which correlates the channels alike in all steps.
         locality: w (channels,).
         mean_roughness: r̄ (channels,).
     """
 
     unit: Tensor
     power: Tensor
+    mixing: Tensor
     locality: Tensor
     mean_roughness: Tensor
 
     def __init__(self, steps: int, state_shape: Sequence[int], local: bool = False) -> None:
         super().__init__()
         channels, *grid = state_shape
-        modes = [*grid[:-1], grid[-1] // 2 + 1] if grid else []
+        self.modes = Modes.wrapped(grid)
         self.register_buffer("unit", torch.ones(channels))
-        self.register_buffer("power", torch.zeros(steps, channels, *modes))
+        self.register_buffer("power", torch.zeros(steps, channels, *self.modes.shape))
+        self.register_buffer("mixing", torch.eye(channels))
         self.register_buffer("locality", torch.zeros(channels))
         self.register_buffer("mean_roughness", torch.ones(channels))
         self.local = local and bool(grid)
@@ -39,7 +46,8 @@ class FittedNoise(nn.Module):
     def forward(self, white: Tensor, x: Tensor, step: int) -> Tensor:
         """Noise for the states x (cases, channels, *grid) that reverse step `step` has made."""
         amplitude = self.power[min(step, len(self.power) - 1)].sqrt() * per_channel(self.unit, x)
-        return self.envelope(x) * coloured(white, amplitude)
+        covariance = Covariance.of_amplitude(self.modes, amplitude, self.mixing)
+        return self.envelope(x) * covariance.colour(white)
 
     def scaled(self, x: Tensor) -> Tensor:
         return x / per_channel(self.unit, x)
@@ -51,12 +59,19 @@ class FittedNoise(nn.Module):
         return (1 - w + w * roughness(self.scaled(x)) / per_channel(self.mean_roughness, x)).sqrt()
 
 
-def coloured(white: Tensor, amplitude: Tensor) -> Tensor:
-    """States (cases, channels, *grid), with each mode times its `amplitude` (channels, *modes)."""
-    if white.ndim == 2:
-        return amplitude * white
-    axes = tuple(range(2, white.ndim))
-    return torch.fft.irfftn(torch.fft.rfftn(white, dim=axes) * amplitude, white.shape[2:], axes)
+@dataclass
+class FittedSampler(Sampler):
+    """The SDE with fitted noise: after every reverse step, or `at_once` after the last."""
+
+    generator: torch.Generator
+    noise: FittedNoise
+    at_once: bool
+
+    def advance(self, x: Tensor, t: Tensor, index: int, last: bool) -> Tensor:
+        x = super().advance(x, t, index, last)
+        if self.at_once and not last:
+            return x
+        return x + self.step.physics.constrain(self.noise(white_noise(x, self.generator), x, index))
 
 
 def roughness(x: Tensor) -> Tensor:
@@ -74,10 +89,3 @@ def blurred(x: Tensor) -> Tensor:
         padded = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, -1, 1)], axis)
         x = padded.unfold(axis, 3, 1).mean(-1)
     return x
-
-
-def mode_power(x: Tensor) -> Tensor:
-    """|x̂|² of states (cases, channels, *grid), scaled so that unit white noise has power 1."""
-    if x.ndim == 2:
-        return x**2
-    return torch.fft.rfftn(x, dim=tuple(range(2, x.ndim)), norm="ortho").abs() ** 2

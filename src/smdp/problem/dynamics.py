@@ -1,0 +1,64 @@
+"""The forward model F of a batch of cases."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from torch import Tensor
+
+from smdp.method.physics import Physics
+from smdp.problem.layout import Layout
+from smdp.problem.space import StateSpace
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A system, with the context of each case of a batch.
+
+    Attributes:
+        context: (cases, *layout.context_shape), or None.
+        project: whether an answer ends with `Physics.project`.
+    """
+
+    system: Physics
+    layout: Layout
+    space: StateSpace
+    context: Tensor | None = None
+    project: bool = False
+
+    @cached_property
+    def physics(self) -> Physics:
+        """The system for this batch. A solver gets the user's context, and the parameters apart."""
+        context, layout = self.context, self.layout
+        if context is None or not (self.system.has_forward and (layout.parameters or layout.land)):
+            return self.system.with_context(context)
+        physics, given = copy.copy(self.system), layout.given_context
+        numbers = context[(slice(None), slice(given, None), *[slice(1)] * (context.ndim - 2))]
+        physics.case_parameters = dict(zip(layout.parameters, numbers.split(1, 1), strict=False))
+        return physics.with_context(context[:, :given] if given else None)
+
+    @cached_property
+    def mirrored(self) -> Self:
+        """The same cases in the system's mirror."""
+        if self.context is None:
+            return self
+        return replace(self, context=self.system.mirror_context(self.context))
+
+    def take(self, rows: Tensor) -> Self:
+        return self if self.context is None else replace(self, context=self.context[rows])
+
+    def rollout(self, x: Tensor, frames: Sequence[int]) -> Tensor:
+        """The states (cases, frames, channels, *grid) at these rising counts of frames after x."""
+        substeps = self.layout.substeps
+        return self.physics.rollout(x, self.layout.dt / substeps, [f * substeps for f in frames])
+
+    def advance(self, x: Tensor, frames: int) -> Tensor:
+        """The states that many frames after x."""
+        return self.rollout(x, [frames])[:, 0]
+
+    def constrained(self, x: Tensor) -> Tensor:
+        """The nearest states that keep the system's constraints."""
+        x = self.space.blanked(x)
+        return self.physics.project(x) if self.project else x

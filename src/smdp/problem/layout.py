@@ -1,0 +1,63 @@
+"""The shape, the times and the names of a model's trajectories."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from smdp.support.errors import require_count
+
+
+@dataclass
+class Layout:
+    """
+    Attributes:
+        state_shape: (channels, *grid).
+        dt: the time from one frame to the next.
+        span: the frames from the initial state to the end state.
+        substeps: the solver's steps in a frame.
+        timeless: the nets see no time, so the model goes back any number of frames.
+        periodic: for each grid axis, whether it wraps around.
+        land: whether some cells are missing at all times.
+        blanks: whether some values hold nothing to recover, as land or a constant channel does.
+        context_shape: (channels, *grid) of the context that the nets see. It is the user's
+            context, then a channel for each parameter, then the land.
+        parameters: the training range of each number that a case comes with, by name.
+        context_names, coordinates, labels: those of the training data, with which labelled inputs
+            are compared; see `smdp.labels`.
+    """
+
+    state_shape: list[int]
+    dt: float
+    span: int
+    substeps: int = 1
+    start_time: float = 0.0
+    timeless: bool = False
+    periodic: list[bool] = field(default_factory=list)
+    land: bool = False
+    blanks: bool = False
+    context_shape: list[int] | None = None
+    parameters: dict[str, list[float]] = field(default_factory=dict)
+    channel_names: list[str] | None = None
+    context_names: list[str] | None = None
+    coordinates: dict[str, list[float]] | None = None
+    labels: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_count("span", self.span)
+        require_count("substeps", self.substeps)
+
+    @property
+    def channels(self) -> int:
+        return self.state_shape[0]
+
+    @property
+    def grid(self) -> list[int]:
+        return self.state_shape[1:]
+
+    @property
+    def end_time(self) -> float:
+        return self.start_time + self.span * self.dt
+
+    @property
+    def given_context(self) -> int:
+        """The channels of the context that the user passes."""
+        return (self.context_shape or [0])[0] - len(self.parameters) - self.land

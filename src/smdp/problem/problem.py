@@ -1,0 +1,110 @@
+"""The inverse problem: find the initial state x, given y = H F(x) + σ ε."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from smdp.problem.dynamics import Dynamics
+from smdp.problem.operator import Measurement, ObservationOperator
+from smdp.problem.space import StateSpace
+from smdp.support.errors import SmdpError
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of cases. Its methods take one state x (cases, channels, *grid) for each.
+
+    `Model.problem` makes one from a measurement.
+
+    Attributes:
+        dynamics: the forward model F, with each case's context.
+        operator: H.
+        measurement: y and σ.
+        span: the frames from x to the end state.
+
+    Example:
+        >>> import smdp, torch
+        >>> model, x = smdp.load("pretrained:toy"), torch.tensor([[1.0]])
+        >>> float(model.problem(model.simulate(x)).misfit(x))
+        0.0
+
+    F has no process noise, so the true state of a stochastic system leaves a residual.
+    """
+
+    dynamics: Dynamics
+    operator: ObservationOperator
+    measurement: Measurement
+    span: int
+
+    def __len__(self) -> int:
+        return len(self.measurement.values)
+
+    def take(self, rows: Tensor) -> Self:
+        """These cases, which may repeat."""
+        measurement = self.measurement.map(lambda x: x[rows])
+        return replace(self, dynamics=self.dynamics.take(rows), measurement=measurement)
+
+    @property
+    def space(self) -> StateSpace:
+        return self.dynamics.space
+
+    @cached_property
+    def frames(self) -> list[int]:
+        """Those that the operator reads, counted from x. A negative one lies before x."""
+        return [f + self.span - self.dynamics.layout.span for f in self.operator.frames]
+
+    @cached_property
+    def measured(self) -> Tensor:
+        """True for each reading that x can explain, laid out like y."""
+        measured = ~self.measurement.values.isnan()
+        if before := sum(frame < 0 for frame in self.frames):
+            measured[:, :before] = False
+        return measured
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """The readings in each group of equal noise, (cases, groups)."""
+        return self.operator.grouped(self.measured).sum(2)
+
+    def rollout(self, x: Tensor) -> Tensor:
+        """F(x): the states (cases, frames, channels, *grid) at the frames that H reads."""
+        return self.dynamics.rollout(x, [max(0, frame) for frame in self.frames])
+
+    def residual(self, x: Tensor, states: Tensor | None = None) -> Tensor:
+        """y − H F(x), laid out like y, and zero where nothing was measured.
+
+        `states` is F(x), where the caller has it already.
+        """
+        predicted = self.operator(
+            self.rollout(x) if states is None else states, self.measurement.places
+        )
+        if predicted.shape != self.measured.shape:
+            raise SmdpError(
+                f"The solver and the observation give the shape {tuple(predicted.shape)}, and the "
+                f"measurement has {tuple(self.measured.shape)}. They must be equal."
+            )
+        return torch.where(self.measured, self.measurement.values - predicted, 0)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """The root mean square of (y − H F(x)) / σ, (cases,). A true state has about 1."""
+        return self.rms(self.standardised(self.residual(x)))
+
+    def standardised(self, residual: Tensor) -> Tensor:
+        """The residual over σ. Without noise, it stays in the measurement's units."""
+        sigma = self.operator.noise(self.measurement)
+        return residual / sigma.where(sigma > 0, 1)
+
+    def relative(self, residual: Tensor) -> Tensor:
+        """The residual as (cases, groups, readings), over the usual size of such readings."""
+        return self.operator.grouped(residual) / self.unit[..., None]
+
+    @cached_property
+    def unit(self) -> Tensor:
+        return self.operator.unit(self.measurement, self.space.std)
+
+    def rms(self, residual: Tensor) -> Tensor:
+        """The root mean square over each case's readings."""
+        return residual.flatten(1).norm(dim=1) / self.counts.sum(1).sqrt()
