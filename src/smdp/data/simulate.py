@@ -16,7 +16,7 @@ from torch import Tensor
 from smdp.data.resumable import Batch, write_resumably
 from smdp.data.simulation import bound, run_forward
 from smdp.data.simulation_inputs import SimulationInputs
-from smdp.method.physics import Physics
+from smdp.method.physics import Physics, loose_tensors
 from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar, say
 from smdp.support.files import user_path
@@ -126,7 +126,7 @@ def _batches(inputs: SimulationInputs, done: int) -> Iterator[Batch]:
 @torch.no_grad()
 def _batch(inputs: SimulationInputs, cases: range) -> Batch:
     physics, rows = inputs.physics, slice(cases.start, cases.stop)
-    own = chain(physics.parameters(), physics.buffers(), physics.loose_tensors().values())
+    own = chain(physics.parameters(), physics.buffers(), loose_tensors(physics).values())
     device = next((tensor.device for tensor in own), inputs.device)
     x = torch.from_numpy(np.array(inputs.starts[rows], inputs.dtype)).to(device)
     context = inputs.context
