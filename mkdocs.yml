@@ -12,6 +12,7 @@ nav:
       - method.md
       - measurements.md
       - experiments.md
+      - claims.md
   - Guides:
       - configuration.md
       - own-data.md

@@ -4,6 +4,7 @@ Errors are mean squared errors on fresh cases, over that of copying the end stat
 """
 
 import argparse
+import json
 import math
 import multiprocessing
 import resource
@@ -22,6 +23,7 @@ from torch import Tensor
 import smdp
 
 FRESH = 200
+FIGURES: dict[str, dict[str, float]] = {}
 
 
 class ReactionDiffusion(smdp.Physics):
@@ -50,13 +52,14 @@ def smooth(cases: int, width: float, *grid: int) -> Tensor:
 
 
 def score(label: str, data: Any, fresh: Tensor, given: Any = None, **options: Any) -> None:
-    began, used = time.perf_counter(), time.process_time()
+    began = time.process_time()
     model = smdp.fit(data, **options)
-    seconds = f"{time.perf_counter() - began:.0f} s, {time.process_time() - used:.0f} s of CPU"
+    seconds = time.process_time() - began
     start, end = fresh[:, -1 - model.description.span], fresh[:, -1]
     errors = (model.invert(end if given is None else given).mean - start).square().flatten(1)
     errors = errors.nanmean(1) / (end - start).square().nanmean()
-    print(f"→ {label}: {errors.mean():.3g} ± {errors.std() / len(errors) ** 0.5:.1g} in {seconds}")
+    error, standard_error = float(errors.mean()), float(errors.std()) / len(errors) ** 0.5
+    FIGURES[label] = {"error": error, "error_se": standard_error, "seconds": seconds}
 
 
 def reaction(learned: bool = False) -> None:
@@ -65,7 +68,7 @@ def reaction(learned: bool = False) -> None:
         frames.append(physics.step(frames[-1], physics.dt))
     data = torch.stack(frames, 1)
     options = {"max_steps": 1000} if learned else {"physics": physics, "max_steps": 300}
-    score(f"reaction-diffusion, {options['max_steps']} steps", data[:268], data[268:], **options)
+    score("reaction_learned" if learned else "reaction", data[:268], data[268:], **options)
 
 
 def viscosity() -> None:
@@ -78,9 +81,9 @@ def viscosity() -> None:
         u = torch.fft.ifft(modes * torch.exp(-0.001 * nu * k**2)).real
     data = torch.stack(frames, 1)
     both = xr.Dataset({"u": (("case", "time", "x"), data[:, :, 0]), "nu": ("case", nu.flatten())})
-    for label, given in (("with ν", both), ("without ν", both.drop_vars("nu"))):
+    for label, given in (("with_viscosity", both), ("without_viscosity", both.drop_vars("nu"))):
         train, fresh = given.isel(case=slice(500)), given.isel(case=slice(500, None))
-        score(f"Burgers {label}", train, data[500:], fresh, max_steps=400)
+        score(label, train, data[500:], fresh, max_steps=400)
 
 
 def cube() -> None:
@@ -89,7 +92,7 @@ def cube() -> None:
     rate = -0.008 * k.square().sum(0) - 0.1j * (k[0] + 0.5 * k[2])
     frames = [torch.fft.ifftn(modes * torch.exp(t * rate), dim=(2, 3, 4)).real for t in range(5)]
     data = torch.stack(frames, 1)
-    score("advection and diffusion at 32³", data[:60], data[60:])
+    score("cube", data[:60], data[60:])
 
 
 class Stopwatch(L.Callback):
@@ -106,7 +109,7 @@ def write(path: Path, cases: int) -> None:
     xr.Dataset({"u": (("case", "time", "x", "y"), states)}).to_netcdf(path, encoding=encoding)
 
 
-def steps_on(path: Path, in_memory: bool) -> str:
+def steps_on(path: Path, in_memory: bool) -> dict[str, float]:
     watch, data = (
         Stopwatch(),
         smdp.WindowData(xr.load_dataset(path).u.values[:, :, None] if in_memory else path),
@@ -115,7 +118,7 @@ def steps_on(path: Path, in_memory: bool) -> str:
     trainer = L.Trainer(max_steps=30, limit_val_batches=0, callbacks=[watch], **quiet)
     trainer.fit(smdp.ReverseModule(), datamodule=data)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return f"{1e3 * np.median(np.diff(watch.times)):.0f} ms a step, {peak:.0f} MB at the peak"
+    return {"ms": 1e3 * float(np.median(np.diff(watch.times))), "peak_mb": peak}
 
 
 def store() -> None:
@@ -125,8 +128,8 @@ def store() -> None:
         for cases, in_memory in ((700, True), (700, False), (7000, False)):
             if not (path := Path(folder) / f"{cases}.nc").exists():
                 pool.submit(write, path, cases).result()
-            where = "in memory" if in_memory else "in a file"
-            print(f"→ {cases} cases {where}: {pool.submit(steps_on, path, in_memory).result()}")
+            where = "in_memory" if in_memory else "in_a_file"
+            FIGURES[f"{cases}_cases_{where}"] = pool.submit(steps_on, path, in_memory).result()
 
 
 def main() -> None:
@@ -138,6 +141,7 @@ def main() -> None:
     for name in parser.parse_args().tasks:
         torch.manual_seed(0)
         tasks[name]()
+    print(json.dumps(FIGURES))
 
 
 if __name__ == "__main__":

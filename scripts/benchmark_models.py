@@ -1,6 +1,7 @@
 """Measure the models' speed and memory on the CPU, each beside its rival in the same run."""
 
 import argparse
+import json
 import multiprocessing
 import resource
 import sys
@@ -22,14 +23,17 @@ from smdp.systems.buoyancy import compiled
 from smdp.systems.buoyancy.scenes import SmokeScenes
 from smdp.systems.sparse_flow import SparseFlowStarts
 
+FIGURES: dict[str, dict[str, float]] = {}
+
 
 def best_seconds(work: Callable[[], object], repeat: int) -> float:
     work()  # The first call compiles, or loads what was compiled.
     return min(timeit.repeat(work, number=1, repeat=repeat))
 
 
-def compare(title: str, ours: float, rival: str, theirs: float) -> None:
+def compare(key: str, title: str, ours: float, rival: str, theirs: float) -> None:
     print(f"{title}: {1e3 * ours:.2f} ms. {rival}: {1e3 * theirs:.0f} ms, {theirs / ours:.3g}×")
+    FIGURES[key] = {"ms": 1e3 * ours, "other_ms": 1e3 * theirs, "ratio": theirs / ours}
 
 
 def scenes(cases: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -47,7 +51,7 @@ def heat_sample() -> None:
             best_seconds(partial(model.invert, end, "sde", progress=False), repeat) / batch
             for model, repeat in ((ours, 20), (paper, 1))
         )
-        compare(f"A heat sample, batch {batch}", fast, "The paper's ResNet", slow)
+        compare(f"heat_{batch}", f"A heat sample, batch {batch}", fast, "The paper's ResNet", slow)
 
 
 def solver(model: smdp.Model, context: torch.Tensor, case: int) -> partial[torch.Tensor]:
@@ -65,7 +69,13 @@ def inversion() -> None:
         forward = partial(solver, model, context)
         ours.append(best_seconds(partial(model.invert, end, context=context, passes=1), 10))
         theirs.append(best_seconds(partial(lbfgs, end, forward, 10), 2))
-    compare("A buoyancy inversion, one pass", np.mean(ours), "L-BFGS from zeros", np.mean(theirs))
+    compare(
+        "buoyancy",
+        "A buoyancy inversion, one pass",
+        np.mean(ours),
+        "L-BFGS from zeros",
+        np.mean(theirs),
+    )
 
 
 def measurements() -> None:
@@ -81,12 +91,14 @@ def measurements() -> None:
     start, context = scenes(1)
     end = whole.simulate(start, context)
     theirs = seconds(camera, camera.observe(end, seed=0), context=context)
-    compare("From the whole state", seconds(whole, end, context=context), "The camera", theirs)
+    compare(
+        "camera", "From the whole state", seconds(whole, end, context=context), "The camera", theirs
+    )
     end = flow.simulate(SparseFlowStarts().draw(range(1), np.random.default_rng(0))[0])
     order = torch.randperm(end.numel(), generator=torch.Generator().manual_seed(0)).view_as(end)
     few, usual, many = (seconds(flow, end.where(order < n, torch.nan)) for n in (50, 500, 5000))
-    compare("From 50 sensors", few, "From 500", usual)
-    compare("From 500 sensors", usual, "From 5,000", many)
+    compare("500_sensors", "From 50 sensors", few, "From 500", usual)
+    compare("5000_sensors", "From 500 sensors", usual, "From 5,000", many)
 
 
 def simulate() -> None:
@@ -100,7 +112,7 @@ def simulate() -> None:
 
     ours = best_seconds(partial(backward, model, 30), 10) / 30
     theirs = best_seconds(partial(backward, phiflow, 5), 1) / 5
-    compare("A step of model.simulate with gradients", ours, "solver=phiflow", theirs)
+    compare("simulate", "A step of model.simulate with gradients", ours, "solver=phiflow", theirs)
 
 
 def added_megabytes(S: int, checkpointing: bool) -> float:
@@ -125,6 +137,7 @@ def memory() -> None:
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh_process:
         short, long = fresh_process.map(added_megabytes, (2, 20), (True, True))
     print(f"A training step adds {short:.0f} MB at S = 2, {long:.0f} at 20: {long / short:.2f}×")
+    FIGURES["memory"] = {"mb_at_2": short, "mb_at_20": long}
 
 
 def main() -> None:
@@ -134,6 +147,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for name in parser.parse_args().only:
         benchmarks[name]()
+    print(json.dumps(FIGURES))
 
 
 if __name__ == "__main__":

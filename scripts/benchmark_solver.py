@@ -13,6 +13,7 @@ compilation. Its memory is the peak resident size above what the process held be
 import argparse
 import importlib.util
 import itertools
+import json
 import math
 import multiprocessing
 import os
@@ -221,6 +222,7 @@ def main() -> None:
     header = ["grid", "batch", "pass", "back end", "ms a step", "× smdp", "peak MB", "loss"]
     print_row(*header)
     print_row(*["---"] * len(header))
+    measured = {}
     for n, batch in itertools.product(args.sizes, args.batches):
         scenes = [Scene((BOX, DISC), Disc(50 + 20 * case / batch, 10, 5)) for case in range(batch)]
         state, context = SmokeScenes(resolution=n).simulate(scenes)
@@ -237,6 +239,9 @@ def main() -> None:
                 ratio = "" if math.isnan(ours) else f"{seconds / ours:.1f}"
                 figures = f"{1e3 * seconds:.2f}", ratio, f"{peak / 1e6:.0f}", f"{loss:.4f}"
                 print_row(f"{n}²", batch, mode, backend, *figures)
+                row = {"ms": 1e3 * seconds, "ratio": seconds / ours, "peak_mb": peak / 1e6}
+                measured[f"{n},{batch},{mode},{backend}"] = row
+    print(json.dumps(measured))
 
 
 if __name__ == "__main__":

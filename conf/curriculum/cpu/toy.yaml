@@ -2,8 +2,9 @@ defaults:
   - /curriculum/growing@_here_
   - _self_
 
-steps: 4500
+steps: 4000
 S_max: 10
 batch_size: 1024
 lr: 1.0e-2
-grow: [0.3, 0.6]
+grow: [0.1, 0.6]
+decay: 0.95

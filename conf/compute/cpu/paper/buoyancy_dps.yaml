@@ -8,7 +8,6 @@ model:
 trainer:
   gradient_clip_val: 1.0
 evaluation:
-  cases: 4
   dps:
     steps: 100
     step_size: 0.03
