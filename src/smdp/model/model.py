@@ -118,7 +118,7 @@ class Model(Components):
                 "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
                 "calibrate(data)."
             )
-        return self._result(ensemble, samples, labels, device)
+        return self._result(ensemble, samples, labels, device).with_problem(problem)
 
     def problem(
         self,

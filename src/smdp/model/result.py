@@ -1,15 +1,19 @@
 """What an inversion returns."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
 
 from smdp.labels import Labels, to_xarray
 from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+SUSPECT = 0.01  # The p-value below which a case is suspect.
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,19 @@ class Inversion:
         trajectory: (samples, cases, time, channels, *grid) from the end state back to the start,
             where it was asked for.
         times: the times (time,) of `trajectory`.
-        labels: the names, units and coordinates for `to_xarray`.
+        labels: the names, units and coordinates for `to_xarray`, `summary` and `plot`.
+        parameters: the samples of each unknown parameter, (samples, cases). Those of "sigma" are
+            (samples, cases, measured channels).
+        misfit: (samples, cases), the root mean square of (y − H F(x)) / σ.
+        residuals: y − H F(x) of each case's best sample, laid out like `measurement`.
+        p_value: (cases,), how unusual each case is among the model's validation cases.
+        measurement: y (cases, ...), with NaN where nothing was measured.
+        sigma: its noise, shaped to broadcast against it.
+        places: for stations, the channel, the frame and the cell of each reading, which may be
+            fractions: (cases, readings, 2 + axes).
+        measured_channels: the channels to which the last axis of `parameters["sigma"]` belongs.
+        frame_times: (span + 1,), from the initial state to the end state.
+        solid: (cases, *grid), true inside obstacles.
 
     Example:
         >>> import smdp, torch
@@ -39,6 +55,44 @@ class Inversion:
     trajectory: Tensor | None = None
     times: Tensor | None = None
     labels: Labels | None = field(default=None, repr=False)
+    parameters: dict[str, Tensor] = field(default_factory=dict)
+    misfit: Tensor | None = None
+    residuals: Tensor | None = None
+    p_value: Tensor | None = None
+    measurement: Tensor | None = None
+    sigma: Tensor | None = None
+    places: Tensor | None = None
+    measured_channels: list[int] | None = None
+    frame_times: Tensor | None = None
+    solid: Tensor | None = None
+
+    def with_problem(self, problem: Problem) -> Self:
+        """With what was measured. The problem itself is not kept, as a solver may not pickle."""
+        operator, measurement, dynamics = problem.operator, problem.measurement, problem.dynamics
+        y, sigma = operator.write(measurement), operator.noise(measurement)
+        y = y if isinstance(y, Tensor) else measurement.values
+        layout = dynamics.layout
+        tensors = {
+            "measurement": y,
+            "sigma": sigma[:, 0] if sigma.ndim > y.ndim else sigma,
+            "places": measurement.places,
+            "frame_times": layout.start_time + layout.dt * torch.arange(layout.span + 1.0),
+            "solid": None if dynamics.context is None else dynamics.physics.solid(),
+        }
+        kept: dict[str, Any] = {
+            name: x.to(self.samples.device) for name, x in tensors.items() if x is not None
+        }
+        channels = getattr(operator, "settled", {}).get("channels")
+        return replace(self, measured_channels=channels, **kept)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A result that an earlier release pickled has no parameters."""
+        vars(self).update({"parameters": {}} | state)
+
+    @property
+    def suspect(self) -> Tensor | None:
+        """(cases,), true where `p_value` is below 0.01."""
+        return None if self.p_value is None else self.p_value < SUSPECT
 
     @property
     def mean(self) -> Tensor:
