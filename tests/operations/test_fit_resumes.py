@@ -6,6 +6,7 @@ import signal
 import lightning as L
 import pytest
 import torch
+from operations.rig import checkpoint
 from running import logged
 
 import smdp
@@ -47,7 +48,7 @@ def test_a_failed_calibration_loses_no_model(monkeypatch):
     assert smdp.load("run").invert(DATA[:, -1]).mean.isfinite().all()
 
 
-def test_two_devices_in_a_notebook(monkeypatch):
+def test_two_devices_in_a_notebook(monkeypatch, tmp_path):
     class Decay(smdp.Physics):
         def step(self, x, dt):
             return x - 0.2 * dt * x
@@ -61,5 +62,6 @@ def test_two_devices_in_a_notebook(monkeypatch):
     model = smdp.fit(smdp.WindowData(DATA), Decay(), max_steps=2, output_dir="run", **options)
     assert sizes == [2, 2] and not torch.distributed.is_initialized()
     assert "LOCAL_RANK" not in os.environ and os.getenv("MASTER_PORT") == before.get("MASTER_PORT")
+    assert checkpoint(tmp_path / "run")["smdp"]["arguments"]["physics"] == ["Decay", {}]
     stored = smdp.load("run", physics=Decay())
     torch.testing.assert_close(stored.state_dict(), model.state_dict(), rtol=0, atol=0)

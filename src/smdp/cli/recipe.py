@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 from smdp.evaluation.bench import Protocol
@@ -70,7 +70,10 @@ class Recipe:
 
     def __getitem__(self, key: str) -> Any:
         """The setting with a dotted name. None if it, or a section on its way, is absent."""
-        return reduce(lambda found, name: (found or {}).get(name), key.split("."), self.settings)
+        found: Any = self.settings
+        for name in key.split("."):
+            found = found.get(name) if isinstance(found, dict) else None
+        return found
 
     @property
     def learned(self) -> bool:
@@ -83,7 +86,8 @@ class Recipe:
             refuse_unknown(self[name] or (), keys, f"{name}.")
         require_count("seed", self["seed"], minimum=0)
         check_protocol(protocol := self.protocol())
-        self.validation(), self.calibration(), self._check_finish()
+        self.validation(), self.calibration()
+        self._check_finish()
         plan = self.plan(None if self.observation().whole else self.observation())
         if start := plan.design.start_from:
             find(str(start))
@@ -142,7 +146,7 @@ class Recipe:
     def record(self, plan: Plan, data: WindowData) -> None:
         """Replace every `auto` by what the sized `plan` has chosen, and print it."""
         nets = {key: getattr(plan.design, name) for name, key in _NETS.items()}
-        values = {key: describe(net) for key, net in nets.items() if net}
+        values: Settings = {key: describe(net) for key, net in nets.items() if net}
         values |= {"windows.shifts": data.shifts} if self["windows.shifts"] == AUTO else {}
         values |= {"objective.drift": plan.objective.get("drift")}
         values |= {"model.bfloat16": plan.bfloat16, "finish.mirror": plan.design.mirrors}

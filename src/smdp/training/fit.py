@@ -24,7 +24,6 @@ from smdp.problem.observation import Observation
 from smdp.support.console import say
 from smdp.support.errors import Interrupted, SmdpError, require_count
 from smdp.support.files import user_path
-from smdp.support.specs import describe
 from smdp.training import defaults
 from smdp.training.checkpoints import read_checkpoint
 from smdp.training.csv_log import CsvLog
@@ -134,14 +133,15 @@ def _window_data(data: Any, context: Any, dt: float | None, span: int | None) ->
 
 def _identity(model: Model, data: WindowData, seed: int) -> dict[str, Any]:
     """What a resumed run must share with its checkpoint, besides the shapes of the nets."""
-    splits, physics = data.splits, describe(model.physics)
+    splits, made_by = data.splits, vars(model.physics).get("_made_by", {})
+    numbers = {name: x for name, x in made_by.items() if type(x) in (bool, int, float)}
     cases = splits.get("train")
     some = [cases.read(case).astype("float32").tobytes() for case in splits.some("train", 8)]
     return {
         "seed": int(seed),
         "data": f"{tuple(cases.shape)} with the checksum {zlib.crc32(b''.join(some)):08x}",
         "dt": float(splits.dt),
-        "physics": physics | {"_target_": type(model.physics).__name__},
+        "physics": [type(model.physics).__name__, numbers],
         "observation": model.description.observation,
     }
 

@@ -115,7 +115,7 @@ class Plan:
 
     def stages(self, splits: Splits) -> list[Stage]:
         """Those of a plan that is `sized`."""
-        shape = {
+        shape: dict[str, Any] = {
             "cases": splits.train_cases,
             "states": splits.span // self.design.stride_in(splits) + 1,
         }
