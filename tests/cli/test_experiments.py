@@ -86,6 +86,21 @@ def test_the_papers_recipes_have_its_sizes(name, train_cases, S_max):
     assert (recipe.model.stride, recipe.optimizer.name) == (1, "adam")
 
 
+@pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("paper/")])
+def test_the_cpu_schedules_keep_the_papers_loss_and_sampler(name):
+    paper, cpu = (config("train", f"experiment={name}", f"compute={c}") for c in ("paper", "cpu"))
+    assert cpu.curriculum.steps <= 4000 and cpu.optimizer.name == "muon"
+    cpu.objective.merge_with({k: v for k, v in paper.objective.items() if "checkpointing" in k})
+    assert (cpu.objective, cpu.calibration) == (paper.objective, paper.calibration)
+    assert cpu.model.net._target_ == paper.model.net._target_
+
+
+def test_the_cpu_schedule_yields_to_the_users_choices():
+    choices = ["optimizer=adam", "solver=phiflow"]
+    recipe = config("train", "experiment=paper/buoyancy", "compute=cpu", *choices)
+    assert (recipe.optimizer.name, recipe.evaluation.cases) == ("adam", 2)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_buoyancy_trains_on_phiflow_as_on_the_default_solver(tmp_path):
     short = [
