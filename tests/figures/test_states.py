@@ -29,13 +29,12 @@ def panel(figure, title):
 
 def fields(figure):
     """For each title over an image: its pixels (x, y, RGBA), and the range of its colour bar."""
-    return {
-        title.get_text(): (image.get_array().swapaxes(0, 1), axes.child_axes[0].get_ylim())
-        for axes in figure.axes
-        for title, image in zip(
-            [t for t in axes.texts if t.get_size() == 9], axes.images, strict=False
-        )
-    }
+    found, limits = {}, None
+    for axes in reversed(figure.axes):  # A colour bar follows the last image that shares it.
+        limits = axes.child_axes[0].get_ylim() if axes.child_axes else limits
+        if axes.images and axes.get_title():
+            found[axes.get_title()] = (axes.images[0].get_array().swapaxes(0, 1), limits)
+    return dict(reversed(found.items()))
 
 
 def shows(field, values, colours):
@@ -75,7 +74,7 @@ def test_the_truth_sets_the_scale_and_divergence_is_marked(tmp_path, figures):
 
     (figure,) = figures
     images = fields(figure)
-    shared = ["end state", "true start", "ode", "rival", "sample 1", "sample 2"]
+    shared = ["measurement", "truth", "ode", "rival", "sample 1", "sample 2"]
     assert list(images) == [*shared, "std of samples", "ode − truth"]
     ((low, high),) = {images[title][1] for title in shared}
     assert -low == high == pytest.approx(np.abs(truth).max(), rel=0.1)
@@ -92,7 +91,7 @@ def test_the_truth_sets_the_scale_and_divergence_is_marked(tmp_path, figures):
 def test_an_end_state_that_outgrew_the_start_has_its_own_scale(tmp_path, figures, has_truth):
     start = noise(1, 1, 8, 8)
     draw(tmp_path, 10 * start, truth=start if has_truth else None, estimates={"ode": start})
-    end, ode = (fields(figures[0])[title][1] for title in ("end state", "ode"))
+    end, ode = (fields(figures[0])[title][1] for title in ("measurement", "ode"))
     assert end[1] == pytest.approx(10 * ode[1])
 
 
@@ -108,7 +107,7 @@ def test_the_colour_map_follows_the_sign():
 def test_a_3d_grid_shows_slices_and_what_is_left_out_is_said(tmp_path, figures):
     end = noise(5, 6, 4, 3, 2)
     draw(tmp_path, end, channel_names="abcdef")
-    rows = {" ".join(axes.texts[0].get_text().split()): axes for axes in figures[0].axes}
+    rows = {" ".join(axes.get_ylabel().split()[:-1]): axes for axes in figures[0].axes}
     expected = {
         "a case 0 z = 1": end[0, 0, :, :, 1],
         "a case 0 y = 1": end[0, 0, :, 1],
@@ -138,22 +137,20 @@ def test_each_sensor_of_the_last_frame_has_a_marker(tmp_path, figures):
     end[0, 0], end[0, -1, 0, x, y] = 5.0, truth[0, 0, x, y]
     draw(tmp_path, end, truth=truth)
 
-    sensed, unmeasured = figures[0].axes
+    sensed, unmeasured = figures[0].axes[::2]
     (markers,) = sensed.collections
-    left, right, bottom, top = sensed.images[0].get_extent()
-    places = (markers.get_offsets() - (left, bottom)) / (right - left, top - bottom) * 128 - 0.5
-    assert np.allclose(places, np.column_stack([x, y]))
-    assert np.allclose(markers.get_facecolors(), fields(figures[0])["true start"][0][x, y])
+    assert np.allclose(markers.get_offsets(), np.column_stack([x, y]))
+    assert np.allclose(markers.get_facecolors(), fields(figures[0])["truth"][0][x, y])
     assert markers.get_sizes().min() >= 9
     assert np.allclose(unmeasured.images[0].get_array()[..., :3], to_rgb(NO_DATA))
     assert words(figures[0]).count("not measured") == 1
-    assert "last of 3 frames" in words(figures[0]) and "diverged" not in words(figures[0])
+    assert "frame 2, the latest" in words(figures[0]) and "diverged" not in words(figures[0])
 
 
 def test_every_nth_point_of_a_line_shows(tmp_path, figures):
     end = np.where(np.arange(16) % 4, np.nan, noise(1, 1, 16))
     draw(tmp_path, end, truth=noise(1, 1, 16))
-    assert panel(figures[0], "end state").lines[0].get_marker() == "."
+    assert panel(figures[0], "measurement").lines[0].get_marker() == "."
     assert "diverged" not in words(figures[0])
 
 
@@ -169,9 +166,9 @@ def test_land_is_not_divergence(tmp_path, figures, grid, has_truth):
 
     assert "1 of 3 samples diverged" in words(figures[0])
     if len(grid) == 1:
-        assert panel(figures[0], "start state").texts[0].get_text() == "diverged: samples"
+        assert panel(figures[0], "initial state").texts[0].get_text() == "diverged: samples"
     else:
-        assert words(figures[0]).count("diverged") == 1
+        assert words(figures[0]).count("diverged") == 2 - has_truth  # Or sample 3 shows.
         for pixels, _ in fields(figures[0]).values():
             assert np.allclose(pixels[:2, :, :3], to_rgb(OBSTACLE))
 
@@ -242,13 +239,13 @@ def test_lines_have_a_band_and_diagnostics(tmp_path, figures):
         rank_histogram=np.array([1, 1, 2, 4]),
         spectra={"truth": power, "rival": power * np.inf, "ode": power * 0},
     )
-    start, ranks = panel(figures[0], "start state"), panel(figures[0], "rank histogram")
+    start, ranks = panel(figures[0], "initial state"), panel(figures[0], "rank histogram")
     band = start.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx(truth.max() + 2)
     assert start.get_ylim()[1] < 5
     assert [bar.get_height() for bar in ranks.patches] == [0.125, 0.125, 0.25, 0.5]
     assert ranks.lines[0].get_ydata()[0] == 0.25
-    spectra = panel(figures[0], "power spectrum of the start state")
+    spectra = panel(figures[0], "power spectrum of the initial state")
     assert (spectra.get_xscale(), spectra.get_yscale()) == ("log", "log")
     assert spectra.lines[0].get_xydata().tolist() == [[1, 1.0], [2, 0.1], [3, 0.01]]
     assert spectra.texts[0].get_text() == "diverged: rival"

@@ -154,8 +154,7 @@ def test_after_an_array_a_result_has_the_training_labels(model, tmp_path):
 
 @pytest.mark.parametrize("suffix", [".nc", ".npz"])
 def test_a_file_comes_back_on_its_own_coordinates(model, suffix, tmp_path, monkeypatch):
-    for name in ("draw_inversion", "animate"):
-        monkeypatch.setattr(inversion, name, lambda *_: None)
+    monkeypatch.setattr(inversion, "_draw", lambda *_: None)
     other = in_other_units(climate().isel(lat=slice(None, None, -1)))
     other.to_netcdf(tmp_path / "end.nc")
     options = {"key": None, "axes": None, "overwrite": False, "parameters": {}, "trajectory": True}

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from smdp import figures
 from smdp.data.readers import EndStates, read_end_states
-from smdp.evaluation.pictures import animate, draw_inversion
 from smdp.labels.results import as_the_input
 from smdp.model.given import checked_context
 from smdp.model.model import Model
+from smdp.model.result import Inversion
 from smdp.model.unpacking import domain_of
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, refuse_unknown
@@ -74,17 +75,34 @@ def invert_file(
 
     result = model.invert(end, context=context, **options)
     result = replace(result, labels=given.labels or result.labels)
-    names = ("samples", "mean", "std", "diverged", "trajectory", "times")
-    arrays = {n: x.cpu().numpy() for n in names if (x := getattr(result, n)) is not None}
     with atomic_path(output) as temporary:
         if output.suffix == ".nc":
             result.to_xarray().to_netcdf(temporary)
         else:
-            np.savez(temporary, **as_the_input(result.labels, arrays))
-    draw_inversion(picture, source.name, model, end, context, result)
-    if options["trajectory"]:
-        animate(animation, model, context, result)
+            np.savez(temporary, **as_the_input(result.labels, result.arrays()))
+    for line in repr(result).splitlines()[:-1]:  # Its last line lists methods of Python.
+        say(line)
+    if result.parameters or result.misfit is not None or result.p_value is not None:
+        for line in (
+            result.summary().to_string(max_rows=40, float_format="{:.4g}".format).splitlines()
+        ):
+            say(line)
+    _draw(result, source.name, picture, animation)
     say(f"Wrote {', '.join(map(str, written))}")
+
+
+def _draw(result: Inversion, title: str, picture: Path, animation: Path) -> None:
+    """The most suspect case, or else the first; and the trajectory of its first sample."""
+    case = 0
+    if result.p_value is not None and result.suspect is not None and result.suspect.any():
+        case = int(result.p_value.nan_to_num(1).argmin())
+    with atomic_path(picture) as temporary:
+        result.plot(case, title).savefig(temporary)
+    if result.trajectory is not None:
+        arrays = result.arrays()
+        solid = arrays["solid"][case] if "solid" in arrays else None
+        path = arrays["trajectory"][0, case]
+        figures.draw_animation(animation, path, arrays["times"], solid, labels=result.labels)
 
 
 def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:

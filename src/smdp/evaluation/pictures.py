@@ -10,9 +10,10 @@ from torch import Tensor
 from smdp import figures
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.scoring import Evaluation
+from smdp.labels.results import lies_on_grid
 from smdp.metrics import ring_spectrum
-from smdp.model.model import Model
 from smdp.model.result import Inversion
+from smdp.model.unpacking import training_labels
 
 _PATHS = 60
 _MOST_ESTIMATES = 6
@@ -26,7 +27,13 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
         _draw_scalar_system(path, title, bench, ranks)
         return
     cases = next(bench.cases())
-    truth, end, context = cases.start, cases.measured, cases.context
+    truth = cases.start
+    exact = Inversion(truth[None], truth.new_zeros(1, len(truth), dtype=torch.bool))
+    given, places = exact.with_problem(cases.problem).arrays(), None
+    if "places" in given:
+        places = [
+            p[~np.isnan(y)] for p, y in zip(given["places"], given["measurement"], strict=True)
+        ]
     examples, spreads = evaluation.examples, _array(evaluation.spreads)
     single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
     ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
@@ -41,44 +48,16 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
     figures.draw_report(
         path,
         title=title,
-        end=end.cpu().numpy(),
+        end=given["measurement"] if lies_on_grid(given) else None,
         truth=_array(truth),
         estimates={name: examples[name][0].cpu().numpy() for name in single},
         samples=_array(ensemble),
-        solid=_solid(model, context),
-        channel_names=model.description.channel_names,
+        solid=given.get("solid"),
+        labels=training_labels(d),
+        places=places,
         rank_histogram=ranks,
         spectra=spectra,
         spread_and_error=None if spreads is None else (spreads[0], spreads[1]),
-    )
-
-
-def draw_inversion(
-    path: Path, title: str, model: Model, end: Tensor, context: Tensor | None, result: Inversion
-) -> None:
-    several = len(result.samples) > 1
-    figures.draw_report(
-        path,
-        title=title,
-        end=end.cpu().numpy(),
-        truth=None,
-        estimates={"mean" if several else "estimate": result.mean.cpu().numpy()},
-        samples=_array(result.samples) if several else None,
-        solid=_solid(model, context),
-        channel_names=model.description.channel_names,
-    )
-
-
-def animate(path: Path, model: Model, context: Tensor | None, result: Inversion) -> None:
-    """The reverse trajectory of the first sample of the first case."""
-    assert result.trajectory is not None and result.times is not None
-    solid = _solid(model, context)
-    figures.draw_animation(
-        path,
-        result.trajectory[0, 0].cpu().numpy(),
-        result.times.numpy(),
-        None if solid is None else solid[0],
-        model.description.channel_names,
     )
 
 
@@ -115,10 +94,6 @@ def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray 
 def _spectrum(x: Tensor) -> np.ndarray:
     """The first channel's mean power at each wavenumber, with nothing at wavenumber 0."""
     return np.r_[np.nan, ring_spectrum(x[:, :1], rings=None).mean((0, 1)).cpu().numpy()]
-
-
-def _solid(model: Model, context: Tensor | None) -> np.ndarray | None:
-    return None if context is None else _array(model.dynamics(context).physics.solid())
 
 
 def _array(x: Tensor | None) -> np.ndarray | None:

@@ -5,10 +5,19 @@ from typing import TYPE_CHECKING
 
 from smdp.figures.text import format_table, plain
 
-__all__ = ["draw_animation", "draw_report", "draw_score_field", "format_table", "gather", "plain"]
+__all__ = [
+    "draw_animation",
+    "draw_report",
+    "draw_result",
+    "draw_score_field",
+    "format_table",
+    "gather",
+    "plain",
+]
 
 if TYPE_CHECKING:
     from smdp.figures.animation import draw_animation
+    from smdp.figures.result import draw_result
     from smdp.figures.score_field import draw_score_field
     from smdp.figures.states import draw_report
     from smdp.figures.sweep import gather

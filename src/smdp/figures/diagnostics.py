@@ -48,7 +48,7 @@ def draw_spectra(axes: Axes, spectra: Mapping[str, np.ndarray], estimates: Seque
     # Fixed limits keep the truth readable beside a diverging rival, and suit empty spectra too.
     reference = powers.get("truth", np.concatenate(list(powers.values()))).astype(float)
     reference = reference[reference > 0] if (reference > 0).any() else np.ones(1)
-    axes.set(title="power spectrum of the start state", xlabel="wavenumber", ylabel="power")
+    axes.set(title="power spectrum of the initial state", xlabel="wavenumber", ylabel="power")
     axes.set_xlim(1, max(2, *map(len, powers.values())))
     axes.set_ylim(max(reference.min() / 100, reference.max() * 1e-12), reference.max() * 10)
     use_log_scale(axes, "x")

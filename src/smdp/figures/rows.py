@@ -1,7 +1,9 @@
 """The rows of a report: images for 2-D grids, lines for 1-D grids, points for vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +11,21 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from smdp.figures import fields
-from smdp.figures.fields import Scale, Tiles, peak
-from smdp.figures.page import FAINT, INK, MUTED, finite, legend_label, mark_diverged
+from smdp.figures.coordinates import Axis, with_units
+from smdp.figures.fields import Scale, peak
+from smdp.figures.page import (
+    FAINT,
+    INK,
+    MUTED,
+    Section,
+    finite,
+    legend_label,
+    mark_diverged,
+    padded_range,
+)
 from smdp.figures.text import shorten
 
-# Makes the page, once the rows know the inches that they need.
-Room = Callable[[float, float], SubFigure]
+Group = tuple[Scale, list[tuple[str, np.ndarray]]]  # Titled fields that share a colour bar.
 
 
 @dataclass
@@ -22,23 +33,34 @@ class Row:
     """One channel of a case (of many, for vectors). `samples` has one more axis, in front.
 
     NaN is a cell without data, and infinity one that diverged. For vectors `end` is (cases, time).
+    It is None where the measurement lies on no grid. `stations` is (axes, readings).
     """
 
-    label: str
-    end: np.ndarray
+    name: str
+    units: str
+    where: str
+    plane: list[Axis]
+    stations: np.ndarray | None
+    end: np.ndarray | None
     truth: np.ndarray | None
     estimates: dict[str, np.ndarray]
     samples: np.ndarray
     solid: np.ndarray
 
+    @property
+    def label(self) -> str:
+        return f"{with_units(self.name, self.units)}\n{self.where}".strip()
+
     def references(self) -> list[np.ndarray]:
         """What sets the scale. Never a rival: one that diverges would wash out the rest."""
         if self.truth is not None:
             return [self.truth]
-        main = next(iter(self.estimates.values()), self.end)
+        main = [*list(self.estimates.values())[:1], *self.samples[:3]]
+        if self.end is None:
+            return main
         # An end state that has far outgrown the start would wash it out too.
-        outgrown = 0 < 3 * np.abs(finite(main)).max() < np.abs(finite(self.end)).max()
-        return [main] if outgrown else [self.end, main]
+        outgrown = main and 0 < 3 * np.abs(finite(*main)).max() < np.abs(finite(self.end)).max()
+        return main if outgrown else [self.end, *main]
 
     def errors(self) -> list[tuple[str, np.ndarray]]:
         """The main estimate's error and its title, if there is one."""
@@ -54,43 +76,74 @@ class Row:
         return kept.mean(axis=0).filled(np.nan), kept.std(axis=0, ddof=1).filled(lost)
 
 
-def draw_images(rows: Sequence[Row], room: Room) -> SubFigure:
+def section_of(rows: Sequence[Row]) -> Section:
+    if not rows[0].plane:
+        return Section(8.5, 1.8 * len(rows) + 0.3, partial(_draw_points, rows))
+    if len(rows[0].plane) == 1:
+        columns = 1 + (rows[0].end is not None) + len(rows[0].errors())
+        return Section(3.4 * columns + 0.4, 1.55 * len(rows) + 0.8, partial(_draw_lines, rows))
     # Forcing can make the end state far outgrow the start. It then needs a colour bar of its own.
     end_apart = not all(Scale.fit(*row.references()).holds(_end_scale(row)) for row in rows)
     table = [_groups(row, end_apart) for row in rows]
-    counts = [len(titled) for _, titled in table[0]]
-    width, height, stacked = tiles = Tiles.fit(rows[0].end.shape, 1.35)
-    if stacked:  # The table is transposed.
-        page = room(
-            len(rows) * (width + 0.75) + 1.2, sum(counts) * height + 0.14 * len(counts) + 0.3
-        )
-        panels = page.subplots(len(counts), len(rows), height_ratios=counts, squeeze=False).T
+    count = sum(len(titled) for _, titled in table[0])
+    width, height, stacked = fields.image_size(rows[0].plane, 1.35)
+    draw = partial(_draw_images, rows, table, count)
+    if stacked:
+        return Section(len(rows) * (width + 1.5), count * (height + 0.35) + 0.6, draw)
+    heights = [width * fields.aspect(row.plane) for row in rows]
+    x_axes = len(list(groupby(row.plane[0].name for row in rows)))
+    height = sum(heights) + 0.15 * len(rows) + 0.4 * x_axes + 0.2
+    return Section(count * (width + 0.15) + 0.6 * len(table[0]) + 0.9, height, draw)
+
+
+def _draw_images(
+    rows: Sequence[Row], table: list[list[Group]], count: int, page: SubFigure
+) -> None:
+    """A line of images for each row, or a column where they are wide."""
+    aspects = [fields.aspect(row.plane) for row in rows]
+    stacked = fields.image_size(rows[0].plane, 1)[2]
+    if stacked:
+        panels = page.subplots(count, len(rows), squeeze=False).T
     else:
-        page = room(
-            sum(counts) * width + 0.68 * len(counts) + 0.5, len(rows) * (height + 0.14) + 0.2
-        )
-        panels = page.subplots(len(rows), len(counts), width_ratios=counts, squeeze=False)
-    for row, groups, line in zip(rows, table, panels, strict=True):
+        panels = page.subplots(len(rows), count, squeeze=False, height_ratios=aspects)
+    for i, (row, line) in enumerate(zip(rows, panels, strict=True)):
+        x, y = row.plane
+        x_ends = row is rows[-1] or rows[i + 1].plane[0] is not x
+        images = [
+            (scale, *image, image is titled[-1]) for scale, titled in table[i] for image in titled
+        ]
+        for axes, (scale, title, field, has_bar) in zip(line, images, strict=True):
+            fields.draw_image(axes, field, row.plane, scale, row.solid)
+            axes.set(box_aspect=aspects[i], xlabel=x.label, ylabel=y.label)
+            axes.set_title(title if stacked or i == 0 else "")
+            axes.xaxis.set_visible(axes is line[-1] if stacked else x_ends)
+            axes.yaxis.set_visible(axes is line[-1] if stacked else axes is line[0])
+            if has_bar:
+                fields.add_colour_bar(axes, scale, row.units)
+            if row.stations is not None and not title.startswith("sample"):
+                axes.scatter(*row.stations, 9, "white", lw=0.5, edgecolors=INK)
+        label = f"{shorten(row.name, 16)}\n{row.where}".strip()
         if stacked:
-            line[0].set_title(row.label.replace("\n", ", "))
+            line[0].set_title(f"{label}\n{line[0].get_title()}")
         else:
-            line[0].text(-0.03, 0.5, row.label, rotation=90, ha="right", va="center", ma="center")
-        for axes, (scale, titled) in zip(line, groups, strict=True):
-            tiles.frame(axes, [title * (row is rows[0]) for title, _ in titled], scale)
-            tiles.draw(axes, [field for _, field in titled], scale, row.solid)
-    return page
+            line[0].set_ylabel(f"{label}\n{y.label}")
 
 
 def _end_scale(row: Row) -> Scale:
-    return Scale.fit(*row.references()) if np.isnan(row.end).all() else Scale.fit(row.end)
+    if row.end is None or np.isnan(row.end).all():
+        return Scale.fit(*row.references())
+    return Scale.fit(row.end)
 
 
-def _groups(row: Row, end_apart: bool) -> list[tuple[Scale, list[tuple[str, np.ndarray]]]]:
-    """The titled fields of a row, grouped by the colour bar that they share."""
-    scale, ends = Scale.fit(*row.references()), [("end state", row.end)]
-    starts = [] if row.truth is None else [("true start", row.truth)]
+def _groups(row: Row, end_apart: bool) -> list[Group]:
+    scale, ends = (
+        Scale.fit(*row.references()),
+        [] if row.end is None else [("measurement", row.end)],
+    )
+    starts = [] if row.truth is None else [("truth", row.truth)]
     starts += [(shorten(name, 18), estimate) for name, estimate in row.estimates.items()]
-    starts += [(f"sample {m + 1}", sample) for m, sample in enumerate(row.samples[:2])]
+    few = row.samples[: 3 if row.truth is None else 2]
+    starts += [(f"sample {m + 1}", sample) for m, sample in enumerate(few)]
     groups = [(_end_scale(row), ends), (scale, starts)] if end_apart else [(scale, ends + starts)]
     if len(row.samples) > 1:
         _, std = row.spread()
@@ -100,65 +153,68 @@ def _groups(row: Row, end_apart: bool) -> list[tuple[Scale, list[tuple[str, np.n
     ]
 
 
-def draw_lines(rows: Sequence[Row], room: Room) -> SubFigure:
-    titles = ["end state", "start state", *(title for title, _ in rows[0].errors())]
-    page = room(3.4 * len(titles) + 0.4, 1.55 * len(rows) + 0.5)
+def _draw_lines(rows: Sequence[Row], page: SubFigure) -> None:
+    measured = rows[0].end is not None
+    titles = ["measurement"] * measured + ["initial state", *(t for t, _ in rows[0].errors())]
     panels = page.subplots(len(rows), len(titles), squeeze=False)
-    for row, (end, start, *rest) in zip(rows, panels, strict=True):
-        fields.draw_line(end, row.end, MUTED)
-        end.set_ylabel(row.label)
-        if np.isnan(row.end).all():
-            end.set_yticks([])
+    for row, line in zip(rows, panels, strict=True):
+        (start, *rest), x = line[int(measured) :], row.plane[0].centres
+        line[0].set_ylabel(row.label)
+        if row.end is not None:
+            fields.draw_line(line[0], x, row.end, MUTED)
+            if np.isnan(row.end).all():
+                line[0].set_yticks([])
+        if row.stations is not None:
+            at, foot = row.stations[0], start.get_xaxis_transform()
+            start.plot(at, 0 * at + 0.03, ".", color=INK, transform=foot, label="stations")
         if len(row.samples) > 1:
             mean, std = row.spread()
-            band = (np.arange(len(mean)), mean - 2 * std, mean + 2 * std)
+            band = (x, mean - 2 * std, mean + 2 * std)
             start.fill_between(*band, color="C0", alpha=0.2, lw=0, label="samples, ±2 std")
-        for sample, label in zip(row.samples, ("sample", None), strict=False):
-            start.plot(sample, color="C0", alpha=0.5, lw=0.5, label=label)
+        for sample, label in zip(row.samples, ("sample", None, None), strict=False):
+            start.plot(x, sample, color="C0", alpha=0.5, lw=0.5, label=label)
         if row.truth is not None:
-            start.plot(row.truth, color=INK, lw=1.8, label="true start")
+            start.plot(x, row.truth, color=INK, lw=1.8, label="truth")
         for i, (name, estimate) in enumerate(row.estimates.items()):
             width, layer = (1.4, 3) if i == 0 else (0.9, 1.5)
-            start.plot(estimate, color=f"C{i}", lw=width, zorder=layer, label=legend_label(name))
+            start.plot(x, estimate, color=f"C{i}", lw=width, zorder=layer, label=legend_label(name))
         _frame_starts(start, row)
         for axes, (_, error) in zip(rest, row.errors(), strict=True):
             axes.axhline(0, color=FAINT, lw=0.7)
-            fields.draw_line(axes, error, "C0")
-        for axes, title in zip((end, start, *rest), titles, strict=True):
+            fields.draw_line(axes, x, error, "C0")
+        for axes, title in zip(line, titles, strict=True):
             axes.set_title(title * (row is rows[0]))
-            fields.frame_line(axes, row.solid)
+            fields.frame_line(axes, row.plane[0], row.solid)
             axes.xaxis.set_visible(row is rows[-1])
-    page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=2 * len(titles))
-    return page
+    page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=4)
 
 
-def draw_points(rows: Sequence[Row], room: Room) -> SubFigure:
+def _draw_points(rows: Sequence[Row], page: SubFigure) -> None:
     """Each case's starts stand in a column. What was measured along the way follows it."""
-    page = room(8.5, 1.8 * len(rows) + 0.3)
     panels = page.subplots(len(rows), squeeze=False)[:, 0]
-    count, frames = rows[0].end.shape
-    cases, series = np.arange(count), frames > 1
     for row, axes in zip(rows, panels, strict=True):
+        end = np.full((len(row.solid), 1), np.nan) if row.end is None else row.end
+        count, frames = end.shape
+        cases, series = np.arange(count), frames > 1
         if series:
             times = cases + np.linspace(0.2, 0.8, frames)[:, None]
-            axes.plot(times, row.end.T, ".-", color=MUTED, ms=3, lw=0.6)[0].set_label("measured")
-        else:
-            axes.plot(row.end, "x", color=MUTED, ms=4, label="end state")
+            axes.plot(times, end.T, ".-", color=MUTED, ms=3, lw=0.6)[0].set_label("measured")
+        elif row.end is not None:
+            axes.plot(end, "x", color=MUTED, ms=4, label="measurement")
         if len(row.samples):
             places = cases + series * np.linspace(-0.09, 0.09, len(row.samples))[:, None]
             axes.scatter(places, row.samples, 9, "C0", alpha=0.3, lw=0, label="samples")
         if row.truth is not None:
-            axes.plot(row.truth, "_", color=INK, ms=11, mew=1.8, label="true start")
+            axes.plot(row.truth, "_", color=INK, ms=11, mew=1.8, label="truth")
         for i, (name, estimate) in enumerate(row.estimates.items()):
             axes.plot(estimate, "o", color=f"C{i}", mfc="none", ms=5, label=legend_label(name))
-        _frame_starts(axes, row, row.end)
-        axes.set_ylabel(row.label + "\nnot measured" * bool(np.isnan(row.end).all()))
+        _frame_starts(axes, row, end)
+        axes.set_ylabel(row.label + "\nnot measured" * bool(end is row.end and np.isnan(end).all()))
         axes.set_xlim(-0.5, count - (0.1 if series else 0.5))
         axes.xaxis.set_visible(row is rows[-1])
     axes.set_xlabel("case: its start, then time runs rightward" if series else "case")
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
     page.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    return page
 
 
 def _frame_starts(axes: Axes, row: Row, *others: np.ndarray) -> None:
@@ -167,7 +223,7 @@ def _frame_starts(axes: Axes, row: Row, *others: np.ndarray) -> None:
     if np.isfinite(row.samples).any():
         reach = np.inf if row.truth is None else 2 * peak(row.truth, 100)
         others += (np.percentile(finite(row.samples), [10, 90]).clip(-reach, reach),)
-    fields.set_range(axes, *row.references(), *others)
+    axes.set_ylim(padded_range(*row.references(), *others))
     starts = [*row.estimates.items(), ("samples", row.samples)]
     if names := [name for name, start in starts if np.isinf(start).any()]:
         mark_diverged(axes, f"diverged: {shorten(', '.join(names), 36)}")

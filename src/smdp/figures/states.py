@@ -1,16 +1,16 @@
-"""The report of a run: recovered start states beside the truth."""
+"""Recovered initial states, and the report of a run, which shows them beside the truth."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import SubFigure
 
+from smdp.figures.coordinates import MAX_CHANNELS, Axis, Coordinates
 from smdp.figures.diagnostics import draw_ranks, draw_spectra, draw_spread
-from smdp.figures.fields import describe, find_land, flag_divergence, planes
-from smdp.figures.page import drawable, new_page, save, styled
-from smdp.figures.rows import Row, draw_images, draw_lines, draw_points
+from smdp.figures.fields import find_land, flag_divergence, omissions
+from smdp.figures.page import Chart, Section, chart_rows, compose, drawable, save, styled
+from smdp.figures.rows import Row, section_of
+from smdp.labels import Labels
 
 # The most cases to show: of fields, of vectors, and of vectors that were measured along the way.
 MAX_FIELDS, MAX_VECTORS, MAX_SERIES = 3, 32, 5
@@ -21,97 +21,134 @@ def draw_report(
     path: str | Path,
     *,
     title: str,
-    end: np.ndarray,
+    end: np.ndarray | None,
     truth: np.ndarray | None,
     estimates: Mapping[str, np.ndarray],
     samples: np.ndarray | None,
     solid: np.ndarray | None,
-    channel_names: Sequence[str] | None,
+    channel_names: Sequence[str] | None = None,
+    labels: Labels | None = None,
+    places: Sequence[np.ndarray] | None = None,
     rank_histogram: np.ndarray | None = None,
     spectra: Mapping[str, np.ndarray] | None = None,
     spread_and_error: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
-    """Draw the first channel of a few cases, then the other channels of the first case.
-
-    A 3D grid shows three slices of the first row, and one of the others. A cell that is NaN in the
-    truth, the estimates and the samples alike is land, and is drawn as an obstacle.
+    """Draw the states as `state_rows` does, with charts below them.
 
     Args:
-        end: what was measured, with NaN elsewhere: (cases, channels, *grid) at the end, or
-            (cases, time, channels, *grid) along the way, of which fields show the last frame.
-        truth: the true start states, (cases, channels, *grid).
-        estimates: start states of that shape. The first is the main one, the others its rivals.
-        samples: (M, cases, channels, *grid).
-        solid: true inside obstacles, (cases, *grid).
+        labels: the names, coordinates and units, in place of `channel_names`.
         rank_histogram: how often the truth has each rank among the samples, (M + 1,).
         spectra: power by wavenumber, (rings,). The one named "truth" is drawn in black.
         spread_and_error: of each case, both (cases,) and in the same units.
     """
-    starts = [*([] if truth is None else [truth]), *estimates.values()]
-    starts += [] if samples is None else list(samples)
-    along_the_way = {start.ndim for start in starts} == {end.ndim - 1} and end.shape[1:2] != (1,)
-    words = ("cases", "time", "channels") if along_the_way else ("cases", "channels")
-    measured = drawable("the end state", end, *words, *end.shape[len(words) :])
-    end = flag_divergence(measured, gaps=np.isnan(end))
-    series = end if along_the_way else end[:, None]
-    cases, _, *grid = shape = series[:, -1].shape
-    truth = None if truth is None else drawable("the truth", truth, *shape)
-    estimates = {n: drawable(f"the estimate {n!r}", x, *shape) for n, x in estimates.items()}
-    none = np.empty((0, *shape))
-    samples = none if samples is None else drawable("the samples", samples, "samples", *shape)
-
-    land = find_land(*starts, dims=len(grid)) if starts else np.zeros(shape, bool)
-    gaps = land if truth is None else np.isnan(truth)
-    estimates = {name: flag_divergence(estimate, gaps) for name, estimate in estimates.items()}
-    samples = flag_divergence(samples, gaps)
-    if solid is not None:
-        land = land | (drawable("the obstacles", solid, cases, *grid)[:, None] != 0)
-
-    labels, notes = describe(channel_names, shape[1:])
-    shown = min(cases, MAX_FIELDS if grid else MAX_SERIES if along_the_way else MAX_VECTORS)
-    notes += [f"first {shown} of {cases} cases"] * (shown < cases)
-    if along_the_way and grid:
-        notes.append(f"end state: the last of {series.shape[1]} frames of measurements")
-    if diverged := np.isinf(samples).any(axis=tuple(range(2, samples.ndim))).sum():
-        notes.append(f"{diverged} of {len(samples) * cases} samples diverged")
-
-    def row(label: str, *at: int | slice) -> Row:
-        return Row(
-            label,
-            (series[:, -1][at] if grid else series[at[0], :, at[1]]).astype(float),
-            None if truth is None else truth[at].astype(float),
-            {name: estimate[at].astype(float) for name, estimate in estimates.items()},
-            samples[:, *at].astype(float),
-            land[at],
-        )
-
-    if grid:
-        picks = [(case, 0) for case in range(shown)] + [(0, c) for c in range(1, len(labels))]
-        rows = [
-            row(f"{labels[c]}\ncase {case}  {plane}".strip(), case, c, *cut)
-            for case, c in picks
-            for plane, cut in planes(np.isfinite(series[case, -1]).any(0))[: 1 if case or c else 3]
-        ]
-    else:
-        rows = [row(label, slice(shown), c) for c, label in enumerate(labels)]
-
-    charts: list[Callable[[Axes], None]] = []
+    starts = [truth, *estimates.values(), *([] if samples is None else samples), end]
+    first = next(start for start in starts if start is not None)
+    shape = first.shape[1:]
+    if end is not None:
+        along_the_way = end.ndim > first.ndim and end.shape[1] > 1
+        shape = end.shape[1 + along_the_way :]
+    coordinates = Coordinates(labels, shape, channel_names)
+    rows = state_rows(coordinates, end, estimates, samples, solid, places, truth)
+    charts: list[Chart] = []
     if rank_histogram is not None:
         charts.append(lambda axes: draw_ranks(axes, rank_histogram))
     if spread_and_error is not None:
         charts.append(lambda axes: draw_spread(axes, *spread_and_error))
     if spectra:
         charts.append(lambda axes: draw_spectra(axes, spectra, list(estimates)))
+    save(compose(title, [], [rows, *chart_rows(charts)]), path)
 
-    def room(width: float, height: float) -> SubFigure:
-        """The page's part for the rows, above that for the charts."""
-        if not charts:
-            return new_page(width, height, title, notes)
-        page = new_page(max(width, 3.4 * len(charts) + 1.2), height + 2.4, title, notes)
-        above, below = page.subfigures(2, height_ratios=[height, 2.4], squeeze=False)[:, 0]
-        places = below.add_gridspec(1, max(len(charts), round(width / 4.5)))
-        for i, chart in enumerate(charts):
-            chart(below.add_subplot(places[i]))
-        return above
 
-    save((draw_points, draw_lines, draw_images)[min(len(grid), 2)](rows, room), path)
+def state_rows(
+    coordinates: Coordinates,
+    end: np.ndarray | None,
+    estimates: Mapping[str, np.ndarray],
+    samples: np.ndarray | None,
+    solid: np.ndarray | None,
+    places: Sequence[np.ndarray] | None,
+    truth: np.ndarray | None = None,
+) -> Section:
+    """The first channel of a few cases, then the other channels of the first case.
+
+    A 3D grid shows three slices of the first row, and one of the others. A cell that is NaN in the
+    truth, the estimates and the samples alike is land, and is drawn as an obstacle.
+
+    Args:
+        end: what was measured, with NaN elsewhere: (cases, channels, *grid) at the end, or
+            (cases, time, channels, *grid) along the way, of which fields show the latest frame.
+            None is a measurement of another kind.
+        estimates: initial states (cases, channels, *grid). The first is the main one.
+        samples: (M, cases, channels, *grid).
+        solid: true inside obstacles, (cases, *grid).
+        places: for each case, the channel, frame and cell of its stations, (readings, 2 + axes).
+        truth: the true initial states.
+    """
+    starts = [*([] if truth is None else [truth]), *estimates.values()]
+    starts += [] if samples is None else list(samples)
+    cases = len(starts[0] if end is None else end)
+    _, channels, *grid = shape = (cases, *coordinates.shape)
+
+    def arranged(name: str, states: np.ndarray, *leading: int | str) -> np.ndarray:
+        return coordinates.arranged(drawable(name, states, *leading, *shape[1:]))
+
+    notes, series = omissions(coordinates), None
+    if end is not None:
+        end = end if end.ndim > len(shape) else end[:, None]
+        gaps = np.isnan(coordinates.arranged(end))
+        series = flag_divergence(arranged("the measurement", end, cases, "time"), gaps)
+        if grid and end.shape[1] > 1:
+            latest = np.flatnonzero(~np.isnan(series).all(axis=(0, *range(2, end.ndim)))).max(
+                initial=0
+            )
+            series = series[:, : latest + 1]
+            notes.append(f"measurement: frame {latest}, the latest with readings")
+    truth = None if truth is None else arranged("the truth", truth, cases)
+    estimates = {n: arranged(f"the estimate {n!r}", x, cases) for n, x in estimates.items()}
+    none = np.empty((0, *shape))
+    samples = none if samples is None else arranged("the samples", samples, "samples", cases)
+
+    land = find_land(*starts, dims=len(grid)) if starts else np.zeros(shape, bool)
+    land = coordinates.arranged(land.astype(np.float32), spread=True) != 0
+    gaps = land if truth is None else np.isnan(truth)
+    estimates = {name: flag_divergence(estimate, gaps) for name, estimate in estimates.items()}
+    samples = flag_divergence(samples, gaps)
+    if solid is not None:
+        land = land | coordinates.obstacles(drawable("the obstacles", solid, cases, *grid))
+
+    along = series is not None and series.shape[1] > 1
+    shown = min(cases, MAX_FIELDS if grid else MAX_SERIES if along else MAX_VECTORS)
+    notes += [f"first {shown} of {cases} cases"] * (shown < cases)
+    notes += ["dots: the stations"] * (places is not None and len(grid) > 1)
+    if diverged := np.isinf(samples).any(axis=tuple(range(2, samples.ndim))).sum():
+        notes.append(f"{diverged} of {len(samples) * cases} samples diverged")
+
+    def row(where: str, plane: list[Axis], case: int | slice, c: int, *cut: int | slice) -> Row:
+        at, end, stations = (case, c, *cut), None, None
+        if series is not None:
+            end = (series[:, -1][at] if grid else series[case, :, c]).astype(float)
+        if places is not None and isinstance(case, int):
+            positions = coordinates.stations(places[case][places[case][:, 0] == c])
+            stations = positions.T[[isinstance(index, slice) for index in cut]]
+        return Row(
+            coordinates.names[c],
+            coordinates.units[c],
+            where,
+            plane,
+            stations,
+            end,
+            None if truth is None else truth[at].astype(float),
+            {name: estimate[at].astype(float) for name, estimate in estimates.items()},
+            samples[:, *at].astype(float),
+            land[at],
+        )
+
+    drawn = range(min(channels, MAX_CHANNELS))
+    if not grid:
+        return section_of([row("", [], slice(shown), c) for c in drawn])._replace(notes=notes)
+    rows = []
+    for case, c in [(case, 0) for case in range(shown)] + [(0, c) for c in drawn[1:]]:
+        known = ~land[case, 0] if series is None else np.isfinite(series[case, -1]).any(0)
+        for name, cut, plane in coordinates.planes(known)[: 1 if case or c else 3]:
+            where = f"{f'case {case}' * (cases > 1)}  {name}".strip()
+            rows.append(row(where, plane, case, c, *cut))
+    return section_of(rows)._replace(notes=notes)

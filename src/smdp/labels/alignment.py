@@ -177,6 +177,21 @@ def _match_cells(found: Alignment, given: Labels, reference: Labels, whose: str)
         found.changes += [] if same else [f"reordered {name}"]
 
 
+def positions_along(labels: Labels, dim: str) -> tuple[str, np.ndarray, dict[str, Any]] | None:
+    """The name, the positions and the attributes of a dimension's coordinate, if it has numbers.
+
+    Longitudes come without a jump at the date line.
+    """
+    name = _coordinate_along(labels, dim)
+    if name is None or np.dtype((about := labels["coords"][name])["dtype"]).kind not in "iuf":
+        return None
+    values, attrs = np.array(about["values"], float), about["attrs"]
+    if any(_LONGITUDE.fullmatch(str(word)) for word in (name, attrs.get("units"))):
+        period = 2 * np.pi if str(attrs.get("units")).startswith("rad") else 360.0
+        values = _unwrapped(values, period, values.min()) if np.ptp(values) < period else values
+    return (name, values, attrs) if len(np.unique(values)) == len(values) else None
+
+
 def _coordinate_along(labels: Labels, dim: str) -> str | None:
     """The name of the coordinate that gives the positions along a dimension."""
     for name in sorted(labels["coords"], key=lambda name: name != dim):

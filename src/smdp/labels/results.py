@@ -7,11 +7,14 @@ import numpy as np
 
 from smdp.labels.inputs import alignment_of
 from smdp.labels.layout import Labels, default_labels
+from smdp.labels.units import UNCHANGED
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _SUFFIXES = {"mean": "", "std": "_std", "samples": "_samples", "trajectory": "_trajectory"}
+_SUFFIXES |= {"residuals": "_residuals"}
+_CHECKS = ("diverged", "misfit", "p_value", "suspect")
 
 
 def on_input_grid(labels: Labels | None, states: np.ndarray, spread: bool = False) -> np.ndarray:
@@ -22,23 +25,63 @@ def on_input_grid(labels: Labels | None, states: np.ndarray, spread: bool = Fals
     return alignment_of(labels).undo(states, spread)
 
 
+def lies_on_grid(arrays: Mapping[str, Any], name: str = "measurement") -> bool:
+    """Whether a result's array is (cases, channels, *grid), or (cases, frames, channels, *grid)."""
+    if name not in arrays or "places" in arrays:
+        return False
+    state, frames = arrays["mean"].shape[1:], len(arrays.get("frame_times", ()))
+    return arrays[name].shape[1:] in (state, (frames, *state))
+
+
+def parameter_columns(
+    labels: Labels | None, arrays: Mapping[str, Any]
+) -> list[tuple[str, dict[str, Any], np.ndarray]]:
+    """The name, the attributes and the samples (samples, cases) of each unknown parameter.
+
+    They are in the units that `labels` state. A noise level is sigma_NAME for each channel NAME.
+    """
+    channels, alignment, columns = arrays["mean"].shape[1], alignment_of(labels), []
+    labels = labels or default_labels(None, channels, 0)
+    for name, x in arrays.get("parameters", {}).items():
+        if x.ndim == 2:
+            factor, offset = alignment.parameters.get(name, UNCHANGED)
+            columns.append((name, labels["parameters"].get(name, {}), (x - offset) / factor))
+            continue
+        # The readings of a user's function belong to no channel.
+        measured = arrays.get("measured_channels", range(channels))
+        if len(measured) != x.shape[2]:
+            columns += [(f"{name}_{i}", {}, x[..., i]) for i in range(x.shape[2])]
+            continue
+        for i, channel in enumerate(measured):
+            about = labels["channels"][channel]
+            factor = alignment.channels[channel][0] if alignment.channels else 1.0
+            attrs = {key: value for key, value in about["attrs"].items() if key == "units"}
+            columns.append((f"{name}_{about['name']}", attrs, x[..., i] / factor))
+    return columns
+
+
 def as_the_input(labels: Labels | None, arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's arrays, by name, with `on_input_grid` applied to those that are states."""
-    return {
-        name: on_input_grid(labels, np.asarray(x), name == "std") if name in _SUFFIXES else x
-        for name, x in arrays.items()
-    }
+    """What is written of a result, by name, in the order and the units that `labels` state."""
+    found = {name: arrays[name] for name in (*_SUFFIXES, *_CHECKS, "times") if name in arrays}
+    for name in found.keys() & _SUFFIXES:
+        if name != "residuals" or lies_on_grid(arrays, name):
+            found[name] = on_input_grid(
+                labels, np.asarray(found[name]), name in ("std", "residuals")
+            )
+    return found | {f"{name}_samples": x for name, _, x in parameter_columns(labels, arrays)}
 
 
 def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
-    """Variables NAME (the mean), NAME_std, NAME_samples and NAME_trajectory, and diverged.
+    """The Dataset of `Inversion.to_xarray`.
 
     `arrays` has "mean" and "std" (cases, channels, *grid) and "samples" (samples, cases, ...). It
-    may have "diverged" (samples, cases), and "trajectory" (samples, cases, time, ...) with "times".
+    may have any other attribute of an `Inversion`.
     """
     import xarray
 
-    arrays = as_the_input(labels, arrays)
+    parameters, on_grid = parameter_columns(labels, arrays), lies_on_grid(arrays, "residuals")
+    arrays = {**arrays, **as_the_input(labels, arrays)}
+    loose = None if on_grid else arrays.pop("residuals", None)
     cases, count, *cells = arrays["mean"].shape
     labels = labels or default_labels(None, count, len(cells))
     case, channel, grid = labels["case"] or "case", labels["channel"] or " c", labels["grid"]
@@ -47,6 +90,8 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
     sample = "draw" if "sample" in taken else "sample"
     time = "frame" if "time" in taken else "time"
     leading = {"samples": [sample, case], "trajectory": [sample, case, time]}
+    if along := on_grid and arrays["residuals"].ndim > arrays["mean"].ndim:
+        leading["residuals"] = [case, "measured_time"]
     groups: dict[str, list[int]] = {}
     for i, about in enumerate(labels["channels"]):
         groups.setdefault(about["variable"], []).append(i)
@@ -59,18 +104,34 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
             variable = xarray.Variable([*lead, channel, *grid], arrays[kind])
             variable = variable.isel({channel: indices})
             variable = variable.squeeze([dim for dim in (case, channel) if dim not in own])
-            first = [dim for dim in lead if dim != case or (time in lead and case in own)]
+            first = [dim for dim in lead if dim != case or (lead[-1] != case and case in own)]
             variable = variable.set_dims(list(dict.fromkeys(first + own))).copy()
             variable.attrs = dict(about["attrs"])
-            if kind == "std":  # A spread is not the quantity itself.
+            if kind in ("std", "residuals"):  # A spread is not the quantity itself.
                 variable.attrs.pop("standard_name", None)
             result[name.replace("/", "_") + _SUFFIXES[kind]] = variable
-    if "diverged" in arrays:
-        flags = xarray.Variable([sample, case], arrays["diverged"])
-        result["diverged"] = flags if case in result.dims else flags.squeeze(case)
+
+    def add(name: str, dims: list[str], values: np.ndarray, attrs: Any = None) -> None:
+        variable, name = xarray.Variable(dims, values, attrs), name.replace("/", "_")
+        while name in result or name in taken:  # The user's own variables keep their names.
+            name += "_"
+        result[name] = variable if case in result.dims else variable.squeeze(case)
+
+    for name, attrs, x in parameters:
+        add(name, [case], x.mean(0), attrs)
+        spread = {key: value for key, value in attrs.items() if key != "standard_name"}
+        add(f"{name}_std", [case], x.std(0, ddof=min(1, len(x) - 1)), spread)
+        add(f"{name}_samples", [sample, case], x, attrs)
+    for name in filter(arrays.__contains__, _CHECKS):
+        add(name, [sample, case][-arrays[name].ndim :], arrays[name])
+    if loose is not None:
+        readings = [f"reading_{axis}" if axis else "reading" for axis in range(loose.ndim - 1)]
+        add("residuals", [case, *readings], loose)
+    clock = {"units": units} if (units := (labels["time"] or {}).get("units")) else {}
     if "trajectory" in arrays:
-        units = (labels["time"] or {}).get("units")
-        result.coords[time] = (time, arrays["times"], {"units": units} if units else {})
+        result.coords[time] = (time, arrays["times"], clock)
+    if along:
+        result.coords["measured_time"] = ("measured_time", arrays["frame_times"], clock)
     for name, about in labels["coords"].items():
         values = np.array(about["values"], about["dtype"])
         if channel in about["dims"] and (order := _channel_order(labels)):

@@ -17,6 +17,7 @@ from smdp.inference.refinement import Refinement
 from smdp.labels import Labels
 from smdp.method.physics import loose_tensors
 from smdp.model.components import Components
+from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import write_model
 from smdp.model.given import checked_context, checked_measurement
 from smdp.model.request import MOST_FRAMES, Request, frames_back
@@ -175,6 +176,12 @@ class Model(Components):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, for `smdp.load`. It holds tensors and names, and no code."""
         write_model(Path(path), self.description, self.state_dict(), loose_tensors(self.physics))
+
+    def __repr__(self) -> str:
+        return as_text(*describe_model(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(*describe_model(self))
 
     def _problem(
         self, y: Any, context: Any, sigma: Any, parameters: Parameters, steps: int | None

@@ -1,24 +1,29 @@
 """What an inversion returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from smdp import figures
 from smdp.labels import Labels, to_xarray
+from smdp.model.display import Facts, as_html, as_text, counted, listed, state_in_words
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
+from smdp.support.errors import require_count
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
     from xarray import Dataset
 
 SUSPECT = 0.01  # The p-value below which a case is suspect.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Inversion:
-    """Start states, in the user's units.
+    """Initial states, in the user's units.
 
     Attributes:
         samples: (samples, cases, channels, *grid).
@@ -54,7 +59,7 @@ class Inversion:
     diverged: Tensor
     trajectory: Tensor | None = None
     times: Tensor | None = None
-    labels: Labels | None = field(default=None, repr=False)
+    labels: Labels | None = None
     parameters: dict[str, Tensor] = field(default_factory=dict)
     misfit: Tensor | None = None
     residuals: Tensor | None = None
@@ -69,21 +74,24 @@ class Inversion:
     def with_problem(self, problem: Problem) -> Self:
         """With what was measured. The problem itself is not kept, as a solver may not pickle."""
         operator, measurement, dynamics = problem.operator, problem.measurement, problem.dynamics
-        y, sigma = operator.write(measurement), operator.noise(measurement)
-        y = y if isinstance(y, Tensor) else measurement.values
-        layout = dynamics.layout
+        y, sigma, layout = measurement.values, operator.noise(measurement), dynamics.layout
+        # Stations are written as a table, which has no shape for the residuals to share.
+        if measurement.places is None and isinstance(
+            written := operator.write(measurement), Tensor
+        ):
+            y = written
         tensors = {
             "measurement": y,
             "sigma": sigma[:, 0] if sigma.ndim > y.ndim else sigma,
             "places": measurement.places,
-            "frame_times": layout.start_time + layout.dt * torch.arange(layout.span + 1.0),
             "solid": None if dynamics.context is None else dynamics.physics.solid(),
         }
         kept: dict[str, Any] = {
             name: x.to(self.samples.device) for name, x in tensors.items() if x is not None
         }
         channels = getattr(operator, "settled", {}).get("channels")
-        return replace(self, measured_channels=channels, **kept)
+        times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
+        return replace(self, measured_channels=channels, frame_times=times, **kept)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A result that an earlier release pickled has no parameters."""
@@ -106,9 +114,71 @@ class Inversion:
     def to_xarray(self) -> "Dataset":
         """The result on the input's coordinates and in its units, or on the training data's.
 
-        Each variable gives NAME (the mean), NAME_std, NAME_samples and, where it was asked for,
-        NAME_trajectory. The tensors, in contrast, keep the training data's order and units.
+        Each variable and each unknown parameter gives NAME (the mean), NAME_std and NAME_samples.
+        Where the result has them, there are also NAME_trajectory, NAME_residuals, diverged, misfit,
+        p_value and suspect. The tensors, in contrast, keep the training data's order and units.
         """
-        names = ("samples", "mean", "std", "diverged", "trajectory", "times")
-        arrays = {n: x.cpu().numpy() for n in names if (x := getattr(self, n)) is not None}
-        return to_xarray(self.labels, arrays)
+        return to_xarray(self.labels, self.arrays())
+
+    def summary(self) -> "DataFrame":
+        """A row for each case and each channel or unknown parameter, in the input's units.
+
+        A number has its mean, its std and its 5% and 95% quantiles. A field has the average, the
+        min and the max of its mean over the cells, and the root mean square of its std. Each row
+        also has its case's count of diverged samples, median misfit, p_value and suspect.
+        """
+        from smdp.model.summary import summarise  # It imports pandas.
+
+        return summarise(self.arrays(), self.labels)
+
+    def plot(self, case: int = 0, title: str | None = None) -> "Figure":
+        """A picture of one case, on the input's coordinates and in its units.
+
+        A field shows its measurement, its mean, a few samples and their spread. Vectors and unknown
+        parameters get a pair plot. A notebook shows the figure where it is a cell's last value.
+        """
+        cases = self.samples.shape[1]
+        case = require_count("case", case, -cases, cases - 1) % cases
+        notes = [f"case {case} (of {cases} cases)"] * (cases > 1)
+        notes += [counted(len(self.samples), "sample")] * (len(self.samples) > 1)
+        notes += [f"{name}: {text}" for name, text in self._checks([case]).items() if text]
+        title = "Initial state" if title is None else title
+        return figures.draw_result(self.arrays(), self.labels, case, title, notes)
+
+    def arrays(self) -> dict[str, Any]:
+        """The attributes that are not None, by name, with NumPy arrays for tensors."""
+        names = [entry.name for entry in fields(self)] + ["mean", "std", "suspect"]
+        found = {name: x for name in names if (x := getattr(self, name)) is not None}
+        found["parameters"] = {name: x.numpy(force=True) for name, x in self.parameters.items()}
+        return {name: x.numpy(force=True) if torch.is_tensor(x) else x for name, x in found.items()}
+
+    def _checks(self, cases: list[int]) -> Facts:
+        """What speaks for or against the answers to these cases, in words."""
+        diverged = self.diverged[:, cases]
+        found = {"diverged": f"{diverged.sum()} of {diverged.numel()}" if diverged.any() else ""}
+        if self.misfit is not None:
+            misfit = self.misfit[:, cases]
+            found["misfit"] = f"median {misfit.quantile(0.5):.3g}, largest {misfit.max():.3g}"
+        if self.p_value is not None:
+            found["p_value"] = f"{'least ' * (len(cases) > 1)}{self.p_value[cases].min():.2g}"
+            suspects = [case for case in cases if self.p_value[case] < SUSPECT]
+            found["suspect"] = f"case {listed(suspects)}" if suspects else "no case"
+        return found
+
+    def _in_words(self) -> tuple[str, Facts]:
+        samples, cases, *shape = self.samples.shape
+        heading = f"smdp.Inversion: {counted(samples, 'sample')} of the initial state"
+        return f"{heading}, for {counted(cases, 'case')}", {
+            "state": state_in_words(self.labels, shape),
+            "parameters": listed(list(self.parameters)),
+            "trajectory": "" if self.times is None else counted(len(self.times), "frame"),
+            **self._checks(list(range(cases))),
+            "see": ".samples, .mean, .std, .summary(), .plot(), .to_xarray()",
+        }
+
+    def __repr__(self) -> str:
+        return as_text(*self._in_words())
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format)
+        return as_html(*self._in_words()) + table
