@@ -61,7 +61,7 @@ def omissions(coordinates: Coordinates) -> list[str]:
     size = "×".join(map(str, grid))
     if len(grid) > 2:
         notes.append(f"slices of a {size} grid")
-    elif len(grid) == 2 and aspect(coordinates.axes) in ASPECTS:
+    elif len(grid) == 2 and aspect(coordinates.axes) != _true_aspect(coordinates.axes):
         notes.append(f"a {size} grid, not to scale")
     return notes
 
@@ -76,11 +76,17 @@ def flag_divergence(states: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(states) & ~gaps, np.inf, states)
 
 
-def aspect(plane: Sequence[Axis]) -> float:
-    """Lengths are to scale where both axes have the same units. Otherwise cells are square."""
+def _true_aspect(plane: Sequence[Axis]) -> float:
+    """That of the lengths where both axes have the same units, and else that of the cells."""
     x, y = plane
-    ratio = np.ptp(y.edges) / np.ptp(x.edges) if x.units == y.units else len(y.cells) / len(x.cells)
-    return float(np.clip(ratio, *ASPECTS))
+    return np.ptp(y.edges) / np.ptp(x.edges) if x.units == y.units else len(y.cells) / len(x.cells)
+
+
+def aspect(plane: Sequence[Axis]) -> float:
+    """An image's height over its width. A very thin domain gets square cells, or is stretched."""
+    ratio, (x, y) = _true_aspect(plane), plane
+    fits = ASPECTS[0] <= ratio <= ASPECTS[1]
+    return float(ratio if fits else np.clip(len(y.cells) / len(x.cells), *ASPECTS))
 
 
 def image_size(plane: Sequence[Axis], inches: float) -> tuple[float, float, bool]:

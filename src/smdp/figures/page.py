@@ -146,5 +146,5 @@ def finite(*arrays: np.ndarray) -> np.ndarray:
 def padded_range(*arrays: np.ndarray) -> tuple[float, float]:
     """The limits of an axis that shows all finite values."""
     low, high = np.percentile(finite(*arrays), [0, 100])
-    pad = max(0.15 * (high - low), 1e-6 * abs(high)) if low < high else 0.1 * abs(high) or 1.0
+    pad = max(0.15 * (high - low), 1e-6 * abs(high)) if low < high else (0.1 * abs(high) or 1.0)
     return low - pad, high + pad

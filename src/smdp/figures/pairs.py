@@ -23,7 +23,8 @@ def pair_plot(variables: Sequence[tuple[str, np.ndarray]]) -> Section:
             axes, x, y = page.add_subplot(places[i, j], xlim=limits[j]), columns[j], columns[i]
             if i == j:
                 known, bins = finite(x), int(np.clip(2 * np.sqrt(len(x)), 15, 60))
-                span = (known.min(), known.max()) if np.ptp(known) else limits[j]
+                varies = np.ptp(known) > 1e-9 * np.abs(known).max()
+                span = (known.min(), known.max()) if varies else limits[j]
                 axes.stairs(*np.histogram(x, bins, span), fill=True, alpha=0.6)
                 axes.axvline(x.mean(), color="C1", lw=1)
                 axes.set_yticks([])
