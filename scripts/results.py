@@ -200,7 +200,7 @@ def table(name: str) -> str:
 
 def rendered(text: str) -> str:
     """A page, with each of its tables as the results have it."""
-    return TABLE.sub(lambda found: f"{found[1]}\n{table(found[2])}\n{found[3]}", text)
+    return TABLE.sub(lambda found: found[1] + table(found[2]) + found[3], text)
 
 
 def pages() -> list[Path]:

@@ -45,7 +45,7 @@ def test_a_remade_result_reaches_its_table(project):
     assert "| not run | not run |" in results.rendered(page)
 
     results.remake("demo")
-    assert results.rendered(page) == page.replace("stale", "\n| 0.123 ± 0.004 | 0.1 |\n")
+    assert results.rendered(page) == page.replace("stale", "| 0.123 ± 0.004 | 0.1 |")
     assert (stored := results.read("demo"))["commit"] == "abc1234"
 
     (project / "measure.py").write_text("raise SystemExit(1)")
