@@ -11,6 +11,7 @@ cases: null # at most this many test cases
 seed: null # of the samples
 refine: null
 passes: null
+correct: null
 standard_errors: null # true adds METRIC_se
 timing: null # true adds seconds_per_case
 
@@ -34,5 +35,5 @@ hydra:
             [samples=8] [cases=N] [refine=N] [timing=true] [+rivals.NAME=MODEL] [+dataset.seed=1]
 
       MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
-      lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy,
+      lbfgs, dps, es_mda, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy,
       mean_field and truth.

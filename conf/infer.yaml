@@ -11,6 +11,9 @@ seed: 0
 steps: null # frames to go back; null is the span that the model was trained on
 refine: 0 # steps of L-BFGS through the forward solver
 passes: null # null is the model's default
+correct: null # fit each sample to the data through the solver; null is the model's default
+check: true # run each sample forward, and say whether the case is like those of validation
+forecast: null # also write each sample's path, to this many frames past the end
 sigma: null # the measurement's noise; null is that of training
 parameters: {} # those that the file lacks, as in +parameters.nu=0.01
 device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
@@ -23,11 +26,12 @@ overwrite: false
 hydra:
   help:
     template: |
-      Recover start states from the end states in a file.
+      Recover initial states from the end states in a file.
 
         python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz
             [inference=sde inference.C=1 samples=16 seed=0] [steps=N] [refine=N] [trajectory=true]
-            [passes=N] [sigma=S] [device=cuda] [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
+            [passes=N] [correct=false] [forecast=N] [sigma=S]
+            [device=cuda] [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
 
       MODEL is a run folder, a model file or pretrained:NAME. FILE holds a bare array, or arrays
       named state and context. NaN, an empty cell or a table x,y,value is a measurement.

@@ -23,6 +23,7 @@ name: ${hydra:runtime.choices.experiment}
 seed: 0 # of the weights and the training draws; dataset.seed is the data's
 output_dir: ${hydra:runtime.output_dir}
 resume: null # a run folder
+unknown: [] # the parameters to infer with the state, and sigma for the noise level
 
 windows:
   early_share: 0.0 # the share of windows that are drawn log-uniformly in time
@@ -41,6 +42,7 @@ fill: # the net that fills in a measurement, and the stage that trains it alone
 finish: # the last stage, which trains the later passes and the learned noise
   passes: ${default:PASSES} # those that training unrolls, given a solver; validation sets the default
   mirror: false # later passes average over the mirror image; they then need no training. auto: if possible
+  share: 1.0 # with steps: auto, its length as a share of a given curriculum.steps
   lead: 0 # later passes fit a state this many reverse steps before the start; `passes` is their most
   pass_net: auto
   sampler_net: auto
@@ -56,11 +58,13 @@ validation: # by whole rollouts, with the method that `inference` names
   keep_best: true # end on the best weights rather than the last
 
 calibration: # of the sampler's noise, on the validation split
-  noise: auto # learned, fitted, plain, dropout; or auto: whichever has the lower CRPS
+  noise: auto # learned, fitted, plain, dropout; or auto: whichever has the better joint score
   cases: 512
   local: false # gather the noise where the state is rough
   rounds: 0 # of rescaling the noise until the spread of whole rollouts matches their error
   rollout_cases: 32
+  correct_cases: ${default:CORRECT_CASES} # on which the correction of samples is tried; 0 leaves it off
+  check_cases: ${default:CHECK_CASES} # on which the check is calibrated; 0 gives no p-values
 
 hydra:
   run:
@@ -76,7 +80,7 @@ hydra:
         python -m smdp.train -m experiment=heat seed=0,1,2
         python -m smdp.train experiment=custom dataset.path=FILE [solver._target_=your.Class]
 
-      NAME is toy, heat, lorenz, buoyancy, turbulence, sparse_flow or kolmogorov, sized for a CPU,
-      or paper/NAME, the paper's recipe for a GPU, which compute=cpu shortens for one core.
+      NAME is toy, heat, lorenz, buoyancy, turbulence, sparse_flow, kolmogorov or release, sized
+      for a CPU, or paper/NAME, the paper's recipe for a GPU, which compute=cpu shortens for one core.
       trainer.KEY=VALUE goes to Lightning's Trainer.
       Add --cfg job to see every setting.

@@ -33,7 +33,11 @@ curriculum:
   grow: [0.05, 0.2] # a long window costs little here, and gains much
   decay: 0.9
 finish:
-  mirror: auto # the later passes then need no training
+  mirror: auto
+  share: 0.22 # a short stage is enough for samples that look like smoke
+  curriculum:
+    steps: auto
+    batch_size: 8
 trainer:
   gradient_clip_val: 1.0
 validation:
@@ -41,6 +45,6 @@ validation:
   cases: 32
   count: 3
 calibration:
-  noise: fitted
+  noise: auto
   local: true
   rounds: 1

@@ -24,7 +24,7 @@ curriculum:
   steps: auto
   S_max: auto
   batch_size: auto
-  lr: ${default:LR}
+  lr: auto
   grow: ${default:GROW}
 finish:
   curriculum:

@@ -15,10 +15,14 @@ if TYPE_CHECKING:
     from smdp.model.storage import load as load
     from smdp.problem.covariance import Covariance as Covariance
     from smdp.problem.ensemble import Ensemble as Ensemble
+    from smdp.problem.function import Operator as Operator
     from smdp.problem.observation import Observation as Observation
+    from smdp.problem.operator import ObservationOperator as ObservationOperator
     from smdp.problem.problem import Problem as Problem
     from smdp.problem.simulator import Simulator as Simulator
+    from smdp.problem.stations import Stations as Stations
     from smdp.support.errors import SmdpError as SmdpError
+    from smdp.support.errors import SuspectWarning as SuspectWarning
     from smdp.training.curriculum import GrowWindow as GrowWindow
     from smdp.training.datamodule import WindowData as WindowData
     from smdp.training.fit import fit as fit
@@ -32,12 +36,16 @@ _HOMES = {
     "Inversion": "smdp.model.result",
     "Model": "smdp.model.model",
     "Observation": "smdp.problem.observation",
+    "ObservationOperator": "smdp.problem.operator",
+    "Operator": "smdp.problem.function",
     "Physics": "smdp.method.physics",
     "Problem": "smdp.problem.problem",
     "ReverseModule": "smdp.training.module",
     "Simulator": "smdp.problem.simulator",
     "SmdpError": "smdp.support.errors",
     "Starts": "smdp.data.starts",
+    "Stations": "smdp.problem.stations",
+    "SuspectWarning": "smdp.support.errors",
     "WindowData": "smdp.training.datamodule",
     "fit": "smdp.training.fit",
     "load": "smdp.model.storage",

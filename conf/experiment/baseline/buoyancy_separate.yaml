@@ -9,8 +9,13 @@ curriculum:
   grow: [0.4, 0.7]
 finish:
   mirror: false
+  share: 1.0
+  curriculum:
+    steps: null
+    batch_size: auto
 validation:
   cases: 64
   count: 5
 calibration:
+  noise: fitted
   rounds: 3

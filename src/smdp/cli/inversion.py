@@ -3,20 +3,25 @@
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import torch
 
 from smdp import figures
 from smdp.data.readers import EndStates, read_end_states
+from smdp.labels.readings import read_readings
 from smdp.labels.results import as_the_input
 from smdp.model.given import checked_context
 from smdp.model.model import Model
 from smdp.model.result import Inversion
-from smdp.model.unpacking import domain_of
+from smdp.problem.grid import GridOperator
+from smdp.problem.stations import Stations
+from smdp.problem.unknowns import SIGMA
 from smdp.support.console import say
-from smdp.support.errors import SmdpError, refuse_unknown
+from smdp.support.errors import SmdpError, refuse_unknown, require_count
 from smdp.support.files import atomic_path
+from smdp.support.inputs import as_tensor
 
 _OPTIONS = (
     "method",
@@ -31,6 +36,8 @@ _OPTIONS = (
     "sigma",
     "passes",
     "parameters",
+    "correct",
+    "check",
 )
 
 
@@ -42,11 +49,13 @@ def invert_file(
     key: str | None,
     axes: str | None,
     overwrite: bool,
+    forecast: int | None = None,
     **options: Any,
 ) -> None:
     """Write `samples`, `mean` and `std` to `output`, and a picture beside it.
 
     `options` go to `Model.invert`. With `trajectory`, that is stored and animated too.
+    `forecast` adds each sample's path to that many frames past the end.
     """
     refuse_unknown(options, _OPTIONS)
     picture, animation = output.with_suffix(".png"), output.with_suffix(".gif")
@@ -54,16 +63,19 @@ def invert_file(
         raise SmdpError(f"output={output} must end in .npz or .nc.")
     if output.resolve() == source.resolve():
         raise SmdpError(f"output={output} is the input. Choose another name.")
-    d, given = model.description, _read(model, source, key, axes)
+    frames = require_count("forecast", forecast, minimum=0) if forecast is not None else None
+    if frames is not None:
+        model.require_forward("forecast")
+    d, given = model.layout, _read(model, source, key, axes)
     for line in (f"Read {source.name}: {given.layout}", *given.notes):
         say(line)
     if given.sigma is not None and options.get("sigma") is not None:
         say(f"sigma={options['sigma']} replaces the table's noise.")
-    elif given.sigma is not None:
-        measured = d.observation["channels"] if d.observation else slice(None)
-        options["sigma"] = given.sigma[:, measured]
+    elif given.sigma is not None and SIGMA not in d.unknown:
+        options["sigma"] = model.operator.stated(torch.from_numpy(given.sigma))
     end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
-    parameters = {name: x for name, x in given.parameters.items() if name in d.parameters}
+    known = d.parameters.keys() - d.unknown
+    parameters = {name: x for name, x in given.parameters.items() if name in known}
     parameters |= options.pop("parameters")
     try:
         context = checked_context(model, given.context, parameters, end)
@@ -73,13 +85,12 @@ def invert_file(
     if not overwrite and (existing := [path for path in written if path.exists()]):
         raise SmdpError(f"{existing[0]} exists. Choose another output, or add overwrite=true.")
 
-    result = model.invert(end, context=context, **options)
+    y: Any = source if isinstance(model.operator, Stations) else end
+    result = model.invert(y, context=context, **options)
     result = replace(result, labels=given.labels or result.labels)
+    ahead = None if frames is None else _forecast(model, result, frames, options.get("seed"))
     with atomic_path(output) as temporary:
-        if output.suffix == ".nc":
-            result.to_xarray().to_netcdf(temporary)
-        else:
-            np.savez(temporary, **as_the_input(result.labels, result.arrays()))
+        (_write_netcdf if output.suffix == ".nc" else _write_arrays)(temporary, result, ahead)
     for line in repr(result).splitlines()[:-1]:  # Its last line lists methods of Python.
         say(line)
     if result.parameters or result.misfit is not None or result.p_value is not None:
@@ -89,6 +100,33 @@ def invert_file(
             say(line)
     _draw(result, source.name, picture, animation)
     say(f"Wrote {', '.join(map(str, written))}")
+
+
+def _forecast(model: Model, result: Inversion, frames: int, seed: int | None) -> Inversion:
+    """The result with the forecast as its trajectory, so that it is labelled in the same way."""
+    paths = model.forecast(result, frames, seed)
+    after_the_end = torch.arange(paths.shape[2]).double() + frames + 1 - paths.shape[2]
+    times = model.layout.end_time + model.layout.dt * after_the_end
+    return replace(result, trajectory=paths, times=times)
+
+
+def _write_arrays(path: Path, result: Inversion, ahead: Inversion | None) -> None:
+    arrays = as_the_input(result.labels, result.arrays())
+    if ahead is not None:
+        more = as_the_input(ahead.labels, ahead.arrays())
+        arrays |= {"forecast": more["trajectory"], "forecast_times": more["times"]}
+    np.savez(path, **arrays)
+
+
+def _write_netcdf(path: Path, result: Inversion, ahead: Inversion | None) -> None:
+    dataset = result.to_xarray()
+    if ahead is not None:
+        more = ahead.to_xarray()
+        for name, paths in more.items():
+            if (stem := str(name).removesuffix("_trajectory")) != name:
+                (time,) = set(paths.dims) - set(more[f"{stem}_samples"].dims)
+                dataset[f"{stem}_forecast"] = paths.rename({time: "forecast_time"})
+    dataset.to_netcdf(path)
 
 
 def _draw(result: Inversion, title: str, picture: Path, animation: Path) -> None:
@@ -106,8 +144,10 @@ def _draw(result: Inversion, title: str, picture: Path, animation: Path) -> None
 
 
 def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
-    d = model.description
-    domain = domain_of(d, along=len(model.operator.frames) > 1)
+    if not isinstance(model.operator, GridOperator):
+        return _read_readings(model, source, key, axes)
+    d = model.layout
+    domain = d.domain(along=len(model.operator.frames) > 1)
     return read_end_states(
         source,
         d.state_shape,
@@ -115,8 +155,30 @@ def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndS
         axes,
         channel_names=d.channel_names,
         context_names=d.context_names or (None if d.given_context else ()),
-        gaps=model.fill is not None or d.land,
+        gaps=not model.operator.whole or d.land,
         trained=domain.labels,
         times=domain.times,
         domain=domain,
     )
+
+
+def _read_readings(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
+    """Readings that are no states: a table for stations, and an array for another operator."""
+    stations = isinstance(model.operator, Stations)
+    if axes or (key and stations):
+        raise SmdpError("key= and axes= name states in a file, and this model takes readings.")
+    if stations:  # `invert` reads the table itself. Only the number of its cases is needed here.
+        table = read_readings(source, model.layout.domain(along=True))
+        return EndStates(states=np.zeros(len(table.cases)), context=None, layout=table.layout)
+    try:
+        stored = np.load(source)
+        arrays = dict(stored) if hasattr(stored, "files") else {key or "readings": stored}
+    except (OSError, ValueError, EOFError, BadZipFile) as error:
+        raise SmdpError(f"{source} must be a .npy or .npz file of readings: {error}") from error
+    numbers = {name: arrays.pop(name) for name in model.layout.parameters if name in arrays}
+    context, names = arrays.pop("context", None), [key] if key else list(arrays)
+    if len(names) != 1 or names[0] not in arrays:
+        raise SmdpError(f"{source} holds {', '.join(arrays)}. Choose the readings with key=.")
+    values = as_tensor(arrays[names[0]], "measurement").numpy()
+    layout = f"{names[0]} {values.shape} as (cases, ...)"
+    return EndStates(states=values, context=context, layout=layout, parameters=numbers)

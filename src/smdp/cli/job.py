@@ -17,8 +17,8 @@ from smdp.evaluation.bench import Bench
 from smdp.evaluation.results import REPORT_FILE, write_results
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
+from smdp.training.building import new_model
 from smdp.training.checkpoints import read_checkpoint
-from smdp.training.design import new_model
 from smdp.training.folder import claim, source_folder, write_config
 from smdp.training.launcher import launch
 from smdp.training.precision import model_type

@@ -15,6 +15,7 @@ from smdp.model.description import NOISES
 from smdp.model.request import METHODS
 from smdp.model.storage import NetMaker, find
 from smdp.problem.observation import Observation
+from smdp.problem.operator import ObservationOperator
 from smdp.support.console import say
 from smdp.support.errors import (
     SmdpError,
@@ -36,7 +37,7 @@ Settings = dict[str, Any]
 
 # A resumed run may change its schedule and how it is scored, but not what it learns, or from what.
 FIXED = (
-    *("seed", "dataset", "solver", "observation", "windows"),
+    *("seed", "dataset", "solver", "observation", "unknown", "windows"),
     *("model", "surrogate", "fill", "finish", "objective", "optimizer"),
 )
 _SECTIONS = (*FIXED, "name", "curriculum", "inference", "validation", "calibration", "evaluation")
@@ -44,7 +45,7 @@ _KEYS = {
     "windows": ("early_share", "mirror", "symmetry", "shifts", "time_jitter"),
     "surrogate": ("net", "curriculum", "simultaneous", "objective"),
     "fill": ("net", "curriculum"),
-    "finish": ("passes", "mirror", "lead", "pass_net", "sampler_net", "curriculum"),
+    "finish": ("passes", "share", "mirror", "lead", "pass_net", "sampler_net", "curriculum"),
 }
 # Where the config has each of a plan's curricula, and each of its design's nets.
 CURRICULA = {
@@ -116,10 +117,12 @@ class Recipe:
         if lead and self["finish.pass_net"] != AUTO:
             raise SmdpError("The passes of finish.lead have no net. Set finish.pass_net=auto.")
 
-    def observation(self) -> Observation:
+    def observation(self) -> Observation | ObservationOperator:
+        if "_target_" in (self["observation"] or ()):
+            return build(self["observation"], ObservationOperator)
         return section(Observation, self["observation"] or {}, "observation.")
 
-    def plan(self, observation: Observation | None) -> Plan:
+    def plan(self, observation: Observation | ObservationOperator | None) -> Plan:
         """`observation` is None where the model is to see whole end states."""
         curricula = {part: self[key] for part, key in CURRICULA.items() if self[key]}
         for side in ("fill", "finish"):
@@ -129,9 +132,11 @@ class Recipe:
         design = _without(self["model"], "bfloat16")
         design |= {name: _maker(self[key]) for name, key in _NETS.items()}
         design |= {"learned": self["solver"], "observation": observation}
+        design |= {"unknown": self["unknown"] or ()}
         design |= {"mirrors": self["finish.mirror"], "lead": self["finish.lead"]}
         return Plan(
-            self.learned,
+            self.learned or not getattr(locate(self["solver._target_"]), "reversible", True),
+            not self.learned,
             section(Design, design, "model."),
             curricula,
             _without(self["objective"], "C"),
@@ -141,6 +146,7 @@ class Recipe:
             simultaneous=bool(self["surrogate.simultaneous"]),
             passes=self["finish.passes"],
             bfloat16=self["model.bfloat16"],
+            finish_share=require_number("finish.share", self["finish.share"]),
         )
 
     def record(self, plan: Plan, data: WindowData) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -16,9 +16,10 @@ from smdp.model.model import Model
 from smdp.model.storage import assemble, load, restore
 from smdp.problem.grid import GridOperator
 from smdp.problem.observation import Observation
+from smdp.problem.operator import ObservationOperator
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError
-from smdp.support.specs import refuse_foreign_code
+from smdp.support.specs import build, refuse_foreign_code
 from smdp.training.datamodule import WindowData
 from smdp.training.folder import require_free
 
@@ -84,11 +85,14 @@ def rescore(
     return write_results(folder, recipe["name"], bench)
 
 
-def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> GridOperator:
+def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> ObservationOperator:
     """The model's own, with these changes."""
+    if not isinstance(model.operator, GridOperator):
+        spec = merged(model.operator.spec(), changes)
+        return build(spec, ObservationOperator).settle(model.layout)
     layout, own = model.layout, model.operator.settled
     asked = section(Observation, {"channels": own["channels"]} | changes, "observation.")
-    new = (data.observed_by(asked) or asked).settled(
+    new = cast(Observation, data.observed_by(asked) or asked).settled(
         layout.state_shape, layout.span, layout.channel_names
     )
     operator = GridOperator({**own, **{key: new[key] for key in changes}}, layout)

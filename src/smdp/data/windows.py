@@ -1,7 +1,7 @@
 """Batches of windows: consecutive states of a trajectory, one reverse step apart."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from smdp.data.splits import Splits
 from smdp.data.trajectories import Trajectories
 from smdp.method.physics import Physics
 from smdp.method.window import Window
-from smdp.problem.operator import ObservationOperator
+from smdp.problem.operator import Measurement
 from smdp.support.errors import SmdpError
 from smdp.support.solvers import call_step
 
@@ -71,10 +71,14 @@ class Windows:
         return self._augment(self._read(cases, firsts, S, thinning), rng)
 
     def draw_measured(
-        self, cases: np.ndarray, rng: np.random.Generator, operator: ObservationOperator
+        self,
+        cases: np.ndarray,
+        rng: np.random.Generator,
+        frames: Sequence[int],
+        measure: Callable[[Tensor, np.random.Generator], Measurement],
     ) -> Window:
-        """These whole trajectories, with what the operator measures of them."""
-        gap = self.splits.gap_for(self.stride, frames := operator.frames)
+        """These whole trajectories, with what `measure` reads of these frames."""
+        gap = self.splits.gap_for(self.stride, frames)
         fine = replace(self, stride=gap)
         batch, skip = fine.draw(cases, fine.states, rng), self.stride // gap
         return Window(
@@ -82,7 +86,7 @@ class Windows:
             batch.times[:, ::skip],
             batch.frames if skip == 1 else (self.stride,) * (self.states - 1),
             batch.context,
-            operator.measure(batch.states[:, [frame // gap for frame in frames]], rng),
+            measure(batch.states[:, [frame // gap for frame in frames]], rng),
         )
 
     def draw_starts(self, cases: np.ndarray, rng: np.random.Generator) -> Window:

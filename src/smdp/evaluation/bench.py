@@ -18,10 +18,6 @@ from smdp.support.errors import SmdpError, require_count
 Method = Callable[[Cases, int], Tensor]
 
 
-class NotApplicable(SmdpError):
-    """A reference posterior that this system lacks, as when a user's solver replaces a recipe's."""
-
-
 @dataclass(frozen=True)
 class Protocol:
     """Which methods are scored, by what, and on how much.
@@ -31,7 +27,7 @@ class Protocol:
         cases: at most this many test cases.
         timing: add each method's seconds a case.
         standard_errors: add each metric's, over the cases, as METRIC_se.
-        passes: None is the model's default.
+        passes, correct: None is the model's default.
         inference: `C` and `noise` for the one `method` that it names.
         options: the baselines' own settings, under the names in each one's OPTIONS.
     """
@@ -45,6 +41,7 @@ class Protocol:
     timing: bool = False
     standard_errors: bool = False
     passes: int | None = None
+    correct: bool | None = None
     inference: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
 

@@ -16,8 +16,14 @@ from smdp.inference.base import Step, run
 from smdp.model.model import Model
 from smdp.model.result import Inversion
 from smdp.problem.ensemble import Ensemble
-from smdp.problem.operator import ObservationOperator
+from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.problem import Problem
+from smdp.problem.unknowns import SIGMA
+from smdp.support.errors import SmdpError
+
+
+class NotApplicable(SmdpError):
+    """A method that this model or system does not allow, such as an unknown exact posterior."""
 
 
 @dataclass
@@ -51,6 +57,8 @@ class Cases:
     @cached_property
     def analysed(self) -> Ensemble:
         """The ensemble after the model's analysis step."""
+        if self.model.flow is not None:
+            raise NotApplicable("It needs whole end states, and a flow makes no analysis of them.")
         return self.after([self.model.analyse()])
 
     @property
@@ -67,10 +75,15 @@ class Cases:
         return run(steps, self.problem, ensemble, rng)
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
+        options.setdefault("check", False)
         return model.invert(self.measured, *arguments, **options | self._given(model))
 
     def _given(self, model: Model) -> dict[str, Any]:
-        return {"context": self.context, "sigma": model.operator.stated(self.sigma)}
+        stated = not isinstance(self.measured, Measurement) and SIGMA not in model.layout.unknown
+        return {
+            "context": self.context,
+            "sigma": model.operator.stated(self.sigma) if stated else None,
+        }
 
 
 def cases_of(
@@ -80,12 +93,14 @@ def cases_of(
     most: int | None,
     stride: int | None = None,
     operator: ObservationOperator | None = None,
+    repeat: int = 0,
 ) -> Iterator[Cases]:
     """Batches on the model's device, with the same measurements at every call.
 
     Args:
         stride: the frames between the states that are kept. The default is the span.
         operator: measures in place of the model's own.
+        repeat: another number measures the same cases anew.
     """
     operator = operator or model.operator
     frames = operator.frames
@@ -93,7 +108,7 @@ def cases_of(
     remaining = splits.some(split, most)
     for index, (states, context) in enumerate(splits.whole_cases(split, gap, most, model.middle)):
         numbers, remaining = np.split(remaining, [len(states)])
-        rng = np.random.default_rng([SPLITS.index(split), index])
+        rng = np.random.default_rng([SPLITS.index(split), index, *[repeat] * bool(repeat)])
         measurement = operator.measure(states[:, [f // gap for f in frames]], rng)
         rows: Any = slice(None)
         if splits.clouds:  # A day that was missed altogether poses no task, or has no answer.
@@ -104,11 +119,12 @@ def cases_of(
             if not rows.any():
                 continue
             numbers = numbers[rows.cpu().numpy()]
+        measurement = measurement.map(itemgetter(rows))
         yield Cases(
             model,
             states[rows, :: stride // gap],
-            operator.write(measurement.map(itemgetter(rows))),
-            measurement.sigma[rows],
+            operator.write(measurement) if measurement.places is None else measurement,
+            measurement.sigma,
             None if context is None else context[rows],
             numbers.tolist(),
         )

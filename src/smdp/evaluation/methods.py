@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from smdp.evaluation import baselines
-from smdp.evaluation.bench import Bench, Method, NotApplicable, Protocol, seeded
-from smdp.evaluation.cases import Cases
+from smdp.evaluation.bench import Bench, Method, Protocol, seeded
+from smdp.evaluation.cases import Cases, NotApplicable
 from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
 
 
@@ -25,7 +25,11 @@ def resolve(name: str, bench: Bench) -> Method:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
     own = _offered("FOR_UPDATES").get(rival.description.reverse.update, _methods()["ode"])
     return own(
-        replace(bench, model=rival, protocol=replace(bench.protocol, inference={}, passes=None))
+        replace(
+            bench,
+            model=rival,
+            protocol=replace(bench.protocol, inference={}, passes=None, correct=None),
+        )
     )
 
 
@@ -56,6 +60,10 @@ def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
         "C": chosen.get("C"),
         "noise": noise or chosen.get("noise"),
     }
+    if bench.model.flow is not None and (method == "physics_only" or noise):
+        raise NotApplicable("This model has no reverse steps.")
+    if method == "sde":
+        options["correct"] = protocol.correct
     if method != "physics_only":
         options |= {"passes": protocol.passes, "refine": protocol.refine}
     return lambda cases, seed: cases.invert(bench.model, method, seed=seed, **options).samples
@@ -65,10 +73,10 @@ def _exact(bench: Bench, sample: bool) -> Method:
     made, count = bench.splits.simulation, bench.protocol.samples
 
     def answer(cases: Cases, seed: int) -> tuple[Tensor, Tensor] | None:
-        y, generator = cases.measured, seeded(cases.measured, seed)
+        y, generator = cases.measured, seeded(cases.start, seed)
         if not made:
             return None
-        if bench.model.fill or bench.operator:
+        if not bench.model.operator.whole or bench.operator:
             return made.physics.exact_from_measurements(made, y, cases.sigma, count, generator)
         exact = made.physics.exact_posterior(made.starts, made.frames, made.substeps)
         return exact and (exact.mean(y), exact.sample(y, count, generator))
@@ -78,7 +86,9 @@ def _exact(bench: Bench, sample: bool) -> Method:
         assert found
         return found[1] if sample else found[0][None]
 
-    if not answer(next(bench.cases("validation", 1) if bench.model.fill else bench.cases()), 0):
+    if not answer(
+        next(bench.cases("validation", 1) if not bench.model.operator.whole else bench.cases()), 0
+    ):
         raise NotApplicable("No exact posterior is known for this system and these starts.")
     return run
 

@@ -20,7 +20,9 @@ class SensorMisfit:
         self.sums = {"sensor_misfit": [0.0, 0], "sensor_rmse": [0.0, 0]}
 
     def update(self, samples: Tensor, cases: Cases) -> None:
-        if self.model.operator.whole or not self.model.physics.has_forward:
+        model = self.model
+        # A method returns states alone, which cannot be run without their unknown parameters.
+        if model.operator.whole or model.layout.unknown or not model.physics.has_forward:
             return
         problem = cases.problem
         noisy = problem.operator.noise(problem.measurement) > 0

@@ -13,7 +13,6 @@ from smdp.evaluation.scoring import Evaluation
 from smdp.labels.results import lies_on_grid
 from smdp.metrics import ring_spectrum
 from smdp.model.result import Inversion
-from smdp.model.unpacking import training_labels
 
 _PATHS = 60
 _MOST_ESTIMATES = 6
@@ -23,7 +22,7 @@ _MOST_ESTIMATES = 6
 def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation) -> None:
     model, ranks = bench.model, _array(evaluation.ranks)
     d = model.description
-    if d.state_shape == [1] and d.context_shape is None and model.fill is None:
+    if d.state_shape == [1] and d.context_shape is None and not (model.fill or model.flow):
         _draw_scalar_system(path, title, bench, ranks)
         return
     cases = next(bench.cases())
@@ -53,7 +52,7 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
         estimates={name: examples[name][0].cpu().numpy() for name in single},
         samples=_array(ensemble),
         solid=given.get("solid"),
-        labels=training_labels(d),
+        labels=model.layout.training_labels(),
         places=places,
         rank_histogram=ranks,
         spectra=spectra,
@@ -76,7 +75,7 @@ def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray 
     paths = {}
     with warnings.catch_warnings(action="ignore"):
         for method in ("ode", "sde"):
-            trajectory = model.invert(end, method, seed=0, trajectory=True).trajectory
+            trajectory = model.invert(end, method, seed=0, trajectory=True, check=False).trajectory
             assert trajectory is not None
             paths[method] = trajectory[0, :, :, 0].flip(1).cpu().numpy()
     figures.draw_score_field(

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from smdp.evaluation.bench import Bench, Method, NotApplicable
-from smdp.evaluation.cases import Cases
+from smdp.evaluation.bench import Bench, Method
+from smdp.evaluation.cases import Cases, NotApplicable
 from smdp.evaluation.methods import check_protocol, resolve
 from smdp.evaluation.misfit import SensorMisfit
 from smdp.evaluation.scorecard import Measure, Scorecard

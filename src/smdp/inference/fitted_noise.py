@@ -11,6 +11,8 @@ from smdp.nets.scaled import per_channel
 from smdp.problem.covariance import Covariance
 from smdp.problem.modes import Modes
 
+_LEAST_SHARE = 0.1  # so that no cell is held fast because a few draws happened to agree
+
 
 class FittedNoise(nn.Module):
     """z = unit · e(x) · L ε, where ε is white noise and L Lᵀ the `Covariance` of a reverse step.
@@ -81,6 +83,13 @@ def roughness(x: Tensor) -> Tensor:
     for axis in axes:
         energy = energy + x.diff(dim=axis, append=x.narrow(axis, -1, 1)) ** 2
     return blurred(energy)
+
+
+def local_spread(variance: Tensor) -> Tensor:
+    """The spread in each cell of fields (cases, channels, *grid), over that in all cells."""
+    variance = blurred(variance)
+    share = variance / variance.mean(tuple(range(2, variance.ndim)), keepdim=True)
+    return (share.nan_to_num(1, 1) + _LEAST_SHARE).sqrt()
 
 
 def blurred(x: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Going back from the end state with the paper's reverse steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -37,11 +37,12 @@ class ReverseODE(BatchedStep):
     keeps_path: bool = False
 
     def reverse_step(self, dynamics: Dynamics, hints: Tensor | None = None) -> ReverseStep:
+        learned = dynamics.surrogate
         return ReverseStep(
-            dynamics.physics,
+            dynamics.physics if learned is None else learned.with_context(dynamics.context),
             self.score,
             dynamics.layout.dt,
-            dynamics.layout.substeps,
+            dynamics.layout.substeps if learned is None else 1,
             self.update,
             self.sees_before,
             dynamics.space.completed if self.score is None else dynamics.space.blanked,
@@ -83,18 +84,18 @@ class ReverseODE(BatchedStep):
 class ReverseSDE(BatchedStep):
     """Samples from the same reverse steps, with noise.
 
-    Where earlier steps have improved on the first guess, all samples move by as much.
-
     Attributes:
         noise: fitted noise; or g, for white noise; or None, where the net's dropout draws.
         at_once: add the fitted noise after the last step only. A net that was trained on analyses
             has never seen noise along the way.
+        shifts: move all samples by as much as earlier steps have improved on the first guess.
     """
 
     ode: ReverseODE
     noise: FittedNoise | float | None
     members: int | None = None
     at_once: bool = False
+    shifts: bool = False
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
         analysis, dynamics = ensemble.analysed, problem.dynamics
@@ -105,10 +106,10 @@ class ReverseSDE(BatchedStep):
         elif self.noise is not None:
             sampler = EulerMaruyama(*settings, rng, self.noise)
         *later, x = self.ode.path(sampler, problem, analysis.end)
-        if ensemble.first_guess is not None:
+        if self.shifts and ensemble.first_guess is not None:
             x = problem.space.blanked(x + (ensemble.states[0] - ensemble.first_guess))
         x = dynamics.physics.project(x) if dynamics.project else x
-        return Ensemble(x[None], path=stacked(later), analysis=analysis)
+        return replace(ensemble.moved(x[None]), path=stacked(later))
 
 
 def stacked(states: list[Tensor]) -> Tensor | None:

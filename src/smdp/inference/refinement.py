@@ -7,14 +7,14 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.inference.base import BatchedStep
-from smdp.inference.fitted_noise import blurred
+from smdp.inference.fitted_noise import local_spread
 from smdp.inference.posterior_samplers import Condition, PosteriorSampler
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.support.console import progress_bar
 from smdp.support.errors import SmdpError
 
-_DRAWS, _LEAST_VARIANCE = 4, 0.1
+_DRAWS = 4
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,7 @@ def preconditioner(sampler: PosteriorSampler, given: Condition) -> Tensor:
     """
     rng = torch.Generator(given.x.device).manual_seed(0)
     draws = torch.stack([sampler.draw(given, rng, None) for _ in range(_DRAWS)])
-    variance = blurred(draws.var(0))
-    share = variance / variance.mean(tuple(range(2, variance.ndim)), keepdim=True)
-    return (share.nan_to_num(1, 1) + _LEAST_VARIANCE).sqrt()
+    return local_spread(draws.var(0))
 
 
 class _Search:

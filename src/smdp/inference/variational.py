@@ -20,7 +20,7 @@ from smdp.problem.ensemble import Analysis, Ensemble
 from smdp.problem.problem import Problem
 
 ITERATIONS = 8  # in a pass
-_LEAST_NOISE = 0.1  # of the first misfit, so that a measurement without noise has a finite weight
+LEAST_NOISE = 0.1  # of the first misfit, so that a measurement without noise has a finite weight
 
 
 @dataclass(frozen=True)
@@ -44,42 +44,42 @@ class FourDVar(BatchedStep):
     def estimates(self, problem: Problem, ensemble: Ensemble) -> Iterator[Tensor]:
         """The estimate after each further pass. A case whose solver blows up keeps its first."""
         estimate = self.ode.averaged(problem, ensemble.analysed, ensemble.first_guess)
-        z, dynamics = self.background(problem, ensemble.analysed, estimate), problem.dynamics
-
-        def state(u: Tensor) -> Tensor:
-            earlier = dynamics.constrained(z + self.covariance.colour(u))
-            return problem.space.blanked(dynamics.advance(earlier, self.lead * self.ode.stride))
-
-        search = variational_search(problem, state, torch.zeros_like(z))
+        state = self.state(problem, ensemble.analysed, estimate)
+        search = variational_search(
+            problem, lambda u: problem.residual(state(u)), torch.zeros_like(estimate)
+        )
         while True:
             for _ in range(ITERATIONS):
                 search.step()
             x = torch.where(search.cost.isfinite(), state(search.u), estimate)
-            yield dynamics.constrained(x)
+            yield problem.dynamics.constrained(x)
 
-    def background(self, problem: Problem, analysis: Analysis, x: Tensor) -> Tensor:
-        """x, taken `lead` reverse steps further back."""
-        step, layout = (
-            self.ode.reverse_step(problem.dynamics, analysis.hints),
-            problem.dynamics.layout,
-        )
+    def state(self, problem: Problem, analysis: Analysis, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """u → F(z + L u), where z is x, taken `lead` reverse steps further back."""
+        dynamics, ode = problem.dynamics, self.ode
+        step = ode.reverse_step(dynamics, analysis.hints)
         # The net knows no time before that of its last step.
-        t = x.new_full((len(x),), layout.start_time + self.ode.stride * layout.dt)
+        t = x.new_full((len(x),), dynamics.layout.start_time + ode.stride * dynamics.layout.dt)
         for _ in range(self.lead):
-            x = step(x, t, self.ode.stride, self.ode.C)
-        return x
+            x = step(x, t, ode.stride, ode.C)
+
+        def spun_up(u: Tensor) -> Tensor:
+            earlier = dynamics.constrained(x + self.covariance.colour(u))
+            return problem.space.blanked(dynamics.advance(earlier, self.lead * ode.stride))
+
+        return spun_up
 
 
 def variational_search(
-    problem: Problem, state: Callable[[Tensor], Tensor], u: Tensor
+    problem: Problem, residual: Callable[[Tensor], Tensor], u: Tensor
 ) -> BatchedLBFGS:
-    """L-BFGS on ½‖u‖² + ½‖(y − H F(state(u))) / σ‖², beginning at u."""
+    """L-BFGS on ½‖u‖² + ½‖residual(u) / σ‖², beginning at u."""
 
     def squares(u: Tensor) -> Tensor:
-        return problem.relative(problem.residual(state(u))).square().sum(2)
+        return problem.relative(residual(u)).square().sum(2)
 
     noise = (problem.measurement.sigma / problem.unit).square()
-    weights = (1 / (noise + _LEAST_NOISE**2 * squares(u) / problem.counts)).nan_to_num(0, 0)
+    weights = (1 / (noise + LEAST_NOISE**2 * squares(u) / problem.counts)).nan_to_num(0, 0)
 
     @torch.enable_grad()
     def evaluate(u: Tensor) -> tuple[Tensor, Tensor]:

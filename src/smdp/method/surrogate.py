@@ -7,6 +7,12 @@ from smdp.nets.scaled import ScaledNet
 from smdp.support.errors import SmdpError
 
 
+class NoSolver(Physics):
+    """Stands for the physics in a model that has neither a solver nor reverse steps."""
+
+    has_forward = reversible = False
+
+
 class Surrogate(Physics):
     """x ← x + dt P̃⁻¹(x), where P̃⁻¹ is a net that does not see the time."""
 

@@ -7,34 +7,38 @@ from torch import Tensor, nn
 
 from smdp.inference.analysis import Analyse, AnalysisNet
 from smdp.inference.fitted_noise import FittedNoise
+from smdp.inference.flow import Flow
 from smdp.inference.going_back import ReverseODE
+from smdp.inference.importance import MOST_UNKNOWNS
 from smdp.inference.outer_iterations import IterationNet, OuterIterations
 from smdp.inference.posterior_samplers import FieldSampler, FlowSampler, PosteriorSampler
 from smdp.inference.sampling import Sampling
 from smdp.inference.variational import FourDVar
 from smdp.method.physics import Physics
 from smdp.method.step import ReverseStep
-from smdp.model.description import DIFFUSION_PRIOR, Description
+from smdp.model.description import DIFFUSION_PRIOR, FLOW, Description
 from smdp.nets.scaled import ScaledNet
 from smdp.problem.covariance import Covariance
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.grid import GridOperator
 from smdp.problem.layout import Layout
-from smdp.problem.operator import Measurement
+from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.problem import Problem
 from smdp.problem.space import StateSpace
 from smdp.support.errors import SmdpError
-from smdp.support.specs import Spec, build
+from smdp.support.specs import LIVE, Spec, build
 
 
 class Components(nn.Module):
-    """`physics` and `net` stand in for the description's specs.
+    """`physics`, `net` and `observation` stand in for the description's specs.
 
     The names of the attributes are the keys of a model file's tensors.
 
     Attributes:
         score, fill, correction, deviations: the nets of the reverse step, of the analysis, of the
             outer iterations and of the posterior sampler. All but the first may be None.
+        flow: if given, it replaces all steps before the correction, and `score` is its net.
+        surrogate: learned reverse physics, if `physics` is a solver that cannot run backward.
         middle, half_range, blank, land: as in `StateSpace`.
         vanishes: (channels,), true for a channel that was all zeros in some training state.
         error_spectrum: (channels, *modes), the amplitudes of the first guess's error, for 4D-Var.
@@ -46,6 +50,7 @@ class Components(nn.Module):
     land: Tensor
     vanishes: Tensor
     error_spectrum: Tensor
+    surrogate: Physics | None
 
     def __init__(
         self,
@@ -54,13 +59,19 @@ class Components(nn.Module):
         *,
         physics: Physics | None = None,
         net: nn.Module | None = None,
+        observation: ObservationOperator | None = None,
     ) -> None:
         super().__init__()
         self.description = description
         layout, reverse, parts = description.layout, description.reverse, description.parts
         if physics is None:
             physics = build(description.physics, Physics, trust_code=trust_code)
-        self.physics, self.operator = physics, GridOperator(parts.observation, layout)
+        self.physics, self.operator = (
+            physics,
+            settled_operator(parts.observation, layout, observation),
+        )
+        learned = parts.surrogate
+        self.surrogate = build(learned, Physics, trust_code=trust_code) if learned else None
 
         def scaled(spec: Spec, given: nn.Module | None = None, time_unit: float = 1.0) -> ScaledNet:
             made = build(spec, nn.Module, trust_code=trust_code) if given is None else given
@@ -69,7 +80,8 @@ class Components(nn.Module):
 
         self.score = scaled(description.net, net, reverse.time_unit)
         self.noise = FittedNoise(description.reverse_steps, layout.state_shape, parts.local_noise)
-        self.fill = AnalysisNet(scaled(parts.fill), self.operator) if parts.fill else None
+        self.fill = AnalysisNet(scaled(parts.fill), self.grid_operator) if parts.fill else None
+        self.flow = Flow(self.operator, parts.regressed) if reverse.update == FLOW else None
         self.correction = IterationNet(scaled(parts.correction)) if parts.correction else None
         self.deviations: PosteriorSampler | None = None
         if parts.deviations and layout.grid:
@@ -121,6 +133,37 @@ class Components(nn.Module):
         """Whether the posterior sampler is trained: its stage begins by giving it a size."""
         return self.deviations is not None and bool(self.deviations.net.scale.any())
 
+    @property
+    def grid_operator(self) -> GridOperator:
+        """The operator of a model with reverse steps, which always measures on the grid."""
+        assert isinstance(self.operator, GridOperator)
+        return self.operator
+
+    @property
+    def reverse_physics(self) -> Physics:
+        return self.physics if self.surrogate is None else self.surrogate
+
+    @property
+    def can_correct(self) -> bool:
+        """A deterministic solver is needed: process noise leaves a misfit that no x can remove."""
+        return self.physics.has_forward and not self.physics.diffusion
+
+    @property
+    def weighs_samples(self) -> bool:
+        """Whether its correction is importance sampling, which suits a few noisy unknowns."""
+        layout = self.layout
+        few = not layout.grid and layout.channels + len(layout.unknown) <= MOST_UNKNOWNS
+        noisy = bool(self.operator.sigma_bounds[1].all())
+        return self.flow is not None and self.can_correct and few and noisy
+
+    def require_gradients(self, what: str) -> None:
+        self.require_forward(what)
+        if not self.physics.differentiable:
+            raise SmdpError(
+                f"{what} needs the solver's gradients, and a Simulator gives none. To fit samples "
+                'to the data without them, pass method="sde" and correct=True.'
+            )
+
     def require_forward(self, what: str) -> None:
         if not self.physics.has_forward:
             raise SmdpError(
@@ -137,7 +180,7 @@ class Components(nn.Module):
     def dynamics(self, context: Tensor | None) -> Dynamics:
         """For the batch with this context, as the nets see it."""
         project = self.description.reverse.project
-        return Dynamics(self.physics, self.layout, self.space, context, project)
+        return Dynamics(self.physics, self.layout, self.space, context, project, self.surrogate)
 
     def posed(self, measurement: Measurement, context: Tensor | None) -> Problem:
         """The problem of a measurement that needs no checks."""
@@ -183,3 +226,17 @@ class Components(nn.Module):
         assert self.deviations is not None
         analysis_net = self.fill if self.description.parts.probes else None
         return Sampling(self.deviations, ode, analysis_net, members, inflation)
+
+
+def settled_operator(
+    spec: Spec | None, layout: Layout, given: ObservationOperator | None = None
+) -> ObservationOperator:
+    """The operator that a description stores, or the live object that stands in for it."""
+    if spec is None or "_target_" not in spec:
+        return GridOperator(spec, layout)
+    if given is None and LIVE in spec:
+        raise SmdpError(
+            f"It cannot rebuild {spec['_target_']}. Hand it over, as in smdp.load(..., "
+            "observation=), with what smdp.fit got."
+        )
+    return (given or build(spec, ObservationOperator)).settle(layout)

@@ -1,6 +1,6 @@
 """Everything that defines a model apart from its weights. A model file stores it as JSON."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any
 
 from smdp.method.step import UPDATES
@@ -10,10 +10,11 @@ from smdp.support.specs import Spec
 
 NOISES = ("plain", "fitted", "learned", "dropout")
 DIFFUSION_PRIOR = "diffusion_prior"  # The "update" of the DPS baseline, whose net makes no step.
+FLOW = "flow"  # That of a model whose net is a `Flow`, and which has no reverse steps.
 
 
 def check_update(update: str) -> None:
-    if update not in (valid := [*UPDATES, DIFFUSION_PRIOR]):
+    if update not in (valid := [*UPDATES, DIFFUSION_PRIOR, FLOW]):
         raise unknown_name("update", update, valid)
 
 
@@ -44,7 +45,10 @@ class Parts:
     """What a model has besides the reverse step.
 
     Attributes:
-        observation: the settled `Observation`. None is the whole end state, without noise.
+        observation: the settled `Observation`, or the spec of another operator. None is the whole
+            end state, without noise.
+        surrogate: the spec of learned reverse physics, beside a solver that cannot run backward.
+        regressed: the readings from which a flow takes a linear estimate; see `Gridding`.
         fill, correction, deviations: the nets of the analysis, of the outer iterations and of
             the posterior sampler.
         mirrors: whether outer iterations average over the mirror image.
@@ -61,6 +65,8 @@ class Parts:
     lead: int = 0
     probes: bool = False
     local_noise: bool = False
+    surrogate: Spec | None = None
+    regressed: int = 0
 
 
 @dataclass
@@ -72,6 +78,9 @@ class Defaults:
         noise: that of "sde": "plain", "fitted", "learned" or "dropout".
         diffusion: g of the plain noise, for physics that has none of its own.
         passes: their number. `pass_errors` has the validation error after each.
+        correct, inflation: whether samples are corrected through the solver, and how much they
+            are inflated before that.
+        references: the `Reference` of the check for each method.
     """
 
     C: dict[str, float] = field(default_factory=lambda: {"ode": 1.0, "sde": 1.0})
@@ -79,13 +88,18 @@ class Defaults:
     diffusion: float = 0.0
     passes: int = 1
     pass_errors: list[float] = field(default_factory=list)
+    correct: bool = False
+    inflation: float = 1.0
+    references: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
 
 _GROUPS = {"layout": Layout, "reverse": ReverseSettings, "parts": Parts, "defaults": Defaults}
 _GROUP_OF = {entry.name: name for name, group in _GROUPS.items() for entry in fields(group)}
+# With this base, `dataclasses.asdict` and `replace` see each value under its own name.
+_Flat: Any = make_dataclass("_Flat", ["physics", "net", *_GROUP_OF, "recipe"], init=False)
 
 
-class Description:
+class Description(_Flat):
     """Four groups of plain values. Files, and released programs, name a value without its group.
 
     Attributes:
@@ -118,11 +132,6 @@ class Description:
             setattr(self, name, group(**{k: v for k, v in values.items() if _GROUP_OF[k] == name}))
         self._check()
 
-    def as_dict(self) -> dict[str, Any]:
-        """The arguments that make it again."""
-        values = {k: v for name in _GROUPS for k, v in asdict(getattr(self, name)).items()}
-        return {"physics": self.physics, "net": self.net, **values, "recipe": self.recipe}
-
     @property
     def reverse_steps(self) -> int:
         return self.layout.span // self.reverse.stride
@@ -150,9 +159,6 @@ class Description:
         object.__setattr__(
             getattr(self, _GROUP_OF[name]) if name in _GROUP_OF else self, name, value
         )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Description) and self.as_dict() == other.as_dict()
 
     def __repr__(self) -> str:
         return f"Description({self.layout}, {self.reverse}, {self.parts}, {self.defaults})"

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 
 from smdp.labels import Labels, default_labels
 from smdp.model.components import Components
-from smdp.model.unpacking import training_labels
 from smdp.problem.grid import GridOperator
 from smdp.support.console import plain
 
@@ -52,7 +51,7 @@ def state_in_words(labels: Labels | None, shape: Sequence[int]) -> str:
 
 
 def describe_model(model: Components) -> tuple[str, Facts]:
-    layout, labels = model.layout, training_labels(model.description)
+    layout, labels = model.layout, model.layout.training_labels()
     units = (labels["time"] or {}).get("units") or ""
     times = f"from t = {layout.start_time:g} to {layout.end_time:g} {units}".strip()
     context = listed(layout.context_names or []) or counted(layout.given_context, "channel")
@@ -67,7 +66,8 @@ def describe_model(model: Components) -> tuple[str, Facts]:
         "measures": _observation_in_words(model, [about["name"] for about in labels["channels"]]),
         "context": context if layout.given_context else "",
         "parameters": listed(ranges),
-        "solver": "" if model.physics.has_forward else "none; the reverse physics is learned",
+        "infers": listed(layout.unknown),
+        "solver": "" if model.physics.has_forward else "none",
         "nets": f"{weights}, {str(model.middle.dtype).removeprefix('torch.')} on {model.device}",
     }
 
@@ -75,7 +75,8 @@ def describe_model(model: Components) -> tuple[str, Facts]:
 def _observation_in_words(model: Components, names: Sequence[str]) -> str:
     operator = model.operator
     if not isinstance(operator, GridOperator):
-        return f"through {type(operator).__name__}"
+        settings = [f"{k}={v}" for k, v in operator.spec().items() if k[0] != "_" and v is not None]
+        return f"{type(operator).__name__}({listed(settings)})"
     if operator.whole:
         return "the whole end state"
     settled = operator.settled

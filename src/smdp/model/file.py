@@ -1,6 +1,7 @@
 """The model file: safetensors, with the description and a format version as JSON metadata."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import safetensors
@@ -27,7 +28,7 @@ Tensors = dict[str, Tensor]
 
 
 def write_model(path: Path, description: Description, tensors: Tensors, loose: Tensors) -> None:
-    header = {"format_version": FORMAT_VERSION, "description": description.as_dict()}
+    header = {"format_version": FORMAT_VERSION, "description": asdict(description)}
     tensors = tensors | {LOOSE + name: value for name, value in loose.items()}
     # A copy, because safetensors refuses tensors that share memory.
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
@@ -57,7 +58,7 @@ def _with_channel_order(description: Description) -> Description:
     """Before version 4, only a command's recipe has the order of the measured channels."""
     settled, layout = description.parts.observation, description.layout
     chosen = description.recipe.get("observation", {}).get("channels")
-    if settled and "channels" in settled and chosen is not None:
+    if settled and "_target_" not in settled and chosen is not None:
         settled["channels"] = channel_indices(chosen, layout.channels, layout.channel_names)
     return description
 

@@ -1,5 +1,6 @@
 """Checking what a caller says of the cases: the measurement, the context and the parameters."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,9 @@ import torch
 from torch import Tensor
 
 from smdp.model.components import Components
-from smdp.problem.grid import SLACK
-from smdp.problem.operator import Measurement
+from smdp.problem.grid import GridOperator
+from smdp.problem.operator import SLACK, Measurement
+from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SmdpError, refuse_unknown, warn
 from smdp.support.inputs import as_tensor, check_batch
 
@@ -16,13 +18,34 @@ _UNFAMILIAR = 3.0  # half-widths of the training range, from its middle
 _FEWER, _MORE = 0.5, 4.0  # times the points of any training case
 
 
+def is_table(y: Any) -> bool:
+    """Whether y is a DataFrame with named columns, or a text file's path."""
+    named = any(isinstance(name, str) for name in getattr(y, "columns", ()))
+    return named or isinstance(y, str | os.PathLike)
+
+
 def checked_measurement(model: Components, y: Any, sigma: Any) -> Measurement:
     """y as the model's operator reads it, with a warning for all that is unlike training."""
-    measurement, space = model.operator.read(y, sigma, model.middle.to(model.dtype)), model.space
-    values = space.without_land(measurement.values)
-    if model.fill is None:
-        _require_whole(space.completed(values[:, 0]))
+    operator, space, like = model.operator, model.space, model.middle.to(model.dtype)
+    if SIGMA in model.layout.unknown:
+        if sigma is not None:
+            raise SmdpError("This model infers the noise level. Leave sigma out.")
+        sigma = operator.sigma_bounds.mean(0)  # only to begin with
+    if isinstance(y, Measurement):
+        measurement = y.map(lambda x: x.to(like))
     else:
+        measurement = (operator.read_table if is_table(y) else operator.read)(y, sigma, like)
+    if SIGMA in model.layout.unknown:
+        measurement = measurement._replace(sigma=sigma.to(like)[operator.channel_of(measurement)])
+    if not (points := (~measurement.values.isnan()).flatten(1).sum(1)).all() and not operator.whole:
+        raise SmdpError(f"Case {int(points.argmin())} has no measured value. Leave that case out.")
+    if not isinstance(operator, GridOperator):
+        _require_water(model, measurement)
+        return measurement
+    values = space.without_land(measurement.values)
+    if operator.whole:
+        _require_whole(space.completed(values[:, 0]))
+    elif model.fill is not None:
         _check_points(values, model.fill.points)
     if space.outside(space.completed(values.flatten(0, 1), gaps=True), _UNFAMILIAR).any():
         warn("An end state is far outside the training range.")
@@ -32,9 +55,16 @@ def checked_measurement(model: Components, y: Any, sigma: Any) -> Measurement:
 
 
 def checked_context(
-    model: Components, context: Any, parameters: Mapping[str, Any] | None, x: Tensor
+    model: Components,
+    context: Any,
+    parameters: Mapping[str, Any] | None,
+    x: Tensor,
+    inverting: bool = True,
 ) -> Tensor | None:
-    """The context as the nets see it, with a row for each of the states x."""
+    """The context as the nets see it, with a row for each of x.
+
+    When `inverting`, an unknown parameter gets a value that only holds its place.
+    """
     d, grid = model.layout, model.layout.grid
     shape, parts = [d.given_context, *grid], []
     if context is not None:
@@ -58,7 +88,11 @@ def checked_context(
         raise SmdpError("This model was trained without parameters. Leave them out.")
     refuse_unknown(parameters or (), d.parameters, "parameters.")
     for name, (low, high) in d.parameters.items():
-        values = _parameter(name, (parameters or {}).get(name), low, high, len(x))
+        given = (parameters or {}).get(name)
+        if inverting and name in d.unknown and given is not None:
+            raise SmdpError(f"This model infers {name}. Leave it out of parameters=.")
+        given = (low + high) / 2 if inverting and name in d.unknown else given
+        values = _parameter(name, given, low, high, len(x))
         parts.append(values.to(x).view(-1, 1, *[1] * len(grid)))
     parts += [model.land.any(0).to(x)[None, None]] if d.land else []
     return torch.cat([part.expand(len(x), -1, *grid) for part in parts], 1) if parts else None
@@ -78,6 +112,19 @@ def _parameter(name: str, given: Any, low: float, high: float, cases: int) -> Te
     if values.min() < least or values.max() > high + margin:
         warn(f"{name} is outside the training range, {low:.4g} to {high:.4g}.")
     return values
+
+
+def _require_water(model: Components, measurement: Measurement) -> None:
+    operator, land = model.operator, model.space.land
+    if land is None:
+        return
+    zeros = measurement.values.new_zeros(len(measurement.values), len(operator.frames), *land.shape)
+    predicted = operator.predict(model.space.without_land(zeros), measurement.places)
+    for case, *index in (predicted.isnan() & ~measurement.values.isnan()).nonzero()[:1].tolist():
+        raise SmdpError(
+            f"In case {case}, {operator.name_of(measurement, case, tuple(index))} lies where the "
+            "training data has no values. Remove that reading."
+        )
 
 
 def _require_whole(end: Tensor) -> None:

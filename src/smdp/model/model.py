@@ -13,21 +13,29 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from smdp.inference.base import Step, run
+from smdp.inference.forecast import Forecast
 from smdp.inference.refinement import Refinement
 from smdp.labels import Labels
+from smdp.labels.decoding import is_xarray
+from smdp.labels.inputs import static_fields
 from smdp.method.physics import loose_tensors
+from smdp.model.checking import p_values, with_misfit, with_residuals
 from smdp.model.components import Components
 from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import write_model
-from smdp.model.given import checked_context, checked_measurement
+from smdp.model.given import checked_context, checked_measurement, is_table
 from smdp.model.request import MOST_FRAMES, Request, frames_back
 from smdp.model.result import Inversion
 from smdp.model.unpacking import Parameters, unpacked
 from smdp.problem.ensemble import Ensemble
+from smdp.problem.grid import GridOperator
+from smdp.problem.operator import Measurement
 from smdp.problem.problem import Problem
+from smdp.problem.simulator import Simulator
+from smdp.problem.unknowns import SIGMA
 from smdp.support.console import showing_bars
-from smdp.support.errors import require_count, warn
-from smdp.support.inputs import check_batch
+from smdp.support.errors import SmdpError, require_count, warn
+from smdp.support.inputs import as_tensor, check_batch
 from smdp.support.memory import require_memory
 
 
@@ -43,7 +51,8 @@ class Model(Components):
         >>> model.invert(end, method="sde", samples=4, seed=0).samples.shape
         torch.Size([4, 1, 1, 32, 32])
 
-    It knows only states like those that it was trained on. Its spread does not widen for others.
+    It knows only states like those that it was trained on. For others its spread does not widen,
+    and `invert` warns instead.
     """
 
     @torch.inference_mode(False)  # Some steps differentiate through the solver.
@@ -65,6 +74,8 @@ class Model(Components):
         sigma: Any = None,
         passes: int | None = None,
         parameters: Parameters = None,
+        correct: bool | None = None,
+        check: bool = True,
         then: Sequence[Step] = (),
     ) -> Inversion:
         """Recover the initial states of `end_state` (cases, channels, *grid).
@@ -72,6 +83,7 @@ class Model(Components):
         Args:
             end_state: an array, a tensor or an xarray object. A model with an `Observation` takes
                 a measurement: NaN where there is none, and along the way (cases, span + 1, ...).
+                A table of readings is a DataFrame, or the path of a text file.
             method: "ode" for one best estimate, "sde" for posterior samples, or "physics_only".
             seed: makes the samples repeat. Without one, torch's global generator draws it.
             context: (cases, channels, *grid), for a model that was trained with one.
@@ -84,6 +96,9 @@ class Model(Components):
             sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
             passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
+            correct: whether each sample is fitted to the measurement through the solver. The model
+                stores a default.
+            check: whether to run each sample forward, and to judge the case; see `Inversion`.
             then: steps of your own, `step(problem, ensemble, rng) → ensemble`, to run last.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
@@ -92,14 +107,22 @@ class Model(Components):
                 f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
                 'For posterior samples, pass method="sde" (inference=sde in a command).'
             )
-        request = Request.of(self, method, steps, C, noise, passes)
+        request = Request.of(self, method, steps, C, noise, passes, correct)
+        if trajectory and self.flow is not None:
+            raise SmdpError(
+                "This model has no reverse steps. Use forecast(result, 0) for the paths."
+            )
         last: Sequence[Step] = [self._refinement(refine, request), *then] if refine else then
         problem, labels, device = self._problem(end_state, context, sigma, parameters, steps)
-        if self.operator.whole and not last and problem.measurement.sigma.any():
+        if (
+            self.operator.whole
+            and not (last or request.correct)
+            and problem.measurement.sigma.any()
+        ):
             warn("This model was trained without noise, so only refine= heeds sigma.")
         kept = request.frames // self.description.reverse.stride + 1 if trajectory else 1
         require_memory(
-            12 * samples * kept * len(problem) * self.land.numel(),
+            12 * samples * (kept * len(problem) * self.land.numel() + problem.measured.numel()),
             f"{samples} samples of {len(problem)} cases",
             "Ask for fewer samples or cases at a time.",
         )
@@ -108,18 +131,59 @@ class Model(Components):
         rng.manual_seed(_seed(seed) if method == "sde" or then else 0)
         with showing_bars(progress), self._mode(request.noise == "dropout", rng):
             ensemble = run(request.steps(self, members, trajectory), problem, None, rng)
+            p_value = None
+            if check:  # It comes first, because a correction would hide what it looks for.
+                ensemble = with_residuals(problem, ensemble)
+                p_value = p_values(self, request, problem, ensemble)
+            if request.correct:
+                corrected = run(request.correction(self, members), problem, ensemble, rng)
+                ensemble = replace(corrected, path=ensemble.path, analysis=ensemble.analysis)
             if ensemble.path is not None:
                 path = torch.cat([ensemble.path, ensemble.states[:, :, None]], dim=2)
                 ensemble = replace(ensemble, path=path)
             ensemble = run(last, problem, ensemble, rng)
+            ensemble = with_residuals(problem, ensemble) if check else ensemble
+        self._report_failed_runs()
 
-        if members > 1 and torch.equal(*ensemble.states[:2]):
+        if members > 1 and not request.correct and torch.equal(*ensemble.states[:2]):
             warn(
                 f"The {request.noise} noise is zero for this model, so the samples are copies and "
                 "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
                 "calibrate(data)."
             )
-        return self._result(ensemble, samples, labels, device).with_problem(problem)
+        result = self._result(ensemble, samples, labels, device).with_problem(problem)
+        if not check:
+            return result
+        p_value = None if p_value is None else p_value.to(device)
+        return with_misfit(replace(result, p_value=p_value), problem, ensemble)
+
+    @torch.no_grad()
+    def forecast(self, result: Inversion, frames: int, seed: int | None = None) -> Tensor:
+        """Run each sample of `result`, with its own parameters, to `frames` past the end.
+
+        Returns (samples, cases, span + 1 + frames, channels, *grid), from the initial state on. A
+        system with process noise draws it anew, so its paths need not pass through the readings.
+        """
+        self.require_forward("forecast")
+        frames = require_count("frames", frames, 0, MOST_FRAMES)
+        if not isinstance(result, Inversion) or result.span is None:
+            raise SmdpError("forecast takes what this model's invert has returned.")
+        frames, samples = frames + result.span, result.samples.to(self.middle)
+        check_batch(samples[0], self.layout.state_shape, "result", gaps=True)
+        require_memory(
+            3 * samples.nbytes * (frames + 1),
+            f"A forecast of {frames} frames",
+            "Ask for fewer frames, samples or cases.",
+        )
+        context = None if result.context is None else result.context.to(samples)
+        nothing = samples.new_zeros(samples.shape[1], 1)
+        problem = self.posed(Measurement(nothing, nothing), context)
+        parameters = {n: x.to(samples) for n, x in result.parameters.items() if n != SIGMA}
+        rng = torch.Generator(self.device).manual_seed(_seed(seed))
+        paths = Forecast(frames)(problem, Ensemble(samples, parameters), rng).path
+        self._report_failed_runs()
+        assert paths is not None
+        return self.space.without_land(paths).to(result.samples.device)
 
     def problem(
         self,
@@ -151,16 +215,19 @@ class Model(Components):
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, layout.state_shape, "initial state", gaps=True)
         check_batch(x := space.completed(x), layout.state_shape, "initial state")
-        dynamics = self.dynamics(checked_context(self, context, parameters, x))
-        return space.without_land(dynamics.advance(x, frames)).to(given.device)
+        dynamics = self.dynamics(checked_context(self, context, parameters, x, inverting=False))
+        end = dynamics.advance(x, frames)
+        self._report_failed_runs()
+        return space.without_land(end).to(given.device)
 
     def observe(
         self, states: ArrayLike | Tensor, seed: int | None = None, *, sigma: Any = None
-    ) -> Tensor:
-        """What the model's `Observation` records, with NaN wherever it measures nothing.
+    ) -> Any:
+        """What the model's observation records, in the form that `invert` takes.
 
-        End states (cases, channels, *grid) give the same shape. Trajectories (cases, span + 1,
-        channels, *grid) keep theirs if it measures along the way, and else give their end.
+        That is a table for `Stations`, and for an `Observation` the states with NaN wherever it
+        measures nothing. It takes end states (cases, channels, *grid), or trajectories (cases,
+        span + 1, channels, *grid), which an observation along the way needs.
         `sigma` replaces the model's noise, which may be a range from which each case draws.
         """
         layout, operator = self.layout, self.operator
@@ -187,19 +254,27 @@ class Model(Components):
         self, y: Any, context: Any, sigma: Any, parameters: Parameters, steps: int | None
     ) -> tuple[Problem, Labels, torch.device]:
         """With the labels and the device of the input, which the result takes."""
-        frames = self.layout.span + 1 if len(self.operator.frames) > 1 else 1
-        y, context, parameters, labels = unpacked(
-            self.description, y, context, parameters, frames=frames
-        )
+        labels, device = self.layout.training_labels(), torch.device("cpu")
+        if isinstance(y, Measurement):
+            device = y.values.device
+        elif not is_table(y):
+            if isinstance(self.operator, GridOperator):
+                frames = self.layout.span + 1 if len(self.operator.frames) > 1 else 1
+                y, context, parameters, labels = unpacked(
+                    self.description, y, context, parameters, frames=frames, inverting=True
+                )
+            device = (y := as_tensor(y, "measurement")).device
+        if is_xarray(context):
+            context = static_fields(context, self.layout.grid, labels)[0]
         # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
         measurement = checked_measurement(self, y, sigma).map(torch.clone)
         context = checked_context(self, context, parameters, measurement.values)
         dynamics = self.dynamics(None if context is None else context.clone())
         span = frames_back(self.description, steps)
-        return Problem(dynamics, self.operator, measurement, span), labels, y.device
+        return Problem(dynamics, self.operator, measurement, span), labels, device
 
     def _refinement(self, steps: int, request: Request) -> Refinement:
-        self.require_forward("refine")
+        self.require_gradients("refine")
         knows_spread = self.has_learned_noise and request.frames == self.layout.span
         return Refinement(steps, self.deviations if knows_spread else None)
 
@@ -219,7 +294,19 @@ class Model(Components):
             path = delivered(space.without_land(ensemble.path))
             frames = self.description.reverse.stride * torch.arange(path.shape[2])
             times = layout.end_time - layout.dt * frames
-        return Inversion(delivered(space.without_land(states)), diverged, path, times, labels)
+        return Inversion(
+            delivered(space.without_land(states)),
+            diverged,
+            path,
+            times,
+            labels,
+            {name: delivered(values) for name, values in ensemble.parameters.items()},
+            effective_size=ensemble.effective_size,
+        )
+
+    def _report_failed_runs(self) -> None:
+        if isinstance(self.physics, Simulator) and (failures := self.physics.take_failures()).count:
+            warn(f"Of the simulator, {failures}")
 
     @contextmanager
     def _mode(self, dropout: bool, rng: torch.Generator) -> Iterator[None]:

@@ -5,14 +5,22 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self
 
-from smdp.inference.base import Step
+from smdp.inference.base import BatchedStep, Step
+from smdp.inference.correction import VariationalCorrection
+from smdp.inference.flow import FlowMatching
 from smdp.inference.going_back import ReverseSDE
+from smdp.inference.importance import ImportanceSampling
+from smdp.inference.kalman import KalmanCorrection
+from smdp.inference.noise_level import NoiseLevel
+from smdp.inference.variational import FourDVar
 from smdp.model.components import Components
 from smdp.model.description import NOISES, Description
+from smdp.problem.unknowns import SIGMA, Unknowns
 from smdp.support.errors import SmdpError, require_count, unknown_name
 
 METHODS = ("ode", "sde", "physics_only")
 MOST_FRAMES = 10**7  # More would take hours for the smallest system.
+_GIBBS_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -24,25 +32,57 @@ class Request:
     C: float
     noise: str | None
     passes: int
+    correct: bool = False
 
     def steps(self, model: Components, members: int, keeps_path: bool = False) -> list[Step]:
         """Those that lead from a measurement to an estimate, or to `members` samples."""
+        if model.flow is not None:
+            return self._flow_steps(model, members)
         ode = replace(model.ode(self.C, self.method != "physics_only"), keeps_path=keeps_path)
         solves_sde = self.noise not in (None, "learned")
         estimate = model.ode() if solves_sde else ode
 
         steps: list[Step] = [model.analyse()]
-        if self.passes > 1 or not solves_sde:
+        if self.passes > 1 or self.correct or not solves_sde:
             steps.append(estimate)
         if self.passes > 1:
             steps.append(model.later_passes(estimate, self.passes))
-        if self.noise == "learned":
-            steps.append(model.sampling(ode, members, self._inflation(model.description)))
-        elif solves_sde:
-            white = model.diffusion if self.noise == "plain" else None
-            noise = model.noise if self.noise == "fitted" else white
-            steps.append(ReverseSDE(ode, noise, members, at_once=model.fill is not None))
+        if self.method == "sde":
+            steps.append(self._sampler(model, members, keeps_path))
         return steps
+
+    def correction(self, model: Components, members: int) -> list[Step]:
+        """Those that then make the samples fit the measurement."""
+        sampler, inflation = self._sampler(model, members), model.description.defaults.inflation
+        if model.weighs_samples:
+            return [ImportanceSampling(sampler)]
+        unknowns = Unknowns([]) if model.flow is None else model.flow.unknowns
+        levels = [NoiseLevel()] * (SIGMA in model.layout.unknown)
+        if not model.physics.differentiable:
+            return [KalmanCorrection(sampler, unknowns, inflation), *levels]
+        later = model.later_passes(model.ode(), self.passes)
+        spin_up = later if isinstance(later, FourDVar) else None
+        return [VariationalCorrection(sampler, unknowns, inflation, spin_up), *levels]
+
+    def _sampler(self, model: Components, members: int, keeps_path: bool = False) -> BatchedStep:
+        if model.flow is not None:
+            return FlowMatching(model.flow, model.score, members)
+        ode = replace(model.ode(self.C), keeps_path=keeps_path)
+        if self.noise == "learned":
+            return model.sampling(ode, members, self._inflation(model.description))
+        white = model.diffusion if self.noise == "plain" else None
+        noise = model.noise if self.noise == "fitted" else white
+        shifts = self.passes > 1
+        return ReverseSDE(ode, noise, members, at_once=model.fill is not None, shifts=shifts)
+
+    def _flow_steps(self, model: Components, members: int) -> list[Step]:
+        assert model.flow is not None
+        mean = FlowMatching(model.flow, model.score)
+        last = self._sampler(model, members) if self.method == "sde" else mean
+        if SIGMA not in model.layout.unknown:
+            return [mean, last] if self.method == "sde" else [mean]
+        # Gibbs sampling: the state given the noise level, and the level given the state.
+        return [mean, *[NoiseLevel(), last] * _GIBBS_ROUNDS, NoiseLevel()]
 
     @classmethod
     def of(
@@ -53,6 +93,7 @@ class Request:
         C: float | None = None,
         noise: str | None = None,
         passes: int | None = None,
+        correct: bool | None = None,
     ) -> Self:
         defaults, frames = model.description.defaults, frames_back(model.description, steps)
         if method not in METHODS:
@@ -60,6 +101,10 @@ class Request:
         if not model.corrects and method != "physics_only":
             raise SmdpError("A diffusion prior cannot invert. Run it with smdp.evaluate.")
         whole = frames == model.layout.span and method != "physics_only"
+        correct = _corrects(model, method == "sde" and whole, correct)
+        if model.flow is not None:
+            _refuse_reverse_settings(method, whole, C, noise, passes)
+            return cls(method, frames, 1.0, "learned" if method == "sde" else None, 1, correct)
         if noise is None:
             noise = "fitted" if defaults.noise == "learned" and not whole else defaults.noise
         if noise not in NOISES:
@@ -82,12 +127,43 @@ class Request:
         C = defaults.C.get("ode" if noise == "learned" else method, 1.0) if C is None else C
         if not (isinstance(C, Real) or getattr(C, "ndim", None) == 0) or not math.isfinite(C):
             raise SmdpError(f"C must be a finite number, not {C!r}.")
-        return cls(method, frames, float(C), noise, passes)
+        return cls(method, frames, float(C), noise, passes, correct)
 
     def _inflation(self, description: Description) -> float:
         """The sampler fits the error of the default number of passes. Fewer leave a larger one."""
         errors, usual = description.defaults.pass_errors or [1.0], description.defaults.passes
         return errors[min(self.passes, len(errors)) - 1] / errors[min(usual, len(errors)) - 1]
+
+
+def _corrects(model: Components, possible: bool, asked: bool | None) -> bool:
+    if asked not in (None, True, False):
+        raise SmdpError(f"correct must be True, False or None, not {asked!r}.")
+    if asked:
+        model.require_forward("correct")
+        if not possible:
+            raise SmdpError('correct needs method="sde", and the whole span. Or use refine=.')
+        if not model.can_correct:
+            raise SmdpError(
+                "correct needs a deterministic system. This one's process noise leaves a misfit "
+                "that no initial state should remove."
+            )
+    usual = model.description.defaults.correct and possible and model.can_correct
+    return bool(usual if asked is None else asked)
+
+
+def _refuse_reverse_settings(
+    method: str, whole: bool, C: float | None, noise: str | None, passes: int | None
+) -> None:
+    given = {"C": C is not None, "noise": noise not in (None, "learned")}
+    given |= {
+        "passes": passes not in (None, 1),
+        "physics_only" if method == "physics_only" else "steps": not whole,
+    }
+    if names := [name for name in given if given[name]]:
+        raise SmdpError(
+            f"This model samples by flow matching and has no reverse steps, so {names[0]} does "
+            "not apply. Leave it out."
+        )
 
 
 def frames_back(description: Description, steps: int | None) -> int:

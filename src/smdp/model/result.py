@@ -45,6 +45,9 @@ class Inversion:
         measured_channels: the channels to which the last axis of `parameters["sigma"]` belongs.
         frame_times: (span + 1,), from the initial state to the end state.
         solid: (cases, *grid), true inside obstacles.
+        context, span: the context as the nets saw it, and the frames gone back, for `forecast`.
+        effective_size: (cases,), how many independent draws the samples are worth, where they
+            come from importance sampling.
 
     Example:
         >>> import smdp, torch
@@ -70,6 +73,9 @@ class Inversion:
     measured_channels: list[int] | None = None
     frame_times: Tensor | None = None
     solid: Tensor | None = None
+    context: Tensor | None = None
+    span: int | None = None
+    effective_size: Tensor | None = None
 
     def with_problem(self, problem: Problem) -> Self:
         """With what was measured. The problem itself is not kept, as a solver may not pickle."""
@@ -84,14 +90,17 @@ class Inversion:
             "measurement": y,
             "sigma": sigma[:, 0] if sigma.ndim > y.ndim else sigma,
             "places": measurement.places,
+            "context": dynamics.context,
             "solid": None if dynamics.context is None else dynamics.physics.solid(),
         }
         kept: dict[str, Any] = {
             name: x.to(self.samples.device) for name, x in tensors.items() if x is not None
         }
-        channels = getattr(operator, "settled", {}).get("channels")
+        channels = getattr(operator, "settled", vars(operator)).get("channels")
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
-        return replace(self, measured_channels=channels, frame_times=times, **kept)
+        return replace(
+            self, measured_channels=channels, frame_times=times, span=problem.span, **kept
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A result that an earlier release pickled has no parameters."""

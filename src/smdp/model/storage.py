@@ -14,10 +14,12 @@ from smdp.method.physics import Physics
 from smdp.model.description import Description
 from smdp.model.file import LOOSE, MODEL_FILE, Tensors, migrated, read_model
 from smdp.model.model import Model
+from smdp.problem.operator import ObservationOperator
 from smdp.support.devices import Device, chosen_device
-from smdp.support.errors import SmdpError, unknown_name
+from smdp.support.errors import SmdpError, unknown_name, warn
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
+from smdp.support.solvers import frozen_copy
 from smdp.support.specs import LIVE, describe, locate, refuse_foreign_code
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
@@ -34,14 +36,15 @@ def load(
     *,
     physics: Physics | None = None,
     net: NetMaker | None = None,
+    observation: Any = None,
     trust_code: bool = False,
     device: Device = None,
 ) -> Model:
     """Open a run folder, a model file or "pretrained:NAME".
 
     Args:
-        physics, net: the objects that `smdp.fit` got, where they are your own: the file holds
-            their tensors, which they are given, and the names of their classes, but no code.
+        physics, net, observation: the objects that `smdp.fit` got, where they are your own. The
+            file holds their tensors and the names of their classes, but no code.
         trust_code: allow the file to name classes from outside smdp, such as your own physics.
             Loading then imports and runs that code.
         device: where the model computes. The default is CUDA where there is one.
@@ -59,13 +62,18 @@ def load(
         if physics is not None:
             _check_physics(description, physics)
             description.physics = describe(physics)
+            physics = frozen_copy(physics)
+        if observation is not None:
+            description.parts.observation = _handed_over(description, observation)
         # Building a net draws its initial weights, which must not disturb the caller's generator.
         with torch.random.fork_rng(devices=[]):
-            model = restore(assemble(description, trust_code, physics, net), tensors)
+            model = restore(assemble(description, trust_code, physics, net, observation), tensors)
     except SmdpError as error:
         raise SmdpError(f"Cannot load {path}. {error}") from error
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
-        fault = "is damaged" if physics is None and net is None else "does not fit your objects"
+        fault = (
+            "is damaged" if physics is net is observation is None else "does not fit your objects"
+        )
         raise SmdpError(f"The model file {path} {fault}: {error}") from error
     return model.to(device)
 
@@ -75,6 +83,7 @@ def assemble(
     trust_code: bool,
     physics: Physics | None = None,
     net: NetMaker | None = None,
+    observation: ObservationOperator | None = None,
 ) -> Model:
     """A model with new weights, from its description and the objects that stand in for specs."""
     for name, given in (("physics", physics), ("net", net)):
@@ -86,9 +95,23 @@ def assemble(
             )
         if given is None and not trust_code:
             refuse_foreign_code(spec)
+    if observation is None and not trust_code and LIVE not in (description.parts.observation or ()):
+        refuse_foreign_code(description.parts.observation or {})
     with _SizeGuard():
         made = None if net is None else make_net(net, description.net)
-        return Model(description, trust_code, physics=physics, net=made)
+        return Model(description, trust_code, physics=physics, net=made, observation=observation)
+
+
+def _handed_over(description: Description, observation: Any) -> dict[str, Any]:
+    stored = description.parts.observation or {}
+    if "_target_" not in stored:
+        raise SmdpError("Its Observation is in the file. Leave observation= out.")
+    if not isinstance(observation, ObservationOperator):
+        raise SmdpError(f"observation must be the {stored['_target_']} that smdp.fit got.")
+    spec = observation.spec()
+    if differing := [key for key in stored.keys() & spec.keys() if stored[key] != spec[key]]:
+        warn(f"The observation's {', '.join(sorted(differing))} is not that of training.")
+    return spec
 
 
 def _check_physics(description: Description, physics: Physics) -> None:

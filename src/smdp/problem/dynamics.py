@@ -1,11 +1,12 @@
 """The forward model F of a batch of cases."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from smdp.method.physics import Physics
@@ -20,6 +21,7 @@ class Dynamics:
     Attributes:
         context: (cases, *layout.context_shape), or None.
         project: whether an answer ends with `Physics.project`.
+        surrogate: learned reverse physics, for a system that cannot run backward itself.
     """
 
     system: Physics
@@ -27,6 +29,7 @@ class Dynamics:
     space: StateSpace
     context: Tensor | None = None
     project: bool = False
+    surrogate: Physics | None = None
 
     @cached_property
     def physics(self) -> Physics:
@@ -48,6 +51,16 @@ class Dynamics:
 
     def take(self, rows: Tensor) -> Self:
         return self if self.context is None else replace(self, context=self.context[rows])
+
+    def given(self, parameters: Mapping[str, Tensor]) -> Self:
+        """The same cases with other values (cases,) of these parameters."""
+        if not parameters or self.context is None:
+            return self
+        planes = list(self.context.unbind(1))
+        for name, values in parameters.items():
+            plane = planes[channel := self.layout.channel_of(name)]
+            planes[channel] = values.to(plane).view(-1, *[1] * (plane.ndim - 1)).expand_as(plane)
+        return replace(self, context=torch.stack(planes, dim=1))
 
     def rollout(self, x: Tensor, frames: Sequence[int]) -> Tensor:
         """The states (cases, frames, channels, *grid) at these rising counts of frames after x."""

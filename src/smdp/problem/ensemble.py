@@ -1,11 +1,13 @@
 """What the steps of an inversion hand to each other."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from smdp.problem.problem import Problem
 
 
 class Analysis(NamedTuple):
@@ -41,6 +43,8 @@ class Ensemble:
         residuals: y − H F of the states (members, cases, ...), if a step has computed them.
         analysis: of each case's measurement.
         first_guess: (cases, channels, *grid), the estimate of the reverse steps alone.
+        estimate: the same shape, the best estimate, around which the members were drawn.
+        effective_size: (cases,), after importance sampling.
 
     Example:
         >>> import smdp, torch
@@ -56,6 +60,15 @@ class Ensemble:
     residuals: Tensor | None = None
     analysis: Analysis | None = None
     first_guess: Tensor | None = None
+    estimate: Tensor | None = None
+    effective_size: Tensor | None = None
+
+    @classmethod
+    def of_mean(cls, problem: Problem) -> "Ensemble":
+        """What is known before the measurement is looked at: the mean of the training data."""
+        shape = problem.dynamics.layout.state_shape
+        mean = problem.space.mean.view(-1, *[1] * (len(shape) - 1))
+        return cls(mean.expand(1, len(problem), *shape))
 
     def __len__(self) -> int:
         return len(self.states)
@@ -79,7 +92,14 @@ class Ensemble:
 
     def moved(self, states: Tensor) -> "Ensemble":
         """With other states. The residuals of the present ones no longer hold."""
-        return Ensemble(states, self.parameters, self.path, None, self.analysis, self.first_guess)
+        return replace(self, states=states, residuals=None)
+
+    def at(self, cases: Tensor | slice) -> "Ensemble":
+        """These cases as they were before any members were drawn, to draw from again."""
+        assert self.estimate is not None
+        rows = torch.arange(len(self.estimate), device=self.estimate.device)[cases]
+        first = self.take(torch.zeros_like(rows), rows)
+        return replace(first.moved(self.estimate[rows][None]), path=None)
 
     def take(self, members: Tensor, cases: Tensor) -> "Ensemble":
         """An ensemble of one, with a case for each pair of a member and a case."""
@@ -94,6 +114,7 @@ class Ensemble:
             None if self.residuals is None else pairs(self.residuals),
             self.analysis and self.analysis.take(cases),
             _take(self.first_guess, cases),
+            _take(self.estimate, cases),
         )
 
     @staticmethod

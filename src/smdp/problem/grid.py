@@ -12,10 +12,9 @@ from smdp.problem.layout import Layout
 from smdp.problem.observation import Observation, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options
+from smdp.support.console import say
 from smdp.support.errors import SmdpError, warn
 from smdp.support.inputs import check_batch
-
-SLACK = 0.25  # by which a noise or a parameter may leave its training range
 
 
 class GridOperator(ObservationOperator):
@@ -49,6 +48,9 @@ class GridOperator(ObservationOperator):
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
         return states
 
+    def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
+        return states
+
     def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
         """A seed means the same on any device."""
         cases = len(states)
@@ -63,8 +65,7 @@ class GridOperator(ObservationOperator):
             seen = seen & chosen.view(cases, 1, *seen.shape[2:])
         sigma = draw(self.settled["sigma"], cases, rng, whole=False).to(states)
         if self.sigma_range.any():
-            white = torch.from_numpy(rng.standard_normal(states.shape, dtype=np.float32))
-            states = states + white.to(states) * self.noise(Measurement(states, sigma))
+            states = self.with_noise(Measurement(states, sigma), rng).values
         return Measurement(states.where(seen[:, None].to(states.device), torch.nan), sigma)
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
@@ -75,6 +76,19 @@ class GridOperator(ObservationOperator):
         check_batch(y, [self.layout.span + 1] * along + shape, name, gaps=True)
         values = y[:, None] if self.whole else self._as_trained(y if along else y[:, None], along)
         return Measurement(values, self._sigma(sigma, values))
+
+    def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
+        """Each reading goes to its nearest cell."""
+        from smdp.labels.readings import read_readings  # These import pandas.
+        from smdp.labels.snapping import snap
+
+        domain = self.layout.domain(along=len(self.frames) > 1)
+        values, noise, notes = snap(table := read_readings(source, domain), domain)
+        for note in (*table.notes, *notes):
+            say(note)
+        if sigma is None and noise is not None:
+            sigma = self.stated(torch.from_numpy(noise))
+        return self.read(torch.from_numpy(values), sigma, like)
 
     def write(self, measurement: Measurement) -> Tensor:
         values = measurement.values
@@ -90,9 +104,26 @@ class GridOperator(ObservationOperator):
     def grouped(self, values: Tensor) -> Tensor:
         return values.movedim(1, 2).flatten(2)
 
-    def noise(self, measurement: Measurement) -> Tensor:
-        sigma = measurement.sigma
-        return sigma.view(len(sigma), 1, -1, *[1] * len(self.layout.grid))
+    def spread_over(self, by_group: Tensor, values: Tensor) -> Tensor:
+        return by_group.view(len(by_group), 1, -1, *[1] * len(self.layout.grid))
+
+    def channel_of(self, measurement: Measurement) -> Tensor:
+        order = self.settled["channels"]
+        places = [order.index(c) if c in order else 0 for c in range(self.layout.channels)]
+        return measurement.sigma.new_tensor(places).long().expand(measurement.sigma.shape)
+
+    def name_of(self, measurement: Measurement, case: int, index: tuple[int, ...]) -> str:
+        (frame, channel, *cell), domain = index, self.layout.domain(along=False)
+        where = [f"frame {self.frames[frame]}"] * (len(self.frames) > 1)
+        where += [f"{dim}={domain.ticks(a)[cell[a]]:.5g}" for a, dim in enumerate(domain.dims)]
+        return f"channel {domain.name_of(channel)}" + f" at {', '.join(where)}" * bool(where)
+
+    @property
+    def sigma_bounds(self) -> Tensor:
+        return self.sigma_range[:, self.settled["channels"]]
+
+    def spec(self) -> dict[str, Any]:
+        return dict(self.settled)
 
     def unit(self, measurement: Measurement, std: Tensor) -> Tensor:
         return std[None]
@@ -139,18 +170,13 @@ class GridOperator(ObservationOperator):
         return values
 
     def _sigma(self, sigma: Any, values: Tensor) -> Tensor:
-        (cases, _, count), (low, high) = values.shape[:3], self.sigma_range
-        if sigma is None and self.varies[0]:
-            least, most = self.sigma_range[:, self.channels].aminmax()
-            raise SmdpError(
-                f"This model serves a noise from {least:g} to {most:g}. Say which the data has, "
-                "with sigma=."
-            )
-        noise = low if sigma is None else sigma_by_channel(sigma, count, self.settled["channels"])
+        cases, _, count = values.shape[:3]
+        sigma = self.usual_sigma() if sigma is None else sigma
+        noise = sigma_by_channel(sigma, count, self.settled["channels"])
         if noise.shape[:-1] not in ((), (1,), (cases,)):
             raise SmdpError(f"sigma has the shape {tuple(noise.shape)}, for {cases} cases.")
-        if not self.whole and ((noise < (1 - SLACK) * low) | (noise > (1 + SLACK) * high)).any():
-            warn("sigma is unlike the noise in training. The spread may be wrong.")
+        if not self.whole:
+            self.compare_sigma(noise, *self.sigma_range)
         return noise.to(values).expand(cases, count)
 
     def _spacings(self) -> Tensor:

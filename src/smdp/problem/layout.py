@@ -3,6 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from smdp.labels.domain import Domain
+from smdp.labels.layout import Labels, default_labels, with_coordinates
 from smdp.support.errors import require_count
 
 
@@ -21,6 +25,7 @@ class Layout:
         context_shape: (channels, *grid) of the context that the nets see. It is the user's
             context, then a channel for each parameter, then the land.
         parameters: the training range of each number that a case comes with, by name.
+        unknown: those of them that are inferred, and "sigma" if the noise level is.
         context_names, coordinates, labels: those of the training data, with which labelled inputs
             are compared; see `smdp.labels`.
     """
@@ -36,6 +41,7 @@ class Layout:
     blanks: bool = False
     context_shape: list[int] | None = None
     parameters: dict[str, list[float]] = field(default_factory=dict)
+    unknown: list[str] = field(default_factory=list)
     channel_names: list[str] | None = None
     context_names: list[str] | None = None
     coordinates: dict[str, list[float]] | None = None
@@ -61,3 +67,34 @@ class Layout:
     def given_context(self) -> int:
         """The channels of the context that the user passes."""
         return (self.context_shape or [0])[0] - len(self.parameters) - self.land
+
+    def channel_of(self, parameter: str) -> int:
+        """The channel of the context that holds this parameter."""
+        return self.given_context + list(self.parameters).index(parameter)
+
+    def training_labels(self) -> Labels:
+        """The labels of the training data. Earlier models stored at most the coordinates."""
+        labels = default_labels(self.channel_names, self.state_shape[0], len(self.state_shape) - 1)
+        if self.labels and not self.labels["named"]:  # The physics may have named the channels.
+            pairs = zip(labels["channels"], self.labels["channels"], strict=True)
+            channels = [named | {"attrs": stored["attrs"]} for named, stored in pairs]
+            return self.labels | {"channel": labels["channel"], "channels": channels}
+        if self.labels:
+            return self.labels
+        return with_coordinates(labels, self.coordinates) if self.coordinates else labels
+
+    def domain(self, along: bool) -> Domain:
+        """What a table is read by. `along` says whether the model takes readings before the end."""
+        labels = self.training_labels()
+        clock = labels["time"] or {}
+        return Domain(
+            self.state_shape,
+            self.channel_names,
+            self.coordinates,
+            times=self.start_time + self.dt * np.arange(self.span + 1) if along else None,
+            # An index beyond the grid is more often counted from 1 than meant to wrap.
+            periodic=self.periodic if self.coordinates else (),
+            labels=labels,
+            time_unit=clock.get("units") or "",
+            start_date=None if self.timeless else clock.get("origin"),
+        )

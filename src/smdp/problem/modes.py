@@ -58,12 +58,13 @@ class Modes:
         count = known.sum(self.axes, keepdim=True).clamp(min=1) if self.grid else 1
         return self.fft(x.where(known, 0)).abs().square() / count
 
-    def wavenumbers(self) -> Tensor:
-        """|k| of each mode, in waves per side of the padded grid."""
+    def wavenumbers(self, relative: bool = False) -> Tensor:
+        """|k| of each mode, in waves per side of the padded grid; or if `relative`, per cell."""
         if not self.grid:
             return torch.zeros(())
-        along = [torch.fft.fftfreq(n, 1 / n) for n in self.padded[:-1]]
-        along.append(torch.fft.rfftfreq(self.padded[-1], 1 / self.padded[-1]))
+        *others, last = self.padded
+        along = [torch.fft.fftfreq(n, 1 if relative else 1 / n) for n in others]
+        along.append(torch.fft.rfftfreq(last, 1 if relative else 1 / last))
         return torch.stack(torch.meshgrid(*along, indexing="ij")).norm(dim=0)
 
     def ring_means(self, power: Tensor) -> Tensor:

@@ -1,12 +1,23 @@
 """Observation operators: what an instrument reads of a trajectory, y = H x + σ ε."""
 
+import copy
+import inspect
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from smdp.problem.layout import Layout
+from smdp.problem.ranges import draw, options, plain
+from smdp.support.errors import SmdpError, require_number, warn
+from smdp.support.inputs import as_tensor, check_batch
+from smdp.support.specs import LIVE, Spec
+
+SLACK = 0.25  # by which a noise or a parameter may leave its training range
 
 
 class Measurement(NamedTuple):
@@ -28,28 +39,110 @@ class Measurement(NamedTuple):
 
 
 class ObservationOperator(ABC):
-    """H, for the states of one model.
+    """H. A subclass writes `__call__`, and `smdp.fit(observation=)` takes it as it is.
+
+    The other methods suit readings that form one array of a fixed shape, with one noise a case.
+
+    Args:
+        sigma: the noise, as a number, or as a range from which each training case draws.
 
     Attributes:
         frames: those that H reads, counted from the initial state, in rising order.
+        layout: that of the model's states. `settle` sets both.
+
+    Example:
+        >>> import smdp, torch
+        >>> class Total(smdp.ObservationOperator):
+        ...     def __call__(self, states, places):
+        ...         return states[:, -1].sum(1, keepdim=True)
+        >>> Total(sigma=0.1)(torch.ones(1, 1, 3), None)
+        tensor([[3.]])
+
+    The noise is white and Gaussian. Correlated or biased noise makes the samples overconfident.
     """
 
     frames: list[int]
+    layout: Layout
+    whole = False  # whether it is the paper's case: all of the end state, without noise
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Notes the arguments, with which a model file can make the same object again."""
+        self = super().__new__(cls)
+        names = list(inspect.signature(cls.__init__).parameters)[1:]
+        vars(self)["_made_by"] = dict(zip(names, args, strict=False)) | kwargs
+        return self
+
+    def __init__(self, sigma: Any = 0.0) -> None:
+        self.sigma = plain(sigma)
+        for value in options("sigma", self.sigma):
+            require_number("observation.sigma", value)
 
     @abstractmethod
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
         """H x (cases, ...), for states (cases, frames, channels, *grid). It is differentiable."""
 
-    @abstractmethod
+    def settle(self, layout: Layout) -> Self:
+        """A copy for the states of one model."""
+        settled = copy.copy(self)
+        settled.layout, settled.frames = layout, getattr(self, "frames", [layout.span])
+        return settled
+
+    def spec(self) -> Spec:
+        """What a model file stores. One that is marked as live has to be handed over again."""
+        name = f"{type(self).__module__}.{type(self).__qualname__}"
+        spec: Spec = {"_target_": name} | ({LIVE: True} if "<" in name else {})
+        for key, value in vars(self)["_made_by"].items():
+            try:
+                spec |= {} if key == "_target_" else {key: json.loads(json.dumps(plain(value)))}
+            except (TypeError, ValueError):
+                spec[LIVE] = True
+        return spec
+
+    def with_sigma(self, sigma: Any) -> Self:
+        """The same operator with another noise."""
+        changed = copy.copy(self)
+        ObservationOperator.__init__(changed, sigma)
+        return changed
+
+    def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
+        """H x, for states that may be NaN on land, which counts as zero.
+
+        A state that is NaN throughout is a failed run, and reads NaN.
+        """
+        gaps = states.isnan()
+        failed = gaps.flatten(2).all(2).view(*gaps.shape[:2], *[1] * (gaps.ndim - 2))
+        return self(states.masked_fill(gaps & ~failed, 0), places)
+
     def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
         """Draw an instrument for each case, and read these states with it, noise included."""
+        sigma = draw(self.sigma, len(states), rng, whole=False).view(-1, 1).to(states)
+        return self.with_noise(Measurement(self.predict(states, None), sigma), rng)
 
-    @abstractmethod
-    def read(self, y: Any, sigma: Any, like: Tensor) -> Measurement:
+    def with_noise(self, exact: Measurement, rng: np.random.Generator) -> Measurement:
+        """A seed means the same noise on any device."""
+        white = torch.from_numpy(rng.standard_normal(exact.values.shape, dtype=np.float32))
+        return exact._replace(values=exact.values + white.to(exact.values) * self.noise(exact))
+
+    def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
         """A user's measurement, checked, with the type and the device of `like`."""
+        y, states = (
+            y.detach().to(like),
+            like.new_ones(1, len(self.frames), *self.layout.state_shape),
+        )
+        check_batch(y, self(states, None).shape[1:], "measurement", gaps=True)
+        noise = as_tensor(self.usual_sigma() if sigma is None else sigma, "sigma").flatten().cpu()
+        if len(noise) not in (1, len(y)) or not (noise.isfinite() & (noise >= 0)).all():
+            raise SmdpError(f"sigma must be one number from 0, or one for each case, not {sigma}.")
+        self.compare_sigma(noise, *self.sigma_bounds.aminmax())
+        return Measurement(y, noise.to(like).view(-1, 1).expand(len(y), 1))
+
+    def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
+        """The same from a DataFrame or a text file."""
+        shape = self(like.new_ones(1, len(self.frames), *self.layout.state_shape), None).shape[1:]
+        raise SmdpError(f"This model takes an array (cases, *{tuple(shape)}), and not a table.")
 
     def write(self, measurement: Measurement) -> Any:
-        """The measurement in the form that `read` takes."""
+        """The measurement in the form that a user passes to `invert`."""
         return measurement.values
 
     def stated(self, sigma: Tensor) -> Tensor | None:
@@ -60,11 +153,48 @@ class ObservationOperator(ABC):
         """Readings as (cases, groups, readings). Those of one group have the same noise."""
         return values.reshape(len(values), 1, -1)
 
+    def spread_over(self, by_group: Tensor, values: Tensor) -> Tensor:
+        """A number for each group (cases, groups), shaped to broadcast against the values."""
+        return by_group.view(*by_group.shape, *[1] * (values.ndim - 2))
+
     def noise(self, measurement: Measurement) -> Tensor:
         """σ, shaped to broadcast against the values."""
-        return measurement.sigma.view(-1, *[1] * (measurement.values.ndim - 1))
+        return self.spread_over(measurement.sigma, measurement.values)
 
     def unit(self, measurement: Measurement, std: Tensor) -> Tensor:
         """The usual size of each group's readings, given the std (channels,) of the states."""
-        size = self.grouped(measurement.values).square().nanmean(2).sqrt()
-        return size.where(size > 0, torch.ones_like(size))
+        return torch.ones_like(measurement.sigma)
+
+    def frame_of(self, measurement: Measurement) -> Tensor:
+        """Each reading's index into `frames`, shaped to broadcast against the values."""
+        values = measurement.values
+        frames = torch.arange(len(self.frames), device=values.device)
+        return frames.view(1, -1, *[1] * (values.ndim - 2))
+
+    def channel_of(self, measurement: Measurement) -> Tensor:
+        """Each group's index among the measured channels, (cases, groups)."""
+        return torch.zeros_like(measurement.sigma, dtype=torch.long)
+
+    def name_of(self, measurement: Measurement, case: int, index: tuple[int, ...]) -> str:
+        """How a message names the reading `measurement.values[case][index]`."""
+        return f"reading {list(index)}"
+
+    @property
+    def sigma_bounds(self) -> Tensor:
+        """The least and the most noise in training, (2, measured channels)."""
+        return torch.stack(torch.tensor(options("sigma", self.sigma)).double().aminmax())[:, None]
+
+    def usual_sigma(self) -> Tensor:
+        """The noise of each measured channel, for a measurement that states none."""
+        low, high = self.sigma_bounds
+        if not torch.equal(low, high):
+            raise SmdpError(
+                f"This model serves a noise from {low.min():g} to {high.max():g}. Say which the "
+                "data has, with sigma=."
+            )
+        return low
+
+    @staticmethod
+    def compare_sigma(sigma: Tensor, low: Tensor, high: Tensor) -> None:
+        if ((sigma < (1 - SLACK) * low) | (sigma > (1 + SLACK) * high)).any():
+            warn("sigma is unlike the noise in training. The spread may be wrong.")

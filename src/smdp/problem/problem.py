@@ -1,5 +1,6 @@
 """The inverse problem: find the initial state x, given y = H F(x) + σ ε."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,7 @@ from torch import Tensor
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.space import StateSpace
+from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SmdpError
 
 
@@ -47,6 +49,25 @@ class Problem:
         measurement = self.measurement.map(lambda x: x[rows])
         return replace(self, dynamics=self.dynamics.take(rows), measurement=measurement)
 
+    def given(self, parameters: Mapping[str, Tensor]) -> Self:
+        """With these values of unknown parameters: (cases,), or for "sigma" (cases, channels)."""
+        if not parameters:
+            return self
+        measurement, physical = self.measurement, dict(parameters)
+        if (levels := physical.pop(SIGMA, None)) is not None:
+            sigma = levels.gather(1, self.operator.channel_of(measurement))
+            measurement = measurement._replace(sigma=sigma)
+        return replace(self, dynamics=self.dynamics.given(physical), measurement=measurement)
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """Each case's parameters (cases,), as its context holds them."""
+        context, layout = self.dynamics.context, self.dynamics.layout
+        if context is None:
+            return {}
+        numbers = context.reshape(*context.shape[:2], -1)[..., 0]
+        return {name: numbers[:, layout.channel_of(name)] for name in layout.parameters}
+
     @property
     def space(self) -> StateSpace:
         return self.dynamics.space
@@ -78,9 +99,8 @@ class Problem:
 
         `states` is F(x), where the caller has it already.
         """
-        predicted = self.operator(
-            self.rollout(x) if states is None else states, self.measurement.places
-        )
+        states = self.space.without_land(self.rollout(x) if states is None else states)
+        predicted = self.operator.predict(states, self.measurement.places)
         if predicted.shape != self.measured.shape:
             raise SmdpError(
                 f"The solver and the observation give the shape {tuple(predicted.shape)}, and the "

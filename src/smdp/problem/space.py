@@ -28,6 +28,10 @@ class StateSpace:
     land: Tensor | None = None
     blank: Tensor | None = None
 
+    @property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.std
+
     def completed(self, x: Tensor, gaps: bool = False) -> Tensor:
         """x with each channel's mean on land; and with `gaps`, at every NaN."""
         usual = per_channel(self.middle if self.blank is None else self.mean, x)

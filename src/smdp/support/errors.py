@@ -10,6 +10,10 @@ class SmdpError(ValueError):
     """Bad input. The message names the cause and the fix."""
 
 
+class SuspectWarning(UserWarning):
+    """A case is unlike those on which its model was validated, so its error bars may be wrong."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, and point at the user's own line, however deep in smdp the cause was found."""
     frame, level = inspect.currentframe(), 1

@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 LIVE = "_live_"  # Marks the spec of an object that cannot be rebuilt, and has to be handed over.
 FUNCTION = "step"  # The argument by which the spec of a Simulator names a function.
+_FUNCTIONS = (FUNCTION, "function")  # The second is an Operator's.
 _OWN_PACKAGES = (
     "smdp.systems.",
     "smdp.method.",
@@ -119,8 +120,7 @@ def targets(value: Any) -> Iterator[Any]:
     """Every name of a class or a function in a spec, nested ones included."""
     if isinstance(value, dict):
         if "_target_" in value:
-            if isinstance(value.get(FUNCTION), str):
-                yield value[FUNCTION]
+            yield from (value[key] for key in _FUNCTIONS if isinstance(value.get(key), str))
             yield value["_target_"]
         value = list(value.values())
     if isinstance(value, list):

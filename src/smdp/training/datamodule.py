@@ -10,6 +10,7 @@ from typing import Any
 
 import lightning as L
 import numpy as np
+from torch import Tensor
 
 from smdp.data.readers import read_end_states
 from smdp.data.sources import open_splits
@@ -22,10 +23,13 @@ from smdp.labels.inputs import static_fields
 from smdp.method.physics import Physics
 from smdp.method.window import Window
 from smdp.model.model import Model
+from smdp.problem.gaps import with_gaps
 from smdp.problem.observation import Observation
+from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.training.finishing import reused
+from smdp.training.flow_matching import measured_for_flow
 from smdp.training.stage import Stage
 
 AUTO: Any = "auto"  # stands for a value of any type that is to be chosen from the data
@@ -82,10 +86,14 @@ class WindowData(L.LightningDataModule):
             say(f"dt = {dt:.6g}, assumed: the data has no times")
             self.splits = replace(self.splits, dt=dt, dt_assumed=False)
 
-    def observed_by(self, observation: Observation | None) -> Observation | None:
+    def observed_by(self, observation: Any) -> Observation | ObservationOperator | None:
         """`observation` with its mask read. None where the model is to see whole end states."""
+        if isinstance(observation, ObservationOperator):
+            return observation
         if not isinstance(observation, Observation | None):
-            raise SmdpError(f"observation must be an smdp.Observation, not {observation!r}.")
+            raise SmdpError(
+                f"observation must be smdp.Observation, Stations or Operator, not {observation!r}."
+            )
         if observation is None or observation.whole:
             return Observation() if self.splits.clouds else None
         if isinstance(observation.mask, str | os.PathLike):
@@ -190,10 +198,12 @@ class WindowData(L.LightningDataModule):
         """The batch number `turn` of the stage, which belongs to the optimiser's step `step`."""
         setting, objective = stage.schedule.at(step), stage.objective
         cases, rng = self._cases(stage, turn, setting.batch_size), stage.rng(0, turn)
-        if stage.trains == "finish" or (model.fill and stage.trains != "physics"):
+        if stage.trains in ("finish", "flow") or (model.fill and stage.trains != "physics"):
             if setting.thinning != 1:
                 raise SmdpError("A curriculum that thins its windows needs whole end states.")
-            return windows.draw_measured(cases, rng, model.operator)
+            return windows.draw_measured(
+                cases, rng, model.operator.frames, partial(_measured, model)
+            )
         if objective.starts_only:
             return windows.draw_starts(cases, rng)
         states = min(objective.states_needed(setting.S), windows.states)
@@ -207,6 +217,16 @@ class WindowData(L.LightningDataModule):
         if self._order[0] != (key := (stage.seed, stage.index, round_)):
             self._order = (key, stage.rng(1, round_).permutation(count))
         return self._order[1][position * size : (position + 1) * size]
+
+
+def _measured(model: Model, states: Tensor, rng: np.random.Generator) -> Measurement:
+    """A record with several frames, or for a flow, gets gaps at random."""
+    operator = model.operator
+    measurement = (
+        measured_for_flow(model, states, rng) if model.flow else operator.measure(states, rng)
+    )
+    has_gaps = not operator.whole and (model.flow or len(operator.frames) > 1)
+    return with_gaps(operator, measurement, rng) if has_gaps else measurement
 
 
 @dataclass

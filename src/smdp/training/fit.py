@@ -4,6 +4,7 @@ import os
 import signal
 import warnings
 import zlib
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -21,14 +22,15 @@ from smdp.model.file import Tensors
 from smdp.model.model import Model
 from smdp.model.storage import NetMaker
 from smdp.problem.observation import Observation
+from smdp.problem.operator import ObservationOperator
 from smdp.support.console import say
 from smdp.support.errors import Interrupted, SmdpError, require_count
 from smdp.support.files import user_path
 from smdp.training import defaults
+from smdp.training.building import new_model
 from smdp.training.checkpoints import read_checkpoint
 from smdp.training.csv_log import CsvLog
 from smdp.training.datamodule import WindowData
-from smdp.training.design import new_model
 from smdp.training.folder import claim, source_folder
 from smdp.training.plan import default_plan
 from smdp.training.precision import model_type
@@ -42,7 +44,8 @@ def fit(
     physics: Physics | None = None,
     *,
     net: NetMaker | None = None,
-    observation: Observation | None = None,
+    observation: Observation | ObservationOperator | None = None,
+    unknown: Sequence[str] = (),
     context: Any = None,
     dt: float | None = None,
     span: int | None = None,
@@ -56,7 +59,8 @@ def fit(
 
     R is the reverse step of `physics`, and s a net that corrects it. The nets, the window and the
     batch are sized from the data, as by `experiment=custom`. The stages train R if it is not
-    given, a net that fills in a measurement, s, and last the second pass and the learned noise.
+    given, the analysis of a measurement, s, and last the outer iterations and a posterior sampler.
+    With `Stations`, an `Operator` or `unknown`, one stage of flow matching takes their place.
 
     Args:
         data: an array or tensor (cases, time, channels, *grid), a path, an xarray object, what
@@ -64,6 +68,7 @@ def fit(
         physics: the system, of which the model holds a copy. None first learns R from the data.
         net: makes s, a module of (x, t), from (in_channels, out_channels).
         observation: what will be measured of the trajectories. None is the whole end state.
+        unknown: the parameters of the data to infer with the state, and "sigma" for the noise.
         context, dt, span: as in `WindowData`.
         max_steps: the length of each stage, which the schedules fit.
         output_dir: a new folder for the model, the log, and the scores on the test cases.
@@ -102,7 +107,9 @@ def fit(
             steps = max_steps or stored.get("max_steps")
 
             windows = _window_data(data, context, dt, span)
-            plan = default_plan(physics is None, net, windows.observed_by(observation), seed, steps)
+            plan = default_plan(
+                physics, net, windows.observed_by(observation), seed, steps, unknown
+            )
             plan = plan.sized(windows, physics)
             model = new_model(windows, physics, plan.design, seed, model_type(trainer.precision))
             _require_same(identity := _identity(model, windows, seed), stored)
@@ -142,7 +149,8 @@ def _identity(model: Model, data: WindowData, seed: int) -> dict[str, Any]:
         "data": f"{tuple(cases.shape)} with the checksum {zlib.crc32(b''.join(some)):08x}",
         "dt": float(splits.dt),
         "physics": [type(model.physics).__name__, numbers],
-        "observation": model.description.observation,
+        "observation": model.description.parts.observation,
+        "unknown": model.layout.unknown,
     }
 
 

@@ -1,6 +1,6 @@
 """The LightningModule."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Self, cast
 
 import lightning as L
@@ -16,12 +16,14 @@ from smdp.model.file import migrated, require_known_version
 from smdp.model.model import Model
 from smdp.model.storage import NetMaker, assemble
 from smdp.problem.observation import Observation
+from smdp.problem.operator import ObservationOperator
 from smdp.support.errors import SmdpError
 from smdp.support.solvers import frozen_copy
+from smdp.training.building import new_model
 from smdp.training.checkpoints import FORMAT_VERSION
 from smdp.training.datamodule import WindowData
-from smdp.training.design import new_model
 from smdp.training.finishing import Finisher, fit_sizes
+from smdp.training.flow_matching import flow_loss
 from smdp.training.parts import fill_loss, trained_parts, window_loss
 from smdp.training.plan import default_plan
 from smdp.training.precision import model_type, net_precision, net_type
@@ -72,7 +74,7 @@ class ReverseModule(L.LightningModule):
         physics: Physics | None = None,
         *,
         net: NetMaker | None = None,
-        observation: Observation | None = None,
+        observation: Observation | ObservationOperator | None = None,
         lr: float | None = None,
         seed: int = 0,
         trust_code: bool = False,
@@ -112,24 +114,26 @@ class ReverseModule(L.LightningModule):
                 self.model.eval()  # The frozen nets work as they will in an inversion.
                 fit_sizes(self.model, self.data.splits)
                 self.finisher = Finisher(self.model, self.stage)
-            elif trains != "fill":
+            elif trains not in ("fill", "flow"):
                 fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
 
     def _plan(self) -> None:
         """One stage, which trains every net of the reverse step and fits the Trainer's length."""
         (physics, net), data, trainer = self.objects, self.data, self.trainer
-        learned, observation = physics is None, data.observed_by(self.observation)
+        observation: Any = data.observed_by(self.observation)
         if hasattr(self, "model"):
-            learned = not self.model.physics.has_forward
-            observation = Observation() if self.model.fill else None
-        plan = default_plan(learned, net, observation, self.seed)
+            physics = self.model.physics if self.model.physics.has_forward else None
+            observation = (
+                self.model.operator if self.model.flow else self.model.fill and Observation()
+            )
+        plan = default_plan(physics, net, observation, self.seed)
         own = {"S_max": 2} | ({} if self.lr is None else {"lr": self.lr})
         curricula = {part: plan.curricula[part] | own for part in ("physics", "score")}
         plan = replace(plan, curricula=curricula, simultaneous=True).sized(data, physics)
         if not hasattr(self, "model"):
             dtype = model_type(trainer.precision)
             self.model = new_model(data, physics, plan.design, self.seed, dtype)
-        data.adopt_dt(None if learned else self.model.physics)
+        data.adopt_dt(physics)
         (stage,) = plan.stages(data.splits)
         epoch = data.epoch(trainer, stage, self.model.description.stride)
         limits = [n for n in (trainer.max_steps, (trainer.max_epochs or 0) * epoch) if n > 0]
@@ -171,6 +175,8 @@ class ReverseModule(L.LightningModule):
         with torch.autocast(self.device.type, enabled=False), net_precision(short, low):
             if stage.trains == "finish":
                 loss = self.finisher.loss(batch)
+            elif stage.trains == "flow":
+                loss = flow_loss(model, batch)
             elif stage.trains == "fill":
                 loss = fill_loss(model, stage, batch)
             else:
@@ -182,8 +188,8 @@ class ReverseModule(L.LightningModule):
     def judge(self) -> Validation:
         """The validation of this stage, which sees only what is trained so far."""
         judge = replace(self.validation, passes=self.stage.passes)
-        methods = {"physics": "physics_only", "fill": FILL, "finish": "ode"}
-        if self.stage.trains in ("fill", "finish") and judge.measure.metric.min_samples > 1:
+        methods = {"physics": "physics_only", "fill": FILL, "finish": "ode", "flow": "ode"}
+        if self.stage.trains in ("fill", "finish", "flow") and judge.measure.metric.min_samples > 1:
             judge = replace(judge, measure=Validation().measure)
         return replace(judge, method=methods.get(self.stage.trains, judge.method))
 
@@ -226,7 +232,7 @@ class ReverseModule(L.LightningModule):
             "first_step": self.stage.first_step,
             "S": self.S,
             "arguments": self.arguments,
-            "description": self.model.description.as_dict(),
+            "description": asdict(self.model.description),
             "loose": loose_tensors(self.model.physics),
         }
 
@@ -237,8 +243,10 @@ class ReverseModule(L.LightningModule):
             description = Description(**stored["description"])
             if not hasattr(self, "model"):
                 physics, net = self.objects
+                live = self.observation
+                operator = live if isinstance(live, ObservationOperator) else None
                 solver = None if physics is None else frozen_copy(physics)
-                self.model = assemble(description, self.trust_code, solver, net)
+                self.model = assemble(description, self.trust_code, solver, net, operator)
                 if checkpoint["state_dict"]["model.middle"].dtype == torch.float64:
                     self.model.double()
             vars(self.model.physics).update(stored["loose"])

@@ -10,10 +10,11 @@ from smdp.training.stage import Stage
 
 def trained_parts(model: Model, trains: str) -> nn.ModuleList:
     parts: dict[str, list[nn.Module | None]] = {
-        "physics": [model.physics],
+        "physics": [model.reverse_physics],
         "fill": [model.fill],
         "score": [model.score, model.fill],
-        "both": [model.physics, model.score, model.fill],
+        "both": [model.reverse_physics, model.score, model.fill],
+        "flow": [model.score],
         "finish": [model.correction, model.deviations],
     }
     return nn.ModuleList(part for part in parts[trains] if part is not None)

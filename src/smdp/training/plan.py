@@ -1,6 +1,7 @@
 """The nets and the stages of a training run, for `smdp.fit` and for the commands alike."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, Self
@@ -10,6 +11,7 @@ from smdp.method.losses import MultiStep, Objective
 from smdp.method.physics import Physics
 from smdp.model.storage import NetMaker
 from smdp.problem.observation import Observation
+from smdp.problem.operator import ObservationOperator
 from smdp.support.errors import SmdpError
 from smdp.support.specs import Spec, build, describe
 from smdp.training import defaults
@@ -27,15 +29,18 @@ class Plan:
 
     Attributes:
         learned: whether the reverse physics is learned too.
+        solves: whether there is a forward solver.
         design: the nets. `sized` drops those that this run has no use for.
         curricula: the spec of a `Schedule` for each of "physics", "fill", "score" and "finish",
             which train in this order. A stage without one, or of 0 steps, is left out.
         objective: the spec of the loss. `physics_objective` has what differs for learned physics.
         simultaneous: whether learned physics and the score net share one stage.
+        finish_share: of the score net's steps, for a last stage whose length is AUTO.
         passes: the outer iterations that the last stage unrolls, given a forward solver.
     """
 
     learned: bool
+    solves: bool
     design: Design
     curricula: Mapping[str, Spec]
     objective: Spec
@@ -45,15 +50,20 @@ class Plan:
     simultaneous: bool = False
     passes: int = defaults.PASSES
     bfloat16: bool = AUTO
+    finish_share: float = 1.0
 
     @property
     def learns(self) -> bool:
         """Whether the reverse step uses learned physics, which a stage then has to train."""
-        return self.learned and self.design.update in ("joint", "separate")
+        return (
+            self.learned and self.design.update in ("joint", "separate") and not self.design.flows
+        )
 
     @property
     def parts(self) -> list[str]:
         """What each stage trains, in order; see `Stage.trains`."""
+        if self.design.flows:
+            return ["flow"] * (self.curricula["score"].get("steps") != 0)
         if self.learns and "physics" not in self.curricula:
             raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
         steps = {part: curriculum.get("steps") for part, curriculum in self.curricula.items()}
@@ -69,7 +79,7 @@ class Plan:
 
     @property
     def unrolled_passes(self) -> int:
-        return 1 if self.design.lead or self.learned else self.passes
+        return 1 if self.design.lead or not self.solves else self.passes
 
     def loss(self, part: str) -> Objective:
         spec = self.objective | (self.physics_objective if _source(part) == "physics" else {})
@@ -77,7 +87,8 @@ class Plan:
 
     def sized(self, data: WindowData, physics: Physics | None) -> Self:
         design, parts = self.design, self.parts
-        observed, finishes = design.observation is not None, "finish" in parts
+        observed = design.observation is not None and not design.flows
+        finishes = "finish" in parts
         # Only on demand, because the sizes need the data, which may take long to generate.
         sizes = cache(partial(Sizes, data, self.learned, design.stride, observed))
 
@@ -86,11 +97,17 @@ class Plan:
 
         corrects = finishes and self.unrolled_passes > 1
         needed = {"physics": self.learns, "fill": observed, "score": True}
-        staged = {*parts, *(("physics", "score") if "both" in parts else ())}
+        staged = {*parts, *(("physics", "score") if {"both", "flow"} & {*parts} else ())}
         design = replace(
             design,
-            net=net(design.net, True, lambda sizes: sizes.score_net(design.start_from)),
-            surrogate=net(design.surrogate, self.learned, Sizes.surrogate),
+            net=net(
+                design.net,
+                True,
+                Sizes.flow_net
+                if design.flows
+                else lambda sizes: sizes.score_net(design.start_from),
+            ),
+            surrogate=net(design.surrogate, self.learned and not design.flows, Sizes.surrogate),
             fill=net(design.fill, observed, Sizes.net),
             correction=net(design.correction, corrects, Sizes.finishing_net),
             deviations=net(design.deviations, finishes, Sizes.finishing_net),
@@ -98,12 +115,16 @@ class Plan:
             mirrors=self._can_mirror(data, physics) if design.mirrors == AUTO else design.mirrors,
         )
         curricula = {part: dict(spec) for part, spec in self.curricula.items()}
-        length = curricula["score"].get("steps")
-        for part in map(_source, parts):
+        length: Any = curricula["score"].get("steps")
+        for stage in parts:
+            part, share = _source(stage), self.finish_share if stage == "finish" else 1
             for key in [key for key, value in curricula[part].items() if value == AUTO]:
                 # A length that is given for the score net holds for the stages around it too.
                 follows = key == "steps" and part != "physics" and length not in (None, 0, AUTO)
-                curricula[part][key] = length if follows else sizes().curriculum(part)[key]
+                kind = "flow" if stage == "flow" else part
+                curricula[part][key] = (
+                    math.ceil(share * length) if follows else sizes().curriculum(kind)[key]
+                )
         drift = {"drift": sizes().drift} if self.objective.get("drift") == AUTO else {}
         return replace(
             self,
@@ -142,34 +163,40 @@ class Plan:
 
     def _can_mirror(self, data: WindowData, physics: Physics | None) -> bool:
         splits, observation = data.splits, self.design.observation or Observation()
+        if self.design.flows or not isinstance(observation, Observation):
+            return False
         has_mirror = physics is not None and type(physics).mirror is not Physics.mirror
         plain = splits.land is None and not (splits.parameters or observation.interval)
         return bool(data.augmentation.get("mirror") and self.passes > 1 and has_mirror and plain)
 
 
 def default_plan(
-    learned: bool,
+    physics: Physics | None,
     net: NetMaker | None,
-    observation: Observation | None,
+    observation: Observation | ObservationOperator | None,
     seed: int,
     steps: int | None = None,
+    unknown: Sequence[str] = (),
 ) -> Plan:
     """The plan of `smdp.fit`, which `experiment=custom` spells out. `steps` is for each stage."""
     window = describe(GrowingWindow) | {"S_max": AUTO, "batch_size": AUTO}
     window |= {"steps": AUTO if steps is None else steps}
     side = window | {"S_max": 2, "lr": defaults.SIDE_LR}
+    design = Design(
+        net or AUTO,
+        update=defaults.UPDATE,
+        sees_before=defaults.SEES_BEFORE,
+        observation=observation,
+        unknown=unknown,
+    )
     return Plan(
-        learned,
-        Design(
-            net or AUTO,
-            update=defaults.UPDATE,
-            sees_before=defaults.SEES_BEFORE,
-            observation=observation,
-        ),
+        not getattr(physics, "reversible", False),
+        getattr(physics, "has_forward", False),
+        design,
         {
             "physics": window | {"lr": defaults.SURROGATE_LR, "grow": defaults.SURROGATE_GROW},
             "fill": side,
-            "score": window | {"lr": defaults.LR, "grow": defaults.GROW},
+            "score": window | {"lr": AUTO, "grow": defaults.GROW},
             "finish": side,
         },
         describe(MultiStep) | {"drift": AUTO, "balance": defaults.BALANCE},
@@ -181,5 +208,5 @@ def default_plan(
 
 
 def _source(part: str) -> str:
-    """The stage that trains both nets of the reverse step has the settings of the physics."""
-    return "physics" if part == "both" else part
+    """The part whose settings a stage has. A flow's net takes the place of the score net."""
+    return {"both": "physics", "flow": "score"}.get(part, part)

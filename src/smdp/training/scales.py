@@ -91,7 +91,10 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
 
 def step_nets(model: Model) -> list[ScaledNet]:
     """The nets of the reverse step."""
-    return [model.score, *(net for net in model.physics.modules() if isinstance(net, ScaledNet))]
+    return [
+        model.score,
+        *(net for net in model.reverse_physics.modules() if isinstance(net, ScaledNet)),
+    ]
 
 
 @torch.no_grad()
@@ -136,7 +139,7 @@ def fit_output_scales(model: Model, trains: str, splits: Splits, cases: int) -> 
     """Size the outputs of the nets that a stage is about to train, if they have no size yet."""
     nets = [model.score] if trains != "physics" and model.corrects else []
     if trains != "score":
-        nets += [net for net in model.physics.modules() if isinstance(net, ScaledNet)]
+        nets += [net for net in model.reverse_physics.modules() if isinstance(net, ScaledNet)]
     for net in nets:
         if not net.scale.any():
             _fit_output_scale(net, model, splits, min(cases, _SCALE_CASES))

@@ -12,6 +12,7 @@ from smdp.nets.mlp import MLP
 from smdp.nets.transport_fno import TransportFNO
 from smdp.nets.unet import UNet
 from smdp.support.specs import describe
+from smdp.training import defaults
 from smdp.training.datamodule import WindowData
 
 _LONGEST_DRIFT = 16
@@ -20,6 +21,7 @@ _COARSE_GRID = 32  # An FNO's modes cover most of a grid up to this size.
 _CELLS_PER_BATCH, _CALL = 16_384, 4_096
 # Cell updates in a stage, and its fewest and most steps: a few minutes on two CPU cores.
 _WORK_PER_STAGE, _STEPS = 1.6e8, (400, 2000)
+_FLOW_WORK, _FLOW_STEPS, _FLOW_LOOKS = 3e8, (1000, 8000), 50  # the same for a flow's only stage
 
 
 class Sizes:
@@ -46,7 +48,9 @@ class Sizes:
         work = (cells * self.batch_size + _CALL) * (self.states - 1 if observed else self.drift)
         self.steps = max(_STEPS[0], min(_STEPS[1], int(round(_WORK_PER_STAGE / work, -2))))
 
-    def curriculum(self, trains: str) -> dict[str, int]:
+    def curriculum(self, trains: str) -> dict[str, float]:
+        if trains == "flow":
+            return self._flow_curriculum()
         # The score net unrolls the whole drift from its first step, and is the larger net.
         share = 1 if trains != "score" else 8 if self.learned and not self.observed else 3
         batch_size = self.batch_size
@@ -60,7 +64,24 @@ class Sizes:
             "steps": self.steps // share,
             "batch_size": batch_size,
             "S_max": min(self.drift, _LONGEST_DRIFT) + 1,
+            "lr": defaults.LR,
         }
+
+    def _flow_curriculum(self) -> dict[str, float]:
+        cells = math.prod(self.grid) or self.channels
+        batch_size = max(4, min(32 if self.grid else 256, 2 * _CELLS_PER_BATCH // cells))
+        # Fresh noise and places make a trajectory worth several looks, and shifts more still.
+        looks = _FLOW_LOOKS * (4 if self.data.shifts else 1) * self.data.splits.train_cases
+        steps = min(looks / batch_size, _FLOW_WORK / (cells * batch_size + _CALL), _FLOW_STEPS[1])
+        steps = max(_FLOW_STEPS[0], int(round(steps, -2)))
+        return {"steps": steps, "batch_size": batch_size, "S_max": 2, "lr": defaults.FLOW_LR}
+
+    def flow_net(self) -> NetMaker:
+        if not self.grid:
+            return partial(
+                MLP, widths=[max(192, min(512, 4 * self.channels))] * 4, zero_output=True
+            )
+        return partial(self.net(coarsest=4), norm=True)
 
     def score_net(self, start_from: str | None) -> NetMaker:
         """It keeps the widths of the stored model whose weights it takes."""
@@ -77,13 +98,13 @@ class Sizes:
             )
         return self.net((16, 24, 32, 48))
 
-    def net(self, widths: Sequence[int] = ()) -> NetMaker:
-        """A U-Net for fields, and an MLP for vectors."""
+    def net(self, widths: Sequence[int] = (), coarsest: int = 8) -> NetMaker:
+        """A U-Net for fields, with about `coarsest` cells a side at its bottom; or an MLP."""
         widths = widths or ((24, 32, 48, 64) if self.light else (32, 48, 64, 96))
         if not (grid := self.grid):
             return partial(MLP, widths=[max(96, min(512, 4 * self.channels))] * 3, zero_output=True)
         patch = 2 if min(grid) >= 32 else 1
-        levels = min(4, int(math.log2(max(1, min(grid) / patch / 8))) + 1)
+        levels = min(4, int(math.log2(max(1, min(grid) / patch / coarsest))) + 1)
         # Padding to a size that halves would break the wrap-around of a periodic axis.
         wrapped = [n for n, wraps in zip(grid, self.data.periodic, strict=True) if wraps]
         patch = 1 if any(n % patch for n in wrapped) else patch

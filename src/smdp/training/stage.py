@@ -13,7 +13,7 @@ from smdp.training.schedule import Schedule
 class Stage:
     """
     Attributes:
-        trains: "score"; "physics", with the score at zero; "both"; "fill"; or "finish".
+        trains: "score"; "physics", with the score at zero; "both"; "fill"; "finish"; or "flow".
         passes: that a finishing stage unrolls.
         fill_rate: the share of the learning rate at which the net that fills in goes on training.
         first_step: where this stage begins in the log.

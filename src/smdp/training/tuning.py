@@ -13,7 +13,7 @@ import torch
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure, Scorecard
-from smdp.metrics import CRPS, MSE
+from smdp.metrics import MSE
 from smdp.model.description import NOISES
 from smdp.model.model import Model
 from smdp.nets.scaled import ScaledNet
@@ -29,6 +29,7 @@ from smdp.training.calibration import (
     match_gain,
     match_spread,
 )
+from smdp.training.sample_quality import best_noise, choose_correction, fit_check
 from smdp.training.trend import widen_for_trend
 
 FILL = "fill"
@@ -79,7 +80,7 @@ class Validation:
         with warnings.catch_warnings(action="ignore"):
             samples = _SAMPLES if several else 1
             result = cases.invert(
-                card.model, self.method, samples, 0, passes=self.passes, **options
+                card.model, self.method, samples, 0, passes=self.passes, correct=False, **options
             )
         card.update(result.samples, cases.start, cases.context)
 
@@ -107,11 +108,13 @@ class Calibration:
 
     Attributes:
         C: for each method, the values among which validation chooses.
-        noise: that of "sde". With "auto", the fitted noise competes on CRPS with the learned; or,
-            where there is none, with the plain.
+        noise: that of "sde". With "auto", the fitted noise competes on a joint score with the
+            learned; or, where there is none, with the plain.
         cases: on how many the noise is fitted.
         rounds, rollout_cases: of rescaling it until the spread of rollouts matches their error.
         most_passes: that validation may choose.
+        correct_cases: on how many the correction of samples is tried. With 0, it stays off.
+        check_cases: on how many the check is calibrated. With 0, results have no p-value.
     """
 
     C: Mapping[str, Sequence[float]] = field(default_factory=lambda: {"ode": defaults.C_FOR_ODE})
@@ -120,6 +123,8 @@ class Calibration:
     rounds: int = defaults.CALIBRATION_ROUNDS
     rollout_cases: int = defaults.VALIDATION_CASES
     most_passes: int = 6
+    correct_cases: int = defaults.CORRECT_CASES
+    check_cases: int = defaults.CHECK_CASES
 
     def __post_init__(self) -> None:
         if self.noise not in ("auto", *NOISES):
@@ -127,6 +132,8 @@ class Calibration:
         require_count("calibration.cases", self.cases)
         require_count("calibration.rounds", self.rounds, minimum=0)
         require_count("calibration.rollout_cases", self.rollout_cases)
+        require_count("calibration.correct_cases", self.correct_cases, minimum=0)
+        require_count("calibration.check_cases", self.check_cases, minimum=0)
 
 
 def shrink_physics(model: Model, splits: Splits, judge: Validation, cost: float) -> None:
@@ -134,7 +141,7 @@ def shrink_physics(model: Model, splits: Splits, judge: Validation, cost: float)
 
     At a factor near 0 it copies the state, and leaves the work to the score net.
     """
-    scales = [net.scale for net in model.physics.modules() if isinstance(net, ScaledNet)]
+    scales = [net.scale for net in model.reverse_physics.modules() if isinstance(net, ScaledNet)]
     for factor in _SHRINKING:
         for scale in scales:
             scale *= factor
@@ -146,19 +153,37 @@ def shrink_physics(model: Model, splits: Splits, judge: Validation, cost: float)
 
 
 def calibrate(model: Model, splits: Splits, validation: Validation, settings: Calibration) -> None:
-    """Store in the model its default C for each method, its passes and its noise."""
+    """Store in the model the defaults of `invert`, and the reference of its check."""
     if not model.corrects:
         return
+    if model.flow is None:
+        _calibrate_reverse_steps(model, splits, validation, settings)
+    calibrate_samples(model, splits, settings)
+
+
+def calibrate_samples(model: Model, splits: Splits, settings: Calibration) -> None:
+    """The part of the calibration that leaves the uncorrected answers as they are."""
+    model.description.defaults.correct = False
+    if settings.correct_cases and model.can_correct and model.operator.sigma_bounds.any():
+        with warnings.catch_warnings(action="ignore"):
+            choose_correction(
+                model, list(cases_of(model, splits, "validation", settings.correct_cases))
+            )
+    if settings.check_cases:
+        fit_check(model, splits, settings.check_cases)
+
+
+def _calibrate_reverse_steps(
+    model: Model, splits: Splits, validation: Validation, settings: Calibration
+) -> None:
     description = model.description
     for method, values in settings.C.items():
         if len(values) > 1:
             score = partial(replace(validation, method=method, passes=1).score, model, splits)
             costs = {C: validation.sign * score(C=C) for C in values}
-            if (
-                model.deviations
-            ):  # It was trained around the first value, which chance must not oust.
-                costs[values[0]] -= _CLEAR_GAIN * abs(costs[values[0]])
-            description.C[method] = _cheapest(costs)
+            # A sampler was trained around the first value, which chance must not oust.
+            costs[values[0]] -= _CLEAR_GAIN * abs(costs[values[0]]) * bool(model.deviations)
+            description.defaults.C[method] = _cheapest(costs)
     if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
         fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
     if description.lead:
@@ -166,9 +191,9 @@ def calibrate(model: Model, splits: Splits, validation: Validation, settings: Ca
     if model.correction is not None or description.mirrors or description.lead:
         _choose_passes(model, splits, validation, settings.most_passes)
     noises = _fit_noises(model, splits, settings)
-    crps = replace(validation, metric="crps", measure=Measure(CRPS()), method="sde")
-    by_noise = {n: crps.score(model, splits, noise=n) if len(noises) > 1 else 0.0 for n in noises}
-    description.noise = _cheapest(by_noise)
+    with warnings.catch_warnings(action="ignore"):
+        batches = list(cases_of(model, splits, "validation", validation.cases))
+        description.defaults.noise = best_noise(model, batches, noises) if noises[1:] else noises[0]
     widen_for_trend(model, splits)
     Cs = ", ".join(f"{C:g} for {method}" for method, C in description.C.items())
     say(f"Defaults: C = {Cs}; {description.noise} noise; {description.passes} pass(es).")
@@ -213,10 +238,9 @@ def _fit_noises(model: Model, splits: Splits, settings: Calibration) -> list[str
     if settings.noise in ("plain", "dropout"):
         return [settings.noise]
     fit_noise(model, _read(model, splits, settings.cases))
-    with warnings.catch_warnings(action="ignore"):
-        # From a measurement, the noise was fitted to whole rollouts already.
-        if settings.rounds and model.noise.power.any() and model.fill is None:
-            match_spread(model, _read(model, splits, settings.rollout_cases), settings.rounds)
+    # From a measurement, the noise was fitted to whole rollouts already.
+    if settings.rounds and model.noise.power.any() and model.fill is None:
+        match_spread(model, _read(model, splits, settings.rollout_cases), settings.rounds)
     other = "learned" if learned else "plain"
     if not (model.noise.power.isfinite().all() and model.noise.power.any()):
         model.noise.power.zero_()

@@ -1,3 +1,13 @@
-"""The least that any method must beat: the end state itself."""
+"""Persistence, the least that any method must beat: the end state itself."""
 
-METHODS = {"copy": lambda bench: lambda cases, _: cases.end[None]}
+from smdp.evaluation.bench import Bench, Method
+from smdp.evaluation.cases import NotApplicable
+
+
+def _method(bench: Bench) -> Method:
+    if bench.model.flow is not None:
+        raise NotApplicable("It needs whole end states, and a flow makes no analysis of them.")
+    return lambda cases, _: cases.end[None]
+
+
+METHODS = {"copy": _method}

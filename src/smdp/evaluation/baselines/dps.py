@@ -140,7 +140,7 @@ def _method(bench: Bench) -> Method:
             "DPS needs a diffusion prior. Train one with model=diffusion_prior "
             "objective=denoising, and name it with +rivals.dps=MODEL."
         )
-    model.require_forward("DPS")
+    model.require_gradients("DPS")
 
     def run(cases: Cases, seed: int) -> Tensor:
         problem, like = cases.problem, torch.zeros_like(cases.start)

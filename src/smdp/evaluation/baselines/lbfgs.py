@@ -20,7 +20,7 @@ def lbfgs(problem: Problem, steps: int = 10) -> Tensor:
 
 
 def _method(bench: Bench) -> Method:
-    bench.model.require_forward("L-BFGS")
+    bench.model.require_gradients("L-BFGS")
 
     def run(cases: Cases, seed: int) -> Tensor:
         return lbfgs(cases.problem, bench.protocol.options.get("lbfgs_steps", 10))[None]

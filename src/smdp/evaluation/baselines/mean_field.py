@@ -1,4 +1,4 @@
-"""The answer that ignores the case: the mean start state of the training data."""
+"""Climatology, the answer that ignores the case: the mean initial state of the training data."""
 
 import torch
 
@@ -12,7 +12,7 @@ def _method(bench: Bench) -> Method:
     parts = [(start.nansum(0), (~start.isnan()).sum(0)) for start, *_ in batches]
     total, count = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
     mean = bench.model.space.completed((total / count)[None], gaps=True)
-    return lambda cases, _: mean.expand(1, len(cases.measured), *mean.shape[1:])
+    return lambda cases, _: mean.expand(1, len(cases.start), *mean.shape[1:])
 
 
 METHODS = {"mean_field": _method}

@@ -1,0 +1,43 @@
+"""ES-MDA from the prior: what users of a simulator without gradients run today."""
+
+import torch
+from torch import Tensor
+
+from smdp.evaluation.bench import Bench, Method, seeded
+from smdp.evaluation.cases import Cases, NotApplicable
+from smdp.inference.kalman import es_mda
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.unknowns import SIGMA, Unknowns
+from smdp.support.errors import require_count
+
+
+def prior(bench: Bench, members: int) -> Ensemble:
+    """Training cases with their unknown parameters, as the ensemble of one case."""
+    batches, layout = list(bench.cases("train", members)), bench.model.layout
+    states = bench.model.space.completed(torch.cat([cases.start for cases in batches]), gaps=True)
+    if SIGMA in layout.unknown:
+        raise NotApplicable("It needs a known noise level.")
+    values = {n: torch.cat([c.problem.parameters[n] for c in batches]) for n in layout.unknown}
+    return Ensemble(states[:, None], {name: x[:, None] for name, x in values.items()})
+
+
+def _method(bench: Bench) -> Method:
+    model, settings = bench.model, bench.protocol.options.get("es_mda", {})
+    model.require_forward("ES-MDA")
+    members = require_count("es_mda.members", settings.get("members", 200), minimum=2)
+    rounds = require_count("es_mda.rounds", settings.get("rounds", 8))
+    ensemble, unknowns = prior(bench, members), model.flow.unknowns if model.flow else Unknowns([])
+
+    def run(cases: Cases, seed: int) -> Tensor:
+        rng, rows = seeded(cases.start, seed), torch.arange(len(cases.start), device=model.device)
+        found = [
+            es_mda(cases.problem.take(i), ensemble, unknowns, rng, rounds) for i in rows[:, None]
+        ]
+        return torch.cat([case.states[: bench.protocol.samples] for case in found], dim=1)
+
+    return run
+
+
+METHODS = {"es_mda": _method}
+OPTIONS = {"es_mda": ("members", "rounds")}
+NEED_SOLVER = METHODS

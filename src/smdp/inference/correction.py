@@ -1,0 +1,115 @@
+"""Correcting samples through the solver's gradients, so that each could have caused the data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from smdp.inference.base import BatchedStep
+from smdp.inference.fitted_noise import local_spread
+from smdp.inference.variational import FourDVar, variational_search
+from smdp.method.samplers import white_noise
+from smdp.nets.scaled import per_channel
+from smdp.problem.covariance import Covariance
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.modes import Modes
+from smdp.problem.problem import Problem
+from smdp.problem.unknowns import Unknowns
+
+# u → the change of the state, and that of the unknown parameters' scores
+Root = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+_ROUNDS, _ITERATIONS = 8, 8  # in each round
+_CONVERGED = 0.002  # the share by which a round lowers the cost
+_DRAWS_OF_FIELDS = 4
+_WHITE_SHARE = 0.03  # lets the search reach the modes that a sampler leaves out
+
+
+@dataclass(frozen=True)
+class VariationalCorrection(BatchedStep):
+    """Inflates each sample x about the estimate, and then fits it by randomised maximum likelihood:
+
+        min ½‖u‖² + ½‖(y + σ ε − H F(x + L u)) / σ‖².
+
+    L Lᵀ is the covariance of the sampler's draws for this case. The noise ε differs between the
+    samples, or they would all agree where the data is informative. Fitting shrinks the spread,
+    which the inflation makes up for. The search takes up to 64 gradients. Where that is not enough,
+    the result's misfit shows it.
+
+    Attributes:
+        spin_up: if given, the state that is fitted lies before the start, as in that 4D-Var.
+    """
+
+    sampler: BatchedStep
+    unknowns: Unknowns
+    inflation: float = 1.0
+    spin_up: FourDVar | None = None
+
+    def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        assert ensemble.estimate is not None
+        x = torch.lerp(ensemble.estimate, ensemble.states[0], self.inflation)
+        scores = self.unknowns.scores({n: v[0] for n, v in ensemble.parameters.items()}, x)
+        y, noise = problem.measurement.values, problem.operator.noise(problem.measurement)
+        perturbed = problem.measurement._replace(values=y + noise * white_noise(y, rng))
+        problem = replace(problem, measurement=perturbed)
+
+        if self.spin_up is not None:
+            state, u = self.spin_up.state(problem, ensemble.analysed, x), torch.zeros_like(x)
+        else:
+            root, u = self._root(problem, ensemble, rng)
+
+        def member(u: Tensor) -> tuple[Problem, Tensor, dict[str, Tensor]]:
+            if self.spin_up is not None:
+                return problem, state(u), {}
+            change, shift = root(u)
+            own = problem.given(values := self.unknowns.values(scores + shift))
+            return own, own.dynamics.constrained(x + change), values
+
+        def residual(u: Tensor) -> Tensor:
+            own, state, _ = member(u)
+            return own.residual(state)
+
+        search = variational_search(problem, residual, u)
+        for _ in range(_ROUNDS):
+            before = search.cost
+            for _ in range(_ITERATIONS):
+                search.step()
+            if not (before - search.cost > _CONVERGED * before).any():
+                break
+        own, fitted, values = member(search.u)
+        solved = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1))
+        fitted = own.dynamics.constrained(fitted.where(solved, ensemble.states[0]))
+        parameters = {**ensemble.parameters, **{name: v[None] for name, v in values.items()}}
+        return replace(ensemble.moved(fitted[None]), parameters=parameters)
+
+    def _root(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> tuple[Root, Tensor]:
+        """L, from further draws of the sampler, and u = 0."""
+        x, layout = ensemble.states[0], problem.dynamics.layout
+        count = _DRAWS_OF_FIELDS if layout.grid else max(32, min(256, 3 * layout.channels))
+        drawn = self.sampler.drawing(count)(problem, ensemble.at(slice(None)), rng)
+        flat = {name: values.flatten(0, 1) for name, values in drawn.parameters.items()}
+        scores = self.unknowns.scores(flat, drawn.states.flatten(0, 1)).unflatten(0, (count, -1))
+        states, scores = (
+            (v - v.mean(0)).nan_to_num(0, 0, 0) / math.sqrt(count - 1)
+            for v in (drawn.states, scores)
+        )
+        if not layout.grid:  # The draws' anomalies are a square root of the full covariance.
+
+            def combined(u: Tensor) -> tuple[Tensor, Tensor]:
+                return (u.T[..., None] * states).sum(0), (u.T[..., None] * scores).sum(0)
+
+            return combined, x.new_zeros(len(x), count)
+
+        std, modes = per_channel(problem.space.std, x), Modes.wrapped(layout.grid)
+        local = local_spread((states / std).square().sum(0))
+        power = modes.ring_means(modes.power(states / std / local).sum(0))
+        covariance = Covariance(modes, power + _WHITE_SHARE * power.mean(modes.axes, keepdim=True))
+        size, cells = local * std.nan_to_num(posinf=0), x[0].numel()
+
+        def coloured(u: Tensor) -> tuple[Tensor, Tensor]:
+            change = size * covariance.colour(u[:, :cells].view_as(x))
+            return change, scores.norm(dim=0) * u[:, cells:]
+
+        return coloured, x.new_zeros(len(x), cells + scores.shape[2])

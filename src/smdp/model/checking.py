@@ -1,0 +1,104 @@
+"""What a result says of itself: its misfit, and whether the case is like those of validation."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.inference.base import residuals
+from smdp.inference.check import (
+    MISFIT,
+    OF_THE_END,
+    WORST_READING,
+    Reference,
+    covariates,
+    statistics,
+)
+from smdp.model.components import Components
+from smdp.model.request import Request
+from smdp.model.result import SUSPECT, Inversion
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
+from smdp.problem.unknowns import SIGMA
+from smdp.support.errors import SuspectWarning, warn
+
+_CASES_NAMED, _READINGS_NAMED = 3, 3
+
+
+def with_residuals(problem: Problem, ensemble: Ensemble) -> Ensemble:
+    return residuals(problem, ensemble) if problem.dynamics.system.has_forward else ensemble
+
+
+def p_values(
+    model: Components, request: Request, problem: Problem, ensemble: Ensemble
+) -> Tensor | None:
+    """(cases,), with a warning if any is suspect. None for a model without a reference.
+
+    Validation has run each method with its defaults. Under other settings, the misfit and the
+    answer are not comparable, and only the measurement itself is judged.
+    """
+    references = model.description.defaults.references
+    if not references:
+        return None
+    found = statistics(problem, ensemble)
+    usual = Request.of(model, request.method, correct=False)
+    if replace(request, correct=False) != usual or request.method not in references:
+        found = {name: values for name, values in found.items() if OF_THE_END in name}
+    if not found:
+        return None
+    reference = Reference(**references.get(request.method, references["ode"]))
+    by_statistic = reference.p_values(found, covariates(problem))
+    p = np.min(list(by_statistic.values()), axis=0)
+    if (suspects := np.flatnonzero(p < SUSPECT)).size:
+        lines = [
+            _finding(problem, ensemble, case, {name: v[case] for name, v in by_statistic.items()})
+            for case in suspects[np.argsort(p[suspects])][:_CASES_NAMED]
+        ]
+        opening = (
+            f"{len(suspects)} of {len(p)} cases are unlike those on which this model was "
+            "validated, so their error may far exceed their spread."
+        )
+        warn("\n".join([opening, *lines]), SuspectWarning)
+    return torch.from_numpy(p).to(problem.measurement.sigma)
+
+
+def with_misfit(result: Inversion, problem: Problem, ensemble: Ensemble) -> Inversion:
+    """`result` with each sample's misfit, and the residuals of each case's best sample."""
+    if ensemble.residuals is None:
+        return result
+    members, cases = len(ensemble), torch.arange(len(problem), device=ensemble.states.device)
+    rows = problem.take(cases.repeat(members))
+    if SIGMA in ensemble.parameters:
+        rows = rows.given({SIGMA: ensemble.parameters[SIGMA].flatten(0, 1)})
+    misfit = rows.rms(rows.standardised(ensemble.residuals.flatten(0, 1))).view(members, -1)
+    best = ensemble.residuals[misfit.nan_to_num(torch.inf).argmin(0), cases]
+    best = best.where(problem.measured, torch.nan)
+    laid_out = problem.operator.write(problem.measurement._replace(values=best))
+    device = result.samples.device
+    return replace(
+        result,
+        misfit=misfit.expand(len(result.samples), -1).contiguous().to(device),
+        residuals=(laid_out if isinstance(laid_out, Tensor) else best).to(device),
+    )
+
+
+def _finding(problem: Problem, ensemble: Ensemble, case: int, p: dict[str, float]) -> str:
+    unusual = sorted((name for name in p if p[name] < SUSPECT), key=p.__getitem__)
+    text = f"Case {case} (p = {p[unusual[0]]:.1g}). Unusually large: {', '.join(unusual[:3])}."
+    if {MISFIT, WORST_READING} & {*unusual}:
+        text += " A broken sensor, undeclared noise or other physics can cause that."
+    if ensemble.residuals is None:
+        return text
+    residual = ensemble.residuals[:, case].nanmean(0).where(problem.measured[case], 0)
+    own = problem.take(torch.tensor([case], device=residual.device))
+    sizes = own.standardised(residual[None])[0].abs().nan_to_num(0)
+    worst = []
+    for flat in sizes.flatten().topk(min(_READINGS_NAMED, int(own.counts.sum()))).indices.tolist():
+        index = tuple(int(i) for i in np.unravel_index(flat, sizes.shape))
+        value = float(own.measurement.values[0][index])
+        worst.append(
+            f"{problem.operator.name_of(problem.measurement, case, index)} reads {value:.3g} "
+            f"against a predicted {value - float(residual[index]):.3g}"
+        )
+    return f"{text} The worst readings: {'; '.join(worst)}."

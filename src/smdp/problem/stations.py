@@ -1,0 +1,271 @@
+"""Stations: readings at any place and any time, each with its own noise."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smdp.problem.interpolation import interpolate
+from smdp.problem.layout import Layout
+from smdp.problem.observation import channel_indices, sigma_by_channel
+from smdp.problem.operator import Measurement, ObservationOperator
+from smdp.problem.ranges import Range, draw, options, plain
+from smdp.support.console import say
+from smdp.support.errors import SmdpError, require_count, require_number, warn
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_READINGS = 10**6
+_SAME_FRAME = 0.02  # A printed time may miss the one that it means by this part of a frame.
+
+
+class Stations(ObservationOperator):
+    """Readings between the cells and between the frames, interpolated: y = x(place, t) + σ ε.
+
+    A measurement is a table with a column for each coordinate, `t` and `value`, and optionally
+    `sigma`, `case`, `channel` and `station`. Places and times are in the training data's
+    coordinates. `count`, `readings` and `sigma` also take a range, as in `Observation`.
+
+    Args:
+        count: that many stations, placed anew for each training case.
+        places: fixed places instead, as rows of coordinates or as a table with their columns.
+        readings: how many each station takes of each channel.
+        times: (first, last), between which the readings are at random times. None is the end.
+        channels: those that are measured, by index or name. None is all.
+        sigma: the noise in the state's units, drawn for each station. It may be one for each of
+            `channels`, in that order.
+
+    Example:
+        >>> import smdp
+        >>> smdp.Stations(count=16, readings=4, times=(0.25, 1.0), sigma=0.02).spec()["count"]
+        16
+
+    The grid and the frames must resolve the field, or the interpolation errs by more than σ.
+    """
+
+    channels: list[int]
+    window: tuple[float, float]  # the first and the last frame at which training reads
+    fixed: np.ndarray | None  # (stations, axes), in cells
+
+    def __init__(
+        self,
+        count: int | Range | None = None,
+        places: Any = None,
+        readings: int | Range = 1,
+        times: Sequence[float] | None = None,
+        channels: Sequence[int | str] | None = None,
+        sigma: Any = 0.0,
+    ) -> None:
+        if (count is None) == (places is None):
+            raise SmdpError("Stations needs either count= or places=, and not both.")
+        if hasattr(places, "columns"):
+            vars(self)["_made_by"]["places"] = places = places.to_dict("list")
+        self.count, self.readings, self.times = plain(count), plain(readings), plain(times)
+        self.places, self.chosen, self.sigma = plain(places), plain(channels), plain(sigma)
+        for name, value in (
+            ("count", 1 if count is None else self.count),
+            ("readings", self.readings),
+        ):
+            for number in options(name, value):
+                require_count(f"observation.{name}", number, maximum=_MOST_READINGS)
+        if self.times is not None and np.shape(self.times) != (2,):
+            raise SmdpError(f"observation.times must be (first, last), not {times!r}.")
+        if self.times is None and self.readings != 1:
+            raise SmdpError("Several readings at a station need times=(first, last).")
+
+    def settle(self, layout: Layout) -> Self:
+        settled = super().settle(layout)
+        settled.channels = channel_indices(self.chosen, layout.channels, layout.channel_names)
+        settled.frames = [layout.span] if self.times is None else list(range(layout.span + 1))
+        settled.window = settled._window()
+        settled.fixed = None if self.places is None else settled._cells(self.places)
+        if not settled.sigma_bounds.all():
+            raise SmdpError("Stations needs a sigma above 0, as a real reading has some noise.")
+        return settled
+
+    def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
+        """`places` is (cases, readings, 2 + axes): the channel, the frame and the cell."""
+        assert places is not None
+        return interpolate(states, places, self.layout.periodic)
+
+    def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
+        return self(states, places)
+
+    def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
+        """The readings are ordered by station, then by time, then by channel."""
+        cases, grid = len(states), np.array(self.layout.grid)
+        counts = draw(self.count if self.fixed is None else len(self.fixed), cases, rng).numpy()
+        stations, channels = counts.max(), len(self.channels)
+        each = draw(self.readings, cases * stations, rng).numpy().reshape(cases, stations)
+        shape = (cases, stations, each.max(), channels)
+        extent = grid - np.logical_not(self.layout.periodic)
+        cells = (
+            rng.random((cases, stations, len(grid))) * extent if self.fixed is None else self.fixed
+        )
+        places = np.empty((*shape, 2 + len(grid)))
+        places[..., 0] = self.channels
+        places[..., 1] = rng.uniform(*self.window, shape[:3])[..., None]
+        places[..., 2:] = cells[..., None, None, :]
+        sigma = draw(self._sigmas, cases * stations, rng, whole=False).view(cases, stations, 1, -1)
+        used = (np.arange(stations) < counts[:, None]) * each
+        used = torch.from_numpy(np.arange(shape[2]) < used[..., None])[..., None].expand(shape)
+        where = torch.from_numpy(places).flatten(1, 3).to(states)
+        values = self(states, where).where(used.flatten(1).to(states.device), torch.nan)
+        return self.with_noise(
+            Measurement(values, sigma.expand(shape).flatten(1).to(states), where), rng
+        )
+
+    def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
+        columns = ", ".join([*self.layout.domain(along=True).dims, "t", "value", "sigma"])
+        raise SmdpError(f"This model takes a DataFrame or a file with the columns {columns}.")
+
+    def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
+        from smdp.labels.readings import read_readings  # It imports pandas.
+
+        table = read_readings(source, self.layout.domain(along=True))
+        for note in table.notes:
+            say(note)
+        frames = np.full(len(table.value), self.layout.span) if table.frame is None else table.frame
+        early = np.abs(frames - np.mean(self.window)) > np.ptp(self.window) / 2 + _SAME_FRAME
+        faults = {
+            "is of a channel that training never measured": ~np.isin(table.channel, self.channels),
+            "is before the end, and training had no times=": early & (self.times is None),
+        }
+        for fault, rows in faults.items():
+            if rows.any():
+                raise SmdpError(f"{table.source}, {table.row[rows.argmax()]}: the reading {fault}.")
+        if early.any():
+            warn(
+                f"{early.sum()} reading(s), such as {table.row[early.argmax()]}, lie outside the "
+                f"times {self.times} of training. The spread may be wrong."
+            )
+        noise = table.sigma
+        if noise is None or sigma is not None:
+            stated = self._by_state_channel(self.usual_sigma() if sigma is None else sigma)
+            if stated.ndim > 1 or not stated[self.channels].all():
+                raise SmdpError("sigma= is a number above 0 here. Use a column sigma for more.")
+            noise = stated.numpy()[table.channel]
+        bounds = self._by_state_channel(self.sigma_bounds)[:, table.channel]
+        self.compare_sigma(torch.from_numpy(noise), *bounds)
+        self._compare_count(counts := np.bincount(table.case))
+
+        slot = np.arange(len(table.case)) - (counts.cumsum() - counts)[table.case]
+        columns = np.column_stack([table.value, noise, table.channel, frames, table.position])
+        padded = np.tile(columns[0], (len(counts), counts.max(), 1))
+        padded[..., 0] = np.nan
+        padded[table.case, slot] = columns
+        packed = torch.from_numpy(padded).to(like)
+        return Measurement(packed[..., 0], packed[..., 1], packed[..., 2:])
+
+    def write(self, measurement: Measurement) -> "DataFrame":
+        from pandas import DataFrame
+
+        values, sigma, places = (x.cpu().double().numpy() for x in measurement)  # type: ignore[union-attr]
+        case, slot = np.nonzero(~np.isnan(values))
+        places, domain = places[case, slot], self.layout.domain(along=True)
+        table = DataFrame({"case": case, "t": self._times(places[:, 1])})
+        for axis, dim in enumerate(domain.dims):
+            table[dim] = self._coordinates(places[:, 2 + axis], axis)
+        if self.layout.channels > 1:
+            table["channel"] = [domain.name_of(int(channel)) for channel in places[:, 0]]
+        station = table.groupby(["case", *domain.dims], sort=False).ngroup()
+        table.insert(1, "station", station - station.groupby(case).transform("min"))
+        return table.assign(value=values[case, slot], sigma=sigma[case, slot])
+
+    def with_sigma(self, sigma: Any) -> Self:
+        changed = copy.copy(self)
+        changed.sigma = plain(sigma)
+        return changed.settle(self.layout)
+
+    def grouped(self, values: Tensor) -> Tensor:
+        return values[..., None]
+
+    def unit(self, measurement: Measurement, std: Tensor) -> Tensor:
+        return std[_places(measurement)[..., 0].long()]
+
+    def frame_of(self, measurement: Measurement) -> Tensor:
+        return (_places(measurement)[..., 1].round().long() - self.frames[0]).clamp(min=0)
+
+    def channel_of(self, measurement: Measurement) -> Tensor:
+        channel = _places(measurement)[..., 0]
+        return (channel[..., None] == channel.new_tensor(self.channels)).long().argmax(-1)
+
+    def name_of(self, measurement: Measurement, case: int, index: tuple[int, ...]) -> str:
+        channel, frame, *cells = _places(measurement)[case][index].cpu().double().numpy()
+        domain, names = self.layout.domain(along=True), [f"t={self._times(frame):.4g}"]
+        names += [
+            f"{dim}={self._coordinates(cells[i], i):.4g}" for i, dim in enumerate(domain.dims)
+        ]
+        return f"channel {domain.name_of(int(channel))} at {', '.join(names)}"
+
+    @property
+    def sigma_bounds(self) -> Tensor:
+        return torch.stack(torch.tensor(options("sigma", self._sigmas)).double().aminmax(dim=0))
+
+    @property
+    def _sigmas(self) -> Range:
+        """The range of the noise, with a value for each measured channel."""
+
+        def each(sigma: Any) -> list[float]:
+            return self._by_state_channel(sigma)[self.channels].tolist()
+
+        options("sigma", given := self.sigma)
+        given = given if isinstance(given, Mapping) else {"among": [given]}
+        return {key: [*map(each, v)] if key == "among" else each(v) for key, v in given.items()}
+
+    def _by_state_channel(self, sigma: Any) -> Tensor:
+        return sigma_by_channel(sigma, self.layout.channels, self.channels)
+
+    def _window(self) -> tuple[float, float]:
+        layout = self.layout
+        if self.times is None:
+            return layout.span, layout.span
+        margin = _SAME_FRAME * layout.dt
+        for time in self.times:
+            require_number(
+                "observation.times", time, layout.start_time - margin, layout.end_time + margin
+            )
+        frames = (np.sort(self.times) - layout.start_time) / layout.dt
+        return tuple(frames.clip(0, layout.span))
+
+    def _cells(self, places: Any) -> np.ndarray:
+        from pandas import DataFrame
+
+        from smdp.labels.domain import locate_places, place_columns
+        from smdp.labels.headers import from_frame
+
+        domain = self.layout.domain(along=False)
+        try:
+            frame = DataFrame(places, columns=None if isinstance(places, dict) else domain.dims)
+        except ValueError as error:
+            raise SmdpError(
+                f"places needs a row of ({', '.join(domain.dims)}) a station."
+            ) from error
+        return locate_places(table := from_frame(frame), place_columns(table, domain), domain)[0]
+
+    def _times(self, frames: Any) -> Any:
+        return self.layout.start_time + self.layout.dt * frames
+
+    def _coordinates(self, cells: Any, axis: int) -> Any:
+        ticks = self.layout.domain(along=False).ticks(axis)
+        ticks = np.append(ticks, 2 * ticks[-1] - ticks[-2:][0])  # across a periodic axis's seam
+        return np.interp(cells, np.arange(len(ticks)), ticks)
+
+    def _compare_count(self, counts: np.ndarray) -> None:
+        stations = options("count", self.count if self.fixed is None else len(self.fixed))
+        readings = options("readings", self.readings)
+        fewest, most = (f(stations) * f(readings) * len(self.channels) for f in (min, max))
+        if counts.min() < fewest / 3 or counts.max() > 4 * most:
+            warn(
+                f"The cases have {counts.min()} to {counts.max()} readings, where training had "
+                f"{fewest} to {most}. The spread may be wrong."
+            )
+
+
+def _places(measurement: Measurement) -> Tensor:
+    assert measurement.places is not None
+    return measurement.places

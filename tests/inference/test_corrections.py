@@ -1,0 +1,113 @@
+"""The corrections and the check, against closed forms of linear Gaussian problems."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+
+import smdp
+from smdp.inference.base import BatchedStep
+from smdp.inference.check import Reference
+from smdp.inference.correction import VariationalCorrection
+from smdp.inference.importance import ImportanceSampling
+from smdp.inference.kalman import KalmanCorrection, es_mda
+from smdp.problem.dynamics import Dynamics
+from smdp.problem.grid import GridOperator
+from smdp.problem.layout import Layout
+from smdp.problem.operator import Measurement
+from smdp.problem.space import StateSpace
+from smdp.problem.unknowns import Unknowns
+from smdp.training.sample_quality import joint_score
+
+A, Y, SIGMA = torch.tensor([[1.0, 0.8], [0.0, 0.3]]), torch.tensor([1.0, 0.2]), 0.3
+
+
+class Linear(smdp.Physics):
+    def step(self, x, dt):
+        return x @ A.T
+
+
+def posed(physics, y, sigma):
+    layout, one = Layout([len(y)], 1.0, 1), torch.ones(len(y))
+    dynamics = Dynamics(physics, layout, StateSpace(0 * one, one, 0 * one, one))
+    measurement = Measurement(y[None, None], sigma * one[None])
+    return smdp.Problem(dynamics, GridOperator(None, layout), measurement, 1)
+
+
+def posterior(sigma):
+    covariance = torch.linalg.inv(torch.eye(2) + A.T @ A / sigma**2)
+    return covariance @ A.T @ Y / sigma**2, covariance
+
+
+@dataclass(frozen=True)
+class Gaussian(BatchedStep):
+    """Draws from the prior; or, if it `sees` the data, from the posterior at its noise."""
+
+    sees: bool = False
+    members: int | None = None
+
+    def apply(self, problem, ensemble, rng):
+        mean, covariance = posterior(problem.measurement.sigma[0, 0] if self.sees else 1e6)
+        white = torch.randn(ensemble.states.shape, generator=rng)
+        return ensemble.moved(mean + white @ torch.linalg.cholesky(covariance).T)
+
+
+def es_mda_step(problem, ensemble, rng):
+    return es_mda(problem, ensemble, Unknowns([]), rng, rounds=4)
+
+
+@pytest.mark.parametrize(
+    "correction",
+    [
+        VariationalCorrection(Gaussian(), Unknowns([])),
+        ImportanceSampling(Gaussian(True)),
+        es_mda_step,
+    ],
+    ids=["variational", "importance", "es_mda"],
+)
+@torch.no_grad()
+def test_a_correction_gives_the_exact_posterior(correction):
+    problem, rng = posed(Linear(), Y, SIGMA), torch.Generator().manual_seed(0)
+    drawn = Gaussian(members=1500)(problem, smdp.Ensemble.of_mean(problem), rng)
+    x, (mean, covariance) = correction(problem, drawn, rng).states[:, 0], posterior(SIGMA)
+    torch.testing.assert_close(x.mean(0), mean, atol=0.05, rtol=0)
+    torch.testing.assert_close(x.T.cov(), covariance, atol=0.04, rtol=0)
+
+
+def test_local_kalman_updates_keep_two_modes_and_outlive_failed_runs():
+    class Square(smdp.Physics):
+        def step(self, x, dt):
+            return torch.where(x[:, 1:] > 1.5, torch.nan, x**2)
+
+    problem = posed(Square(), torch.tensor([1.0, torch.nan]), 0.05)
+    rng = torch.Generator().manual_seed(0)
+    drawn = Gaussian(members=200)(problem, smdp.Ensemble.of_mean(problem), rng)
+    x = KalmanCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0, 0]
+    assert ((x.abs() - 1).abs() < 0.1).float().mean() > 0.9 and 0.3 < (x > 0).float().mean() < 0.7
+
+
+def test_the_joint_score_prefers_the_true_correlation_where_each_margin_is_right():
+    rng, root = torch.Generator().manual_seed(0), torch.tensor([[1, 0], [-0.83, 0.5578]])
+    truth, *right = torch.randn(17, 200, 2, generator=rng) @ root.T * torch.tensor([1e-4, 50])
+    apart = torch.randn(16, 200, 2, generator=rng) * torch.tensor([1e-4, 50])
+    assert joint_score(torch.stack(right), truth, truth) < 0.97 * joint_score(apart, truth, truth)
+
+
+@pytest.mark.parametrize("tail", ["normal", "gumbel"])
+def test_twenty_cases_give_few_false_alarms_and_find_a_shift(tail):
+    rng, alarms, found = np.random.default_rng(0), [], []
+
+    def cases(count, shift=0.0):
+        noise = torch.tensor(rng.uniform(0, 1, (count, 1)))
+        scatter = torch.tensor(getattr(rng, tail)(size=(10, count)))
+        return {
+            f"s{i}": 3 * noise[:, 0] + x + shift * (i == 0) for i, x in enumerate(scatter)
+        }, noise
+
+    for _ in range(40):
+        reference = Reference.fit(*cases(20), 20)
+        for results, shift in ((alarms, 0), (found, 10)):
+            p = np.min(list(reference.p_values(*cases(100, shift)).values()), axis=0)
+            results.append((p < 0.01).mean())
+    assert np.mean(alarms) < (0.02 if tail == "normal" else 0.05) and np.mean(found) > 0.9
