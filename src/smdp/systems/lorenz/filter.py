@@ -1,4 +1,4 @@
-"""The yardstick for the Lorenz task: the posterior of the start, from a particle filter."""
+"""The reference posterior of the Lorenz task's initial state, from a particle filter."""
 
 import warnings
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.support.errors import SmdpError, require_count
-from smdp.systems.lorenz.starts import noisy_frame, on_attractor
+from smdp.systems.lorenz.attractor import noisy_frame, on_attractor
 
 _FEWEST_STARTS = 10
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.support.errors import SmdpError
+from smdp.systems.lorenz.filter import particle_filter
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3
 LONGEST_SUBSTEP = 0.025
@@ -46,8 +47,6 @@ class Lorenz(Physics):
     def exact_from_measurements(
         self, made: Any, y: Tensor, sigma: Tensor, samples: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor] | None:
-        from smdp.systems.lorenz.filter import particle_filter  # It imports this file.
-
         if y.ndim != 3 or (sigma != sigma[0]).any() or made.substeps != 1:
             return None
         drawn = particle_filter(self, y, sigma[0], max(samples, _FOR_THE_MEAN), generator)
