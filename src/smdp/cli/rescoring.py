@@ -74,11 +74,11 @@ def rescore(
         description.physics = physics
         model = restore(assemble(description, True), model.state_dict()).to(model.device)
     data, _ = open_data(recipe, model.device)
-    shape, expected = list(data.splits.get("test").shape[2:]), model.description.state_shape
-    if shape != expected or data.splits.span != model.description.span:
+    shape, expected = list(data.splits.get("test").shape[2:]), model.layout.state_shape
+    if shape != expected or data.splits.span != model.layout.span:
         raise SmdpError(
             f"The test cases have states {tuple(shape)} that are {data.splits.span} frames apart, "
-            f"and the model takes {tuple(expected)} and goes back {model.description.span}."
+            f"and the model takes {tuple(expected)} and goes back {model.layout.span}."
         )
     operator = _operator(model, data, measured) if measured else None
     bench = Bench(model, data.splits, protocol, others, operator)

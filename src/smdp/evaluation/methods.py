@@ -19,9 +19,9 @@ def resolve(name: str, bench: Bench) -> Method:
     """The method `name`. Another model answers with its best estimate, or as its baseline does."""
     if (rival := bench.rivals.get(name)) is None:
         return _methods()[name](bench)
-    if rival.description.state_shape != bench.model.description.state_shape:
+    if rival.layout.state_shape != bench.model.layout.state_shape:
         raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
-    if rival.description.span != bench.model.description.span:
+    if rival.layout.span != bench.model.layout.span:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
     own = _offered("FOR_UPDATES").get(rival.description.reverse.update, _methods()["ode"])
     return own(

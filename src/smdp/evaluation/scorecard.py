@@ -54,12 +54,12 @@ class Scorecard:
         plain = (samples, truth, gaps if gaps.any() else None)
         if self.simulated & self.metrics.keys():
             # Not `simulate`, whose checks would stop at a sample that has diverged.
-            dynamics, span = model.dynamics(context), model.description.span
+            dynamics, span = model.dynamics(context), model.layout.span
             whole = truth if plain[2] is None else torch.where(gaps, samples.mean(0), truth)
             ends = torch.stack(
                 [dynamics.advance(model.space.completed(x), span) for x in (whole, *samples)]
             )
-            land = model.land.expand_as(truth) if model.description.land else None
+            land = model.land.expand_as(truth) if model.layout.land else None
         for name, metric in self.metrics.items():
             x, y, missing = (ends[1:], ends[0], land) if name in self.simulated else plain
             singles = [slice(i, i + 1) for i in range(len(y))]

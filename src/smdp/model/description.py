@@ -1,7 +1,7 @@
 """Everything that defines a model apart from its weights. A model file stores it as JSON."""
 
 from dataclasses import dataclass, field, fields, make_dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from smdp.method.step import UPDATES
 from smdp.problem.layout import Layout
@@ -95,8 +95,14 @@ class Defaults:
 
 _GROUPS = {"layout": Layout, "reverse": ReverseSettings, "parts": Parts, "defaults": Defaults}
 _GROUP_OF = {entry.name: name for name, group in _GROUPS.items() for entry in fields(group)}
-# With this base, `dataclasses.asdict` and `replace` see each value under its own name.
-_Flat: Any = make_dataclass("_Flat", ["physics", "net", *_GROUP_OF, "recipe"], init=False)
+if TYPE_CHECKING:
+
+    @dataclass(init=False)
+    class _Flat: ...
+
+else:
+    # With this base, `dataclasses.asdict` and `replace` see each value under its own name.
+    _Flat = make_dataclass("_Flat", ["physics", "net", *_GROUP_OF, "recipe"], init=False)
 
 
 class Description(_Flat):
@@ -150,15 +156,17 @@ class Description(_Flat):
                 "state to the end state."
             )
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _GROUP_OF and not isinstance(vars(Layout).get(name), property):
-            raise AttributeError(f"A description has no {name!r}.")
-        return getattr(getattr(self, _GROUP_OF.get(name, "layout")), name)
+    if not TYPE_CHECKING:  # so that mypy refuses a name without its group
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(
-            getattr(self, _GROUP_OF[name]) if name in _GROUP_OF else self, name, value
-        )
+        def __getattr__(self, name: str) -> Any:
+            if name not in _GROUP_OF and not isinstance(vars(Layout).get(name), property):
+                raise AttributeError(f"A description has no {name!r}.")
+            return getattr(getattr(self, _GROUP_OF.get(name, "layout")), name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            object.__setattr__(
+                getattr(self, _GROUP_OF[name]) if name in _GROUP_OF else self, name, value
+            )
 
     def __repr__(self) -> str:
         return f"Description({self.layout}, {self.reverse}, {self.parts}, {self.defaults})"

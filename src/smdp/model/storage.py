@@ -51,7 +51,7 @@ def load(
 
     Example:
         >>> import smdp
-        >>> smdp.load("pretrained:heat").description.state_shape
+        >>> smdp.load("pretrained:heat").description.layout.state_shape
         [1, 32, 32]
 
     A `physics` with other plain numbers than in training, such as a viscosity, is taken as it is.

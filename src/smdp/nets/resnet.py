@@ -1,6 +1,7 @@
 """The paper's ResNet, for periodic 2-D fields."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -68,7 +69,8 @@ class ResNet(nn.Module):
     @torch.no_grad()
     def _start_at_zero(self, channels: int) -> None:
         """The first `channels` of the input reach the bottleneck through the skip connections."""
-        first, *blocks, bottleneck = self.encoder
+        layers: list[Any] = list(self.encoder)
+        first, *blocks, bottleneck = layers
         first.weight[:channels] = 0
         first.bias[:channels] = 0
         for weights in (*bottleneck.parameters(), *self.decoder[-1].parameters()):

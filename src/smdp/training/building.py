@@ -105,9 +105,9 @@ def _try_solver(model: Model, splits: Splits) -> None:
 
 
 def _try_mirror(model: Model, splits: Splits) -> None:
-    d, mirror = model.description, model.physics.mirror
+    layout, mirror = model.layout, model.physics.mirror
     starts = next(splits.end_points("train", 1, model.middle))[0]
-    plain = not (d.land or d.parameters or len(model.operator.frames) > 1)
+    plain = not (layout.land or layout.parameters or len(model.operator.frames) > 1)
     if not (plain and model.physics.has_forward and torch.equal(mirror(mirror(starts)), starts)):
         raise SmdpError(
             "finish.mirror needs a solver, a mirror that undoes itself, and no land, "
@@ -122,14 +122,15 @@ def _adopt_weights(model: Model, source: str) -> list[str]:
     """
     description, tensors = read_model(find(source))
     own, stored = model.state_dict(), migrated(tensors, model)
-    parts, new = ["score.", "physics.", "surrogate.", "flow."], model.description
-    # The other parts know one instrument, and one grid.
-    if (description.observation, description.state_shape) == (new.observation, new.state_shape):
+    parts, new = ["score.", "physics.", "surrogate.", "flow."], model.description.parts
+    # The other parts know one observation operator, and one grid.
+    same_grid = description.layout.state_shape == model.layout.state_shape
+    if same_grid and description.parts.observation == new.observation:
         others = ("fill", "correction", "deviations")
         parts += [
             f"{p}."
             for p in others
-            if getattr(new, p) and getattr(new, p) == getattr(description, p)
+            if getattr(new, p) and getattr(new, p) == getattr(description.parts, p)
         ]
     for name in sorted(own.keys() | stored.keys()):
         if not name.startswith(tuple(parts)):
@@ -143,5 +144,5 @@ def _adopt_weights(model: Model, source: str) -> list[str]:
         own[name] = stored[name]
     model.load_state_dict(own)
     model.blank.copy_(model.land | per_channel(model.score.std.isinf(), model.land[None]))
-    new.blanks = bool(model.blank.any())
+    model.layout.blanks = bool(model.blank.any())
     return parts

@@ -156,7 +156,7 @@ class WindowData(L.LightningDataModule):
         """An epoch is as many windows as the trajectories have reverse steps."""
         trainer: Any = self.trainer
         model, stage = trainer.lightning_module.model, trainer.lightning_module.stage
-        stride, parts = model.description.stride, trainer.accumulate_grad_batches
+        stride, parts = model.description.reverse.stride, trainer.accumulate_grad_batches
         physics = self.splits.simulation.physics if self.splits.simulation else model.physics
         windows = Windows(self.splits, stride, physics, shifts=self.shifts, **self.augmentation)
 

@@ -135,7 +135,7 @@ class ReverseModule(L.LightningModule):
             self.model = new_model(data, physics, plan.design, self.seed, dtype)
         data.adopt_dt(physics)
         (stage,) = plan.stages(data.splits)
-        epoch = data.epoch(trainer, stage, self.model.description.stride)
+        epoch = data.epoch(trainer, stage, self.model.description.reverse.stride)
         limits = [n for n in (trainer.max_steps, (trainer.max_epochs or 0) * epoch) if n > 0]
         length = {"steps": min(limits)} if limits else {"decay": 0}  # There is no end to aim at.
         self.stage = replace(stage, schedule=replace(cast(Any, stage.schedule), **length))
@@ -251,7 +251,7 @@ class ReverseModule(L.LightningModule):
                     self.model.double()
             vars(self.model.physics).update(stored["loose"])
             self.S = stored["S"]
-            self.model.description.blanks = description.blanks
+            self.model.layout.blanks = description.layout.blanks
         elif not hasattr(self, "model"):
             raise SmdpError("A checkpoint of version 1 holds no description. Use resume= on it.")
         # A run that version 1 began goes on to the stages that it did not have.

@@ -75,13 +75,13 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
     for net in nets:
         net.mean.copy_(mean)
         net.std.copy_(torch.where(blank, torch.inf, std))
-    if model.description.context_shape and nets:
+    if model.layout.context_shape and nets:
         _fit_context(nets, splits)
     if not normalize:
         return []
-    model.description.blanks = bool(found) or model.description.land
+    model.layout.blanks = bool(found) or model.layout.land
     model.blank.copy_(model.land | per_channel(blank, model.land[None]))
-    names = model.description.channel_names or range(len(mean))
+    names = model.layout.channel_names or range(len(mean))
     return [
         f"Channel {names[c]} holds {kind}, so training leaves it out, and it comes back as its "
         f"mean, {mean[c]:.3g}."
@@ -150,24 +150,24 @@ def _fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) 
     """Size the output of `net`, as yet untrained, like the error that it has to correct."""
     description = model.description
     if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
-        net.scale.copy_(net.std.nan_to_num(posinf=0) / description.dt)
+        net.scale.copy_(net.std.nan_to_num(posinf=0) / model.layout.dt)
         return
     squares = []
     from_measurements = model.fill is not None and net is model.score
-    for batch in cases_of(model, splits, "train", cases, description.stride):
+    for batch in cases_of(model, splits, "train", cases, description.reverse.stride):
         states, analysis = batch.states, batch.analysed.analysed
         step = model.reverse_step(batch.context, net is model.score, analysis.hints)
         for later in range(1, states.shape[1], max(1, states.shape[1] // _STEPS)):
-            t = states.new_full((len(states),), description.end_time)
+            t = states.new_full((len(states),), model.layout.end_time)
             x = model.space.completed(states[:, later], gaps=splits.clouds)
             x = analysis.end if from_measurements and later == states.shape[1] - 1 else x
-            error = (step(x, t, description.stride) - states[:, later - 1]).cpu().double()
+            error = (step(x, t, description.reverse.stride) - states[:, later - 1]).cpu().double()
             error = error.masked_fill(states[:, later - 1].isnan().cpu(), 0)
             squares.append(_by_channel(error).square().mean(1))
     size = torch.stack(squares).mean(0).sqrt().to(net.std)
     # Unstable reverse physics must not inflate the scale, nor exact physics shrink it to nothing.
     size = size.nan_to_num(torch.inf).clamp(1e-4 * net.std, 10 * net.std).nan_to_num(posinf=0)
-    net.scale.copy_(size / (description.stride * description.dt))
+    net.scale.copy_(size / (description.reverse.stride * model.layout.dt))
 
 
 def _by_channel(x: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ def _run(
     steps = stage.schedule.steps
     interval = math.ceil(steps / count) if count else 0
     if (epochs := options.get("max_epochs")) not in (None, -1):
-        epoch = data.epoch(make_trainer(options), stage, module.model.description.stride)
+        epoch = data.epoch(make_trainer(options), stage, module.model.description.reverse.stride)
         steps = min(steps, epoch * require_count("trainer.max_epochs", epochs))
     saver = Checkpoints((folder or Path()) / CHECKPOINT_FILE, interval)
     callbacks = [KeptWeights(interval), *([saver] if folder else [])]
@@ -226,7 +226,7 @@ def _require_batch_memory(stage: Stage, model: Model) -> None:
     size, description = stage.schedule.at(0).batch_size, model.description
     states = min(stage.objective.states_needed(stage.schedule.S_max), description.reverse_steps + 1)
     require_memory(
-        16 * size * states * math.prod(description.state_shape),
+        16 * size * states * math.prod(model.layout.state_shape),
         f"A batch of {size} windows of {states} states",
         "Lower curriculum.batch_size.",
     )

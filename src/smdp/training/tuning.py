@@ -186,17 +186,18 @@ def _calibrate_reverse_steps(
             description.defaults.C[method] = _cheapest(costs)
     if model.physics.has_forward and model.fill and not model.fill.simulated_power.any():
         fit_simulated_power(model, _read(model, splits, settings.rollout_cases))
-    if description.lead:
+    if description.parts.lead:
         fit_error_spectrum(model, _read(model, splits, settings.rollout_cases))
-    if model.correction is not None or description.mirrors or description.lead:
+    if model.correction is not None or description.parts.mirrors or description.parts.lead:
         _choose_passes(model, splits, validation, settings.most_passes)
     noises = _fit_noises(model, splits, settings)
     with warnings.catch_warnings(action="ignore"):
         batches = list(cases_of(model, splits, "validation", validation.cases))
         description.defaults.noise = best_noise(model, batches, noises) if noises[1:] else noises[0]
     widen_for_trend(model, splits)
-    Cs = ", ".join(f"{C:g} for {method}" for method, C in description.C.items())
-    say(f"Defaults: C = {Cs}; {description.noise} noise; {description.passes} pass(es).")
+    chosen = description.defaults
+    Cs = ", ".join(f"{C:g} for {method}" for method, C in chosen.C.items())
+    say(f"Defaults: C = {Cs}; {chosen.noise} noise; {chosen.passes} pass(es).")
 
 
 @torch.no_grad()

@@ -83,12 +83,12 @@ def _method(bench: Bench, denoise: bool) -> Method:
         raise SmdpError("Langevin refinement needs a model that was trained on whole states.")
     if not (g := model.diffusion):
         raise SmdpError("Langevin refinement needs a model trained with noise: objective.noise.")
-    duration = description.stride * description.dt
+    duration = description.reverse.stride * model.layout.dt
 
     def run(cases: Cases, seed: int) -> Tensor:
         end, context = cases.end, cases.context
-        t = end.new_full((len(end),), description.start_time + duration)
-        views, factor = 1 + description.sees_before, description.C["sde"] / g**2
+        t = end.new_full((len(end),), model.layout.start_time + duration)
+        views, factor = 1 + description.reverse.sees_before, description.defaults.C["sde"] / g**2
         return langevin(
             model.space.completed(cases.invert(model).mean),
             lambda x: factor * model.score([x] * views, t, context),

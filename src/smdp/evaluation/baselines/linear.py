@@ -37,7 +37,7 @@ class LinearMap:
 
 
 def _method(bench: Bench) -> Method:
-    cases = max(32, min(2000, _VALUES // math.prod(bench.model.description.state_shape)))
+    cases = max(32, min(2000, _VALUES // math.prod(bench.model.layout.state_shape)))
     pairs = [
         (bench.model.space.completed(batch.start, gaps=True).cpu(), batch.end.cpu())
         for batch in bench.cases("train", cases)
