@@ -2,7 +2,7 @@ checkpoint: ???
 output_dir: ${hydra:runtime.output_dir}
 trust_code: false
 device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
-rivals: {} # other models to score on the same cases: +rivals.NAME=MODEL
+rivals: {} # baselines: other models to score on the same cases: +rivals.NAME=MODEL
 
 # null keeps what the model was first evaluated with.
 methods: null
@@ -10,7 +10,7 @@ samples: null
 cases: null # at most this many test cases
 seed: null # of the samples
 refine: null
-passes: null
+passes: null # 1 + the outer iterations
 correct: null
 standard_errors: null # true adds METRIC_se
 timing: null # true adds seconds_per_case
@@ -36,4 +36,5 @@ hydra:
 
       MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
       lbfgs, dps, es_mda, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy,
-      mean_field and truth.
+      mean_field and truth. copy is persistence, mean_field is climatology, and rivals are
+      baseline models.

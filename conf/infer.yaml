@@ -10,7 +10,7 @@ samples: 1
 seed: 0
 steps: null # frames to go back; null is the span that the model was trained on
 refine: 0 # steps of L-BFGS through the forward solver
-passes: null # null is the model's default
+passes: null # 1 + the outer iterations; null is the model's default
 correct: null # fit each sample to the data through the solver; null is the model's default
 check: true # run each sample forward, and say whether the case is like those of validation
 forecast: null # also write each sample's path, to this many frames past the end
@@ -26,7 +26,7 @@ overwrite: false
 hydra:
   help:
     template: |
-      Recover initial states from the end states in a file.
+      Recover initial states from the end states or the readings in a file.
 
         python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz
             [inference=sde inference.C=1 samples=16 seed=0] [steps=N] [refine=N] [trajectory=true]

@@ -32,18 +32,18 @@ windows:
   shifts: [] # generators of the periodic shifts that are a symmetry, such as [[1, -1]]
   time_jitter: 0.0 # simulate each batch anew on a random time grid
 
-fill: # the net that fills in a measurement, and the stage that trains it alone
+fill: # the analysis net, which makes a whole end state from a measurement, and its stage
   net: auto
   curriculum:
     steps: auto # curriculum.steps where that is a number, and else sized from the data
     batch_size: auto
     lr: ${default:SIDE_LR}
 
-finish: # the last stage, which trains the later passes and the learned noise
-  passes: ${default:PASSES} # those that training unrolls, given a solver; validation sets the default
-  mirror: false # later passes average over the mirror image; they then need no training. auto: if possible
+finish: # the last stage, which trains the outer iterations and the posterior sampler
+  passes: ${default:PASSES} # 1 + the outer iterations that training unrolls; validation sets the default
+  mirror: false # outer iterations average over the mirror image; they then need no training. auto: if possible
   share: 1.0 # with steps: auto, its length as a share of a given curriculum.steps
-  lead: 0 # later passes fit a state this many reverse steps before the start; `passes` is their most
+  lead: 0 # above 0, 4D-Var with this many reverse steps of spin-up, for at most `passes` passes
   pass_net: auto
   sampler_net: auto
   curriculum:
@@ -76,7 +76,7 @@ hydra:
       Train a model, evaluate it, and draw a report.
 
         python -m smdp.train experiment=NAME [output_dir=DIR] [seed=0] [resume=DIR] [logger=wandb]
-            [observation=sensors|coarse|camera]
+            [observation=sensors|coarse|camera|stations] ['unknown=[NAME]']
         python -m smdp.train -m experiment=heat seed=0,1,2
         python -m smdp.train experiment=custom dataset.path=FILE [solver._target_=your.Class]
 

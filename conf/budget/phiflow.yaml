@@ -1,5 +1,5 @@
 # @package _global_
-# A PhiFlow step costs hundreds of times ours, so rollouts use a few cases only, and one pass.
+# A PhiFlow step costs hundreds of times ours, so rollouts use a few cases only, and no outer iteration.
 finish:
   mirror: false
 validation:

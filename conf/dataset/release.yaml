@@ -1,7 +1,7 @@
 starts:
   _target_: smdp.systems.release.PuffStarts
   resolution: 32
-frames: 8 # after the start, so a trajectory holds 9 states
+frames: 8 # after the initial state, so a trajectory holds 9 states
 every: 1
 batch: 100
 seed: 0

@@ -10,7 +10,7 @@ fill:
     steps: 200
 
 finish:
-  passes: 1 # the system is linear, so the first pass leaves nothing to correct
+  passes: 1 # the system is linear, so an outer iteration has nothing to correct
   curriculum:
     steps: 250
 

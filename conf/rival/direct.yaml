@@ -1,6 +1,6 @@
 # @package _global_
-# +rival=direct: the experiment's own nets, data, measurements and losses, without the physics.
-# One call of the net goes from the filled-in end state to the start. Its steps are cheaper, so
+# +rival=direct, a baseline: the experiment's own nets, data, measurements and losses, without the physics.
+# One call of the net goes from the analysis to the initial state. Its steps are cheaper, so
 # raise curriculum.steps until it trains as long.
 model:
   update: direct

@@ -1,5 +1,5 @@
 # @package _global_
-# One call of the shipped U-Net, from end state to start state, trained as long as its two stages.
+# One call of the shipped U-Net, from end state to initial state, trained as long as its two stages.
 defaults:
   - /experiment/pretrained/buoyancy
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# The default net in one pass, after 3,000 steps. The other variants and the shipped model build on it.
+# The default net without outer iterations, after 3,000 steps. The other variants and the shipped model build on it.
 defaults:
   - /experiment/buoyancy
   - _self_

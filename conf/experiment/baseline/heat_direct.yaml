@@ -1,5 +1,5 @@
 # @package _global_
-# What the supervised nets share: one call, from end state to start state.
+# What the supervised nets share: one call, from end state to initial state.
 defaults:
   - override /dataset: heat
   - override /solver: heat

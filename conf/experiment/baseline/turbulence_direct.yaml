@@ -1,5 +1,5 @@
 # @package _global_
-# One call of the paper's FNO, from end state to start state, trained as long as `turbulence`.
+# One call of the paper's FNO, from end state to initial state, trained as long as `turbulence`.
 defaults:
   - override /dataset: turbulence
   - override /solver: turbulence

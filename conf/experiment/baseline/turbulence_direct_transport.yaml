@@ -1,5 +1,5 @@
 # @package _global_
-# One call of the transport FNO that `turbulence` uses, from end state to start state.
+# One call of the transport FNO that `turbulence` uses, from end state to initial state.
 defaults:
   - /experiment/baseline/turbulence_direct
   - _self_

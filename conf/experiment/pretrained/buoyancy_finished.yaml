@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped model: the second pass and the learned noise, on new scenes.
+# The last stage of the shipped model: the outer iteration and the posterior sampler, on new scenes.
 defaults:
   - /experiment/pretrained/buoyancy
   - _self_

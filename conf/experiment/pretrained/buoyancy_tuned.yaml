@@ -11,7 +11,7 @@ dataset:
 model:
   start_from: pretrained:buoyancy # scripts/remake_pretrained.py puts the first stage here
 objective:
-  resimulation: 0.1 # at 0.5, the fit of the end state costs accuracy at the start
+  resimulation: 0.1 # at 0.5, the fit of the end state costs accuracy in the initial state
 curriculum:
   steps: 5000
   lr: 1.2e-3

@@ -1,5 +1,5 @@
 # @package _global_
-# The last stage of the shipped model: the learned noise, on new trajectories.
+# The last stage of the shipped model: the posterior sampler, on new trajectories.
 defaults:
   - /experiment/turbulence
   - _self_
