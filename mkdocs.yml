@@ -7,23 +7,30 @@ watch: [README.md, examples, src]
 
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Gallery: gallery.md
-  - Method:
-      - method.md
+  - How to:
+      - own-solver.md
+      - own-data.md
       - measurements.md
+      - stations.md
+      - instrument.md
+      - checking.md
+      - notebook.md
+      - resuming.md
+      - clusters.md
+      - extending.md
+  - Method and results:
+      - method.md
+      - training.md
       - experiments.md
       - claims.md
-  - Guides:
-      - configuration.md
-      - own-data.md
-      - file-formats.md
-      - own-solver.md
-      - clusters.md
-  - Solvers:
-      - buoyancy-solver.md
-      - vorticity-solver.md
   - Reference:
       - api.md
+      - configuration.md
+      - file-formats.md
+      - metrics.md
+      - systems.md
       - reference.md
       - architecture.md
 
@@ -62,6 +69,7 @@ plugins:
             show_source: false
             separate_signature: true
             merge_init_into_class: true
+            members: false # unless the page lists them
             members_order: source
             show_signature_annotations: true
             filters: ["!^_"]

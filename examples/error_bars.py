@@ -1,4 +1,4 @@
-"""Judge the error bars: on cases whose start is known, does the spread match the error?"""
+"""Judge the error bars: on cases whose initial state is known, does the spread match the error?"""
 
 import os
 

@@ -4,11 +4,22 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+import xarray as xr
 from running import call, config
 
+import smdp
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SHORT_RUN = [
+    "curriculum.steps=2",
+    "surrogate.curriculum.steps=2",
+    "validation.count=1",
+    "calibration.rounds=0",
+    "calibration.check_cases=5",
+]
 
 
 def blocks(page, languages):
@@ -21,8 +32,24 @@ def commands(code):
             yield found[1], shlex.split(found[2], comments=True)
 
 
+@pytest.fixture
+def short_fit(monkeypatch):
+    """The manual trains for as long as a reader should. Here `fit` takes two steps on few cases."""
+    fit = smdp.fit
+
+    def short(data, *arguments, **options):
+        few = data.isel(case=slice(30)) if isinstance(data, xr.Dataset) else data[:30]
+        return fit(few, *arguments, **options | {"max_steps": 2})
+
+    monkeypatch.setattr(smdp, "fit", short)
+    monkeypatch.setattr("smdp.training.tuning.choose_correction", lambda *_: None)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python|sh")], ids=lambda p: p.stem)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, short_fit):
     """Blocks marked `python` or `sh` run in order. One that begins `# name.py` is saved instead."""
     monkeypatch.syspath_prepend(tmp_path)
     names = {}
@@ -32,7 +59,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(code, names)
         for command, arguments in commands(code):
-            call(command, *arguments)
+            call(command, *arguments, *SHORT_RUN * (command == "train"))
             outputs = [a.partition("=")[2] for a in arguments if a.startswith("output")]
             assert all((tmp_path / output).exists() for output in outputs)
 

@@ -42,8 +42,8 @@ class Observation:
         >>> model.observe(data[:1, -1], seed=0).isnan()
         tensor([[False,  True]])
 
-    H only picks values. An instrument that averages or transforms them needs that quantity as a
-    channel of the state. Noise that is correlated, or biased, makes the samples overconfident.
+    H only picks values. An instrument that averages or transforms them is an `Operator`. Noise
+    that is correlated, or biased, makes the samples overconfident.
     """
 
     channels: Sequence[int | str] | slice | None = None

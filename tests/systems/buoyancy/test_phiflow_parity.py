@@ -12,7 +12,7 @@ from smdp.systems.buoyancy.scenes import Box, Disc, Scene
 
 SCENE = Scene((Box((30, 62), (55, 62)), Box((80, 100), (70, 77)), Disc(38, 52, 9)), Disc(47, 10, 5))
 SCHEDULE = [(1.0, step < 20) for step in range(65)] + [(-1.0, False)]
-AGREEMENT = 1e-11  # The figure in docs/buoyancy-solver.md.
+AGREEMENT = 1e-11  # The figure in docs/systems.md.
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "ignore:Rank deficiency", "ignore:spsolve requires"

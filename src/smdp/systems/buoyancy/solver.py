@@ -17,13 +17,30 @@ from smdp.systems.buoyancy.poisson import PressureSolver, differentiable
 class Buoyancy(BuoyancyBase):
     """PhiFlow's scheme for rising smoke, with a pressure matrix that is factorised once a scene.
 
-    `BuoyancyBase` gives the equations and the layout of the arrays.
+    `BuoyancyBase` gives the equations and the layout of the arrays. A step has six parts:
+
+    1. Advect the smoke by MacCormack's scheme, limited to the cells around the departure point.
+    2. Add dt × `source`, if one is given.
+    3. Advect the velocity by a semi-Lagrangian lookup.
+    4. Add dt × `buoyancy` × the new smoke to v.
+    5. Multiply each face by its open fraction.
+    6. Subtract the pressure gradient that removes the divergence, by a direct solve. Each
+        connected region of fluid is balanced on its own, so a sealed pocket solves too.
 
     Args:
         buoyancy: the upward acceleration of a unit of smoke.
         compiled: use the Numba kernels for states on the CPU. They give first derivatives only.
         torch_compile: run each step in plain torch through `torch.compile`, on the CPU too.
             "reduce-overhead" also replays it as a CUDA graph. First derivatives only.
+            Compiling takes a minute or more, and on a CPU the result is slower than the default.
+
+    The scheme does not conserve smoke, which may seep into the edge of an obstacle. Rounding in
+    the float32 solve grows with n and with winding corridors, so use float64 for a maze. There are
+    no gradients for the context, and no `torch.func` transforms. Where the velocity is zero or the
+    smoke is flat, PhiFlow picks another one-sided derivative. On CUDA, gradients repeat exactly
+    only under `torch.use_deterministic_algorithms(True)`. A case that holds NaN raises no error,
+    and leaves the others alone. To compile a larger function with `fullgraph=True`, bind the
+    context outside it, with the states' dtype and device, and on the CPU pass `compiled=False`.
     """
 
     def __init__(
