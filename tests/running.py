@@ -16,6 +16,9 @@ def cases(train, validation, test):
     return [f"dataset.cases.{split}={count}" for split, count in counts.items()]
 
 
+# Calibrating the check and the correction takes longer than the training of a tiny run.
+UNCHECKED = ["calibration.correct_cases=0", "calibration.check_cases=0"]
+
 TINY_HEAT = [
     "experiment=heat",
     "dataset.starts.resolution=8",

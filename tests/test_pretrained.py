@@ -9,6 +9,8 @@ import smdp
 from smdp.model.storage import PRETRAINED
 from smdp.systems.sparse_flow import SparseFlowStarts
 
+PLAIN = "correct=false"  # Correcting a sample of a flow takes seconds.
+
 
 @pytest.fixture
 def scores(tmp_path):
@@ -57,7 +59,7 @@ def test_turbulence(scores):
 
 
 def test_buoyancy_camera(scores):
-    got = scores("buoyancy_camera", 8, "methods=[ode,sde,physics_only]", "samples=4")
+    got = scores("buoyancy_camera", 8, "methods=[ode,sde,physics_only]", "samples=4", PLAIN)
     assert got["ode"]["smoke_mse"] < 0.25 * got["physics_only"]["smoke_mse"]
     assert 0.6 < got["sde"]["spread_over_skill"] < 1.6 and got["sde"]["divergence"] < 1e-4
 
@@ -76,7 +78,7 @@ def test_lorenz_finds_both_modes(scores):
     ],
 )
 def test_the_flow_benchmarks(scores, name, setting, error):
-    got = scores(name, 2, "+dataset.batch=2", "methods=[ode,sde]", "samples=2", *setting)
+    got = scores(name, 2, "+dataset.batch=2", "methods=[ode,sde]", "samples=2", PLAIN, *setting)
     assert got["ode"]["relative_l2"] < error and 0.7 < got["sde"]["spread_over_skill"] < 1.4
 
 
@@ -85,7 +87,7 @@ def test_kolmogorovs_samples_differ_in_structure_and_not_by_a_constant():
     wave = torch.arange(128) * (2 * torch.pi / 128)
     end = 5 * torch.outer((2 * wave).sin(), (3 * wave).cos())
     seen = model.observe(end[None, None], 0, sigma=1)
-    samples = model.invert(seen, "sde", 4, 0, sigma=1, passes=1).samples
+    samples = model.invert(seen, "sde", 4, 0, sigma=1, passes=1, correct=False, check=False).samples
     assert samples.mean((-2, -1)).var(0) < 0.05 * samples.var(0).mean()
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from running import cases, config, logged, metrics, train
+from running import UNCHECKED, cases, config, logged, metrics, train
 
 import smdp
 from smdp.nets.count import count_parameters
@@ -18,6 +18,7 @@ SMALL = {
     "affine": ["dataset.frames=20"],
     "buoyancy": ["dataset.starts.resolution=16", "dataset.batch=2"],
     "lorenz": ["dataset.batch=2"],
+    "release": ["dataset.batch=2"],
     "sparse_flow": ["dataset.starts.resolution=32", "dataset.batch=2"],
     "kolmogorov": ["dataset.starts.resolution=32", "dataset.batch=2"],
     "turbulence": ["dataset.starts.resolution=32", "dataset.batch=2"],
@@ -36,6 +37,7 @@ def tiny(name):
         f"experiment={name}",
         *cases(2, 2, 1),
         *FEW,
+        *UNCHECKED,
         *SMALL[system],
         *EXTRA.get(name, []),
         *[f"{stage}curriculum.batch_size=2" for stage in ("", "fill.", "finish.")],
@@ -70,7 +72,7 @@ def test_the_direct_nets_have_the_published_size(tmp_path, net, count):
 
 @pytest.mark.parametrize("name", ["heat", "buoyancy"])
 def test_the_default_recipes_grow_the_window(tmp_path, name):
-    run = train(tmp_path / "run", *tiny(name), "curriculum.steps=12")
+    run = train(tmp_path / "run", *tiny(name), "curriculum.steps=12", "finish.curriculum.steps=0")
     sizes = logged(run, "S")
     assert sizes[0] == 2 and sizes[-1] >= 4 and sizes == sorted(sizes)
     assert smdp.load(run).description.reverse_steps >= 6
@@ -108,7 +110,7 @@ def test_buoyancy_trains_on_phiflow_as_on_the_default_solver(tmp_path):
         *["dataset.frames=2", "dataset.every=1", "model.stride=1", "model.bfloat16=false"],
         *["curriculum.steps=2", "curriculum.S_max=3", "curriculum.batch_size=1"],
         *["evaluation.methods=[ode]", "calibration.noise=plain", "validation.count=0"],
-        "curriculum.grow=[0.5,0.5]",
+        *["curriculum.grow=[0.5,0.5]", "finish.curriculum.steps=0"],
     ]
     ours = train(tmp_path / "ours", *short)
     theirs = train(tmp_path / "theirs", *short, "solver=phiflow")

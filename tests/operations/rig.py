@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import torch
-from running import TINY_HEAT, cases, skip_pictures
+from running import TINY_HEAT, UNCHECKED, cases, skip_pictures
 from safetensors.torch import load_file
 from tqdm.auto import tqdm
 
@@ -21,7 +21,7 @@ from smdp.training.module import ReverseModule
 
 PATIENCE = 300
 
-BRIEF = ["evaluation.methods=[ode]", "calibration.noise=plain", "objective.C.ode=1.0"]
+BRIEF = ["evaluation.methods=[ode]", "calibration.noise=plain", "objective.C.ode=1.0", *UNCHECKED]
 QUICK = [*TINY_HEAT, *BRIEF, "validation.count=2", "trainer.accelerator=cpu"]
 
 # Everything with a state is on. An epoch is 6 steps, and a checkpoint is due every 4.
