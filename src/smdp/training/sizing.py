@@ -21,7 +21,7 @@ _COARSE_GRID = 32  # An FNO's modes cover most of a grid up to this size.
 _CELLS_PER_BATCH, _CALL = 16_384, 4_096
 # Cell updates in a stage, and its fewest and most steps: a few minutes on two CPU cores.
 _WORK_PER_STAGE, _STEPS = 1.6e8, (400, 2000)
-_FLOW_WORK, _FLOW_STEPS, _FLOW_LOOKS = 3e8, (1000, 8000), 50  # the same for a flow's only stage
+_FLOW_WORK, _FLOW_STEPS, _FLOW_LOOKS = 2e8, (1000, 8000), 50  # the same for a flow's only stage
 
 
 class Sizes:
