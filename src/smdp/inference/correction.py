@@ -21,10 +21,11 @@ from smdp.problem.unknowns import Unknowns
 # u → the change of the state, and that of the unknown parameters' scores
 Root = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_ROUNDS, _ITERATIONS = 8, 8  # in each round
+_SOLVER_RUNS = 240  # for a sample, where a gradient counts as two
+_ITERATIONS = 8  # in a round
 _CONVERGED = 0.002  # the share by which a round lowers the cost
 _DRAWS_OF_FIELDS = 4
-_WHITE_SHARE = 0.03  # lets the search reach the modes that a sampler leaves out
+_WHITE_SHARE = 0.3  # lets the search reach the modes that a sampler leaves out
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class VariationalCorrection(BatchedStep):
 
     L Lᵀ is the covariance of the sampler's draws for this case. The noise ε differs between the
     samples, or they would all agree where the data is informative. Fitting shrinks the spread,
-    which the inflation makes up for. The search takes up to 64 gradients. Where that is not enough,
-    the result's misfit shows it.
+    which the inflation makes up for. The search ends when it has converged, or after 240 runs of
+    the solver. Where that is not enough, the result's misfit shows it.
 
     Attributes:
         spin_up: if given, the state that is fitted lies before the start, as in that 4D-Var.
@@ -71,8 +72,10 @@ class VariationalCorrection(BatchedStep):
             own, state, _ = member(u)
             return own.residual(state)
 
-        search = variational_search(problem, residual, u)
-        for _ in range(_ROUNDS):
+        search = variational_search(problem, residual, u, model_error=False)
+        lead = 0 if self.spin_up is None else self.spin_up.lead * self.spin_up.ode.stride
+        runs_in_a_round = 2 * _ITERATIONS * (1 + lead / problem.span)
+        for _ in range(max(1, int(_SOLVER_RUNS / runs_in_a_round))):
             before = search.cost
             for _ in range(_ITERATIONS):
                 search.step()

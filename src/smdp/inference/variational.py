@@ -71,15 +71,20 @@ class FourDVar(BatchedStep):
 
 
 def variational_search(
-    problem: Problem, residual: Callable[[Tensor], Tensor], u: Tensor
+    problem: Problem, residual: Callable[[Tensor], Tensor], u: Tensor, model_error: bool = True
 ) -> BatchedLBFGS:
-    """L-BFGS on ½‖u‖² + ½‖residual(u) / σ‖², beginning at u."""
+    """L-BFGS on ½‖u‖² + ½‖residual(u) / σ‖², beginning at u.
+
+    σ² is raised by a hundredth of the first squared misfit: always with `model_error`, and else
+    only where there is no noise.
+    """
 
     def squares(u: Tensor) -> Tensor:
         return problem.relative(residual(u)).square().sum(2)
 
     noise = (problem.measurement.sigma / problem.unit).square()
-    weights = (1 / (noise + LEAST_NOISE**2 * squares(u) / problem.counts)).nan_to_num(0, 0)
+    floor = LEAST_NOISE**2 * squares(u) / problem.counts
+    weights = (1 / (noise + floor * (model_error | (noise == 0)))).nan_to_num(0, 0)
 
     @torch.enable_grad()
     def evaluate(u: Tensor) -> tuple[Tensor, Tensor]:
