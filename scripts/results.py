@@ -171,8 +171,8 @@ def cell(path: str, spec: str | None) -> str:
         value, error = figures[keys[-1]], figures.get(f"{keys[-1]}_se")
     except (KeyError, IndexError):
         sys.exit(f"Error: a table asks for {{{{{path}}}}}, which results/{name}.json lacks.")
-    if isinstance(value, str):
-        return value
+    if value is None or isinstance(value, str):  # metrics.json has null where samples diverged.
+        return value or "diverges"
     if spec:
         return format(value, spec)
     return with_error(value, error) if isinstance(error, float) and error > 0 else plain(value)

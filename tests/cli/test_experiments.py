@@ -91,7 +91,7 @@ def test_the_papers_recipes_have_its_sizes(name, train_cases, S_max):
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("paper/")])
 def test_the_cpu_schedules_keep_the_papers_loss_and_sampler(name):
     paper, cpu = (config("train", f"experiment={name}", f"compute={c}") for c in ("paper", "cpu"))
-    assert cpu.curriculum.steps <= 4000 and cpu.optimizer.name == "muon"
+    assert cpu.curriculum.steps <= 5000 and cpu.optimizer.name == "muon"
     cpu.objective.merge_with({k: v for k, v in paper.objective.items() if "checkpointing" in k})
     assert (cpu.objective, cpu.calibration) == (paper.objective, paper.calibration)
     assert cpu.model.net._target_ == paper.model.net._target_

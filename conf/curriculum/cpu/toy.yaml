@@ -2,7 +2,7 @@ defaults:
   - /curriculum/growing@_here_
   - _self_
 
-steps: 4000
+steps: 5000
 S_max: 10
 batch_size: 1024
 lr: 1.0e-2
