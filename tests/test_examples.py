@@ -66,6 +66,13 @@ def test_camera(run):
     assert mse(estimate[1:], truth[1:]) < 0.7 * mse(0, truth[1:])
 
 
+def test_broken_sensor(run):
+    with pytest.warns(smdp.SuspectWarning, match="worst readings: [^;]*x=20, y=9"):
+        v = run("broken_sensor")
+    assert v["broken"].suspect.all() and not v["sound"].suspect.any()
+    assert v["worst"] == (20, 9)
+
+
 def test_own_trainer(run):
     v = run("own_trainer", STEPS=60, CASES=200)
     assert v["error"] < 0.7 * v["uncorrected"]
