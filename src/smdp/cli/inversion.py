@@ -15,6 +15,7 @@ from smdp.labels.results import as_the_input
 from smdp.model.given import checked_context
 from smdp.model.model import Model
 from smdp.model.result import Inversion
+from smdp.model.unpacking import point_out_unit_of_sigma
 from smdp.problem.grid import GridOperator
 from smdp.problem.stations import Stations
 from smdp.problem.unknowns import SIGMA
@@ -69,6 +70,7 @@ def invert_file(
     d, given = model.layout, _read(model, source, key, axes)
     for line in (f"Read {source.name}: {given.layout}", *given.notes):
         say(line)
+    point_out_unit_of_sigma(given.labels, options.get("sigma"))
     if given.sigma is not None and options.get("sigma") is not None:
         say(f"sigma={options['sigma']} replaces the table's noise.")
     elif given.sigma is not None and SIGMA not in d.unknown:

@@ -26,7 +26,7 @@ from smdp.model.file import write_model
 from smdp.model.given import checked_context, checked_measurement, is_table
 from smdp.model.request import MOST_FRAMES, Request, frames_back
 from smdp.model.result import Inversion
-from smdp.model.unpacking import Parameters, unpacked
+from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.grid import GridOperator
 from smdp.problem.operator import Measurement
@@ -264,6 +264,7 @@ class Model(Components):
                     self.description, y, context, parameters, frames=frames, inverting=True
                 )
             device = (y := as_tensor(y, "measurement")).device
+        point_out_unit_of_sigma(labels, sigma)
         if is_xarray(context):
             context = static_fields(context, self.layout.grid, labels)[0]
         # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.

@@ -1,6 +1,5 @@
 """Turning what a caller hands to a model into tensors in the model's own order and units."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import alignment_of, from_xarray, static_fields
 from smdp.labels.layout import Labels
 from smdp.model.description import Description
+from smdp.support.errors import warn
 from smdp.support.inputs import as_tensor
 
 Parameters = Mapping[str, Any] | None
@@ -40,10 +40,9 @@ def unpacked(
             states, d.state_shape, d.channel_names, wanted, frames=frames, trained=reference
         )
         if context is not None and not is_xarray(context) and alignment_of(labels).reorders:
-            warnings.warn(
+            warn(
                 "The state was reordered to match the training data, but the context is a bare "
-                "array, which must be in that order already. Pass it with its coordinates.",
-                stacklevel=4,
+                "array, which must be in that order already. Pass it with its coordinates."
             )
         context = static if own_context else context
         numbers = {name: x for name, x in numbers.items() if name in d.parameters}
@@ -54,3 +53,9 @@ def unpacked(
     if is_xarray(context):
         context = static_fields(context, d.state_shape[1:], reference, labels)[0]
     return as_tensor(states, "state"), context, parameters, labels
+
+
+def point_out_unit_of_sigma(labels: Labels | None, sigma: Any) -> None:
+    """A bare number is in the training data's units, which may not be those of the input."""
+    if sigma is not None and any(factor != 1 for factor, _ in alignment_of(labels).channels):
+        warn("The input was converted to the training data's units, and sigma= is taken in those.")

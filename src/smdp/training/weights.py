@@ -12,6 +12,8 @@ from smdp.training.tuning import shrink_physics
 
 Weights = dict[str, Tensor]
 
+_FAVOUR = 0.15  # by which a flow's last weights may score worse, and still be kept
+
 
 class KeptWeights(L.Callback):
     """Lets validation see the averaged weights, and remembers those that score best.
@@ -57,7 +59,10 @@ class KeptWeights(L.Callback):
         module = pl_module.to(trainer.strategy.root_device)
         _assign(module, self.averaged or module.trained_weights())
         if module.validation.keep_best and self.best:
-            self._consider(module, module.judge.score(module.model, module.data.splits))
+            last = module.judge.score(module.model, module.data.splits)
+            # A flow's samples go on improving after its mean has settled.
+            favour = _FAVOUR * abs(last) * module.validation.sign * (module.stage.trains == "flow")
+            self._consider(module, last - favour)
             _assign(module, self.best)
             if module.stage.trains == "physics":
                 shrink_physics(module.model, module.data.splits, module.judge, self.best_cost)
