@@ -114,3 +114,13 @@ def test_more_sensors_do_no_harm(flow_error):
 def test_outer_iterations_that_run_away_are_not_kept(flow_error):
     with pytest.warns(UserWarning, match="ran away in 1 of 1"):
         assert flow_error(500, decimals=2) == flow_error(500, decimals=2, passes=1)
+
+
+def test_a_stuck_sensor_is_named_although_the_answer_fits_it():
+    model = smdp.load("pretrained:sparse_flow")
+    start = SparseFlowStarts().draw(range(2), np.random.default_rng(0))[0]
+    seen = model.observe(model.simulate(start), seed=0)
+    x, y = (~seen[1, 0].isnan()).nonzero()[250].tolist()
+    seen[1, 0, x, y] = 1.5
+    with pytest.warns(smdp.SuspectWarning, match=f"readings: [^;]*x={x}, y={y} reads 1.5"):
+        assert model.invert(seen, passes=3).suspect.tolist() == [False, True]

@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 
+import smdp
 from smdp import SmdpError, Stations
 from smdp.problem.gaps import with_gaps
 from smdp.problem.interpolation import interpolate
@@ -88,3 +90,18 @@ def test_normal_scores_are_standard_and_map_back_into_the_training_range():
     assert scores[:, 0].mean().abs() < 0.02 and scores[:, 0].std() == pytest.approx(1, abs=0.02)
     torch.testing.assert_close(unknowns.values(scores), given, rtol=1e-3, atol=1e-9)
     assert unknowns.values(torch.tensor([[-50.0, 50]]))["kappa"] >= values[:, 0].min().float()
+
+
+def test_times_are_on_the_clock_of_the_training_data():
+    clock = {"time": 1900 + 0.5 * np.arange(7)}
+    values = np.broadcast_to(clock["time"][:, None], (5, 7, 8))
+    data = smdp.WindowData(xr.DataArray(values, dims=["case", "time", "x"], coords=clock))
+    layout = Layout([1, 8], data.splits.dt, 6, periodic=[False], labels=data.splits.labels)
+    stations, states = (
+        Stations(3, times=(1901, 1902), sigma=1e-6).settle(layout),
+        torch.tensor(values),
+    )
+    table = stations.write(stations.measure(states[:, :, None], np.random.default_rng(0)))
+    np.testing.assert_allclose(table.value, table.t, atol=1e-4)
+    frames = stations.read_table(table, None, states).places[..., 1]
+    assert frames.min() >= 2 and frames.max() <= 4

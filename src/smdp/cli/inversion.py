@@ -166,11 +166,11 @@ def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndS
 
 def _read_readings(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
     """Readings that are no states: a table for stations, and an array for another operator."""
-    stations = isinstance(model.operator, Stations)
+    stations = model.operator if isinstance(model.operator, Stations) else None
     if axes or (key and stations):
         raise SmdpError("key= and axes= name states in a file, and this model takes readings.")
     if stations:  # `invert` reads the table itself. Only the number of its cases is needed here.
-        table = read_readings(source, model.layout.domain(along=True))
+        table = read_readings(source, stations.domain)
         return EndStates(states=np.zeros(len(table.cases)), context=None, layout=table.layout)
     try:
         stored = np.load(source)

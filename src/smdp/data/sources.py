@@ -72,6 +72,9 @@ def _kept_labels(source: Trajectories, dt: float | None) -> Labels | None:
     if not (labels := source.labels):
         return None
     clock = labels["time"] and dt and labels["time"] | {"origin": source.epoch, "step": dt}
+    if clock and source.times is not None:
+        firsts = np.asarray(source.times)[..., 0]
+        clock["first"] = float(firsts.min()) if not np.ptp(firsts) else None
     return for_any_case(labels) | {"time": clock or None}
 
 

@@ -11,6 +11,7 @@ from smdp.nets.scaled import ScaledNet, per_channel
 from smdp.problem.covariance import Covariance
 from smdp.problem.ensemble import Analysis, Ensemble
 from smdp.problem.grid import GridOperator
+from smdp.problem.kriging import left_out
 from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
 
@@ -85,6 +86,15 @@ class AnalysisNet(nn.Module):
         error = covariance.kriging_error(seen, sigma / self.net.std, white)
         measured = _over_grid(seen.flatten(2).any(2), error)
         return error * measured * per_channel(self.net.std.nan_to_num(posinf=0), error)
+
+    def left_out(self, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value of one end state minus its kriging from the others, and the std of that."""
+        anomaly, std = self.net.normalize(end[None])[0] - self.mean[-1], self.net.std
+        pairs = [left_out(self.modes, *own) for own in zip(self.power[-1], anomaly, strict=True)]
+        errors, sizes = (
+            torch.stack(x) * per_channel(std, end[None]) for x in zip(*pairs, strict=True)
+        )
+        return errors, sizes
 
     def interpolate(self, states: Tensor) -> Tensor:
         """States with their gaps closed by kriging alone."""

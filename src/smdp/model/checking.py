@@ -52,7 +52,9 @@ def p_values(
     p = np.min(list(by_statistic.values()), axis=0)
     if (suspects := np.flatnonzero(p < SUSPECT)).size:
         lines = [
-            _finding(problem, ensemble, case, {name: v[case] for name, v in by_statistic.items()})
+            _finding(
+                model, problem, ensemble, case, {name: v[case] for name, v in by_statistic.items()}
+            )
             for case in suspects[np.argsort(p[suspects])][:_CASES_NAMED]
         ]
         opening = (
@@ -83,16 +85,26 @@ def with_misfit(result: Inversion, problem: Problem, ensemble: Ensemble) -> Inve
     )
 
 
-def _finding(problem: Problem, ensemble: Ensemble, case: int, p: dict[str, float]) -> str:
+def _finding(
+    model: Components, problem: Problem, ensemble: Ensemble, case: int, p: dict[str, float]
+) -> str:
     unusual = sorted((name for name in p if p[name] < SUSPECT), key=p.__getitem__)
     text = f"Case {case} (p = {p[unusual[0]]:.1g}). Unusually large: {', '.join(unusual[:3])}."
     if {MISFIT, WORST_READING} & {*unusual}:
         text += " A broken sensor, undeclared noise or other physics can cause that."
-    if ensemble.residuals is None:
-        return text
-    residual = ensemble.residuals[:, case].nanmean(0).where(problem.measured[case], 0)
-    own = problem.take(torch.tensor([case], device=residual.device))
-    sizes = own.standardised(residual[None])[0].abs().nan_to_num(0)
+    own = problem.take(torch.tensor([case], device=model.device))
+    residual = sizes = torch.full_like(own.measurement.values[0], torch.nan)
+    if model.fill and model.layout.grid and not own.measurement.sigma.any():
+        # Without noise, the answer bends to fit a wrong value. The other readings do not.
+        residual = residual.clone()
+        residual[-1], deviations = model.fill.left_out(own.measurement.values[0, -1])
+        sizes = residual / deviations
+    if sizes.isnan().all():
+        if ensemble.residuals is None:
+            return text
+        residual = ensemble.residuals[:, case].nanmean(0).where(problem.measured[case], 0)
+        sizes = own.standardised(residual[None])[0]
+    sizes = sizes.abs().nan_to_num(0)
     worst = []
     for flat in sizes.flatten().topk(min(_READINGS_NAMED, int(own.counts.sum()))).indices.tolist():
         index = tuple(int(i) for i in np.unravel_index(flat, sizes.shape))

@@ -79,6 +79,24 @@ def krige(modes: Modes, power: Tensor, y: Tensor, sigma: Tensor, tolerance: floa
     return result.view_as(y)
 
 
+def left_out(modes: Modes, power: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """For one field y (*grid): each value minus what all others predict, and that error's std.
+
+    Both are NaN where nothing was measured, and everywhere if the points are too many.
+    """
+    errors, deviations = torch.full((2, y.numel()), torch.nan).to(y)
+    cells = (~y.isnan()).flatten().nonzero()[:, 0]
+    if 1 < len(cells) ** 2 <= _MATRIX_VALUES:
+        kernel = modes.ifft(power[None])
+        variance = kernel.flatten()[0]
+        matrix = _Matrix(modes, ~y.isnan(), kernel / variance, power, y.new_full((1, 1), _NUGGET))
+        entries = _entries(matrix, cells[None], y.new_ones(1, len(cells)))[0]
+        precision = torch.linalg.inv_ex(entries)[0]
+        errors[cells] = precision @ y.flatten()[cells] / precision.diagonal()
+        deviations[cells] = (variance / precision.diagonal()).sqrt()
+    return errors.view_as(y), deviations.view_as(y)
+
+
 def _wiener(power: Tensor, noise: Tensor) -> Tensor:
     return torch.where(noise > 0, power / (power + noise), 1)
 

@@ -68,6 +68,13 @@ class Layout:
         """The channels of the context that the user passes."""
         return (self.context_shape or [0])[0] - len(self.parameters) - self.land
 
+    @property
+    def data_times(self) -> np.ndarray:
+        """The frames' times on the training data's own clock, if all its cases share one."""
+        first = ((self.labels or {}).get("time") or {}).get("first")
+        first = self.start_time if first is None or self.timeless else first
+        return first + self.dt * np.arange(self.span + 1)
+
     def channel_of(self, parameter: str) -> int:
         """The channel of the context that holds this parameter."""
         return self.given_context + list(self.parameters).index(parameter)

@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.labels.domain import Domain, locate_places, place_columns
 from smdp.problem.interpolation import interpolate
 from smdp.problem.layout import Layout
 from smdp.problem.observation import channel_indices, sigma_by_channel
@@ -120,13 +122,13 @@ class Stations(ObservationOperator):
         )
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
-        columns = ", ".join([*self.layout.domain(along=True).dims, "t", "value", "sigma"])
+        columns = ", ".join([*self.domain.dims, "t", "value", "sigma"])
         raise SmdpError(f"This model takes a DataFrame or a file with the columns {columns}.")
 
     def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
         from smdp.labels.readings import read_readings  # It imports pandas.
 
-        table = read_readings(source, self.layout.domain(along=True))
+        table = read_readings(source, self.domain)
         for note in table.notes:
             say(note)
         frames = np.full(len(table.value), self.layout.span) if table.frame is None else table.frame
@@ -166,7 +168,7 @@ class Stations(ObservationOperator):
 
         values, sigma, places = (x.cpu().double().numpy() for x in measurement)  # type: ignore[union-attr]
         case, slot = np.nonzero(~np.isnan(values))
-        places, domain = places[case, slot], self.layout.domain(along=True)
+        places, domain = places[case, slot], self.domain
         table = DataFrame({"case": case, "t": self._times(places[:, 1])})
         for axis, dim in enumerate(domain.dims):
             table[dim] = self._coordinates(places[:, 2 + axis], axis)
@@ -196,11 +198,16 @@ class Stations(ObservationOperator):
 
     def name_of(self, measurement: Measurement, case: int, index: tuple[int, ...]) -> str:
         channel, frame, *cells = _places(measurement)[case][index].cpu().double().numpy()
-        domain, names = self.layout.domain(along=True), [f"t={self._times(frame):.4g}"]
+        domain, names = self.domain, [f"t={self._times(frame):.4g}"]
         names += [
             f"{dim}={self._coordinates(cells[i], i):.4g}" for i, dim in enumerate(domain.dims)
         ]
         return f"channel {domain.name_of(int(channel))} at {', '.join(names)}"
+
+    @property
+    def domain(self) -> Domain:
+        """What its tables are read by."""
+        return replace(self.layout.domain(along=True), times=self.layout.data_times)
 
     @property
     def sigma_bounds(self) -> Tensor:
@@ -224,21 +231,18 @@ class Stations(ObservationOperator):
         layout = self.layout
         if self.times is None:
             return layout.span, layout.span
-        margin = _SAME_FRAME * layout.dt
+        margin, (first, last) = _SAME_FRAME * layout.dt, layout.data_times[[0, -1]]
         for time in self.times:
-            require_number(
-                "observation.times", time, layout.start_time - margin, layout.end_time + margin
-            )
-        frames = (np.sort(self.times) - layout.start_time) / layout.dt
+            require_number("observation.times", time, first - margin, last + margin)
+        frames = (np.sort(self.times) - first) / layout.dt
         return tuple(frames.clip(0, layout.span))
 
     def _cells(self, places: Any) -> np.ndarray:
         from pandas import DataFrame
 
-        from smdp.labels.domain import locate_places, place_columns
         from smdp.labels.headers import from_frame
 
-        domain = self.layout.domain(along=False)
+        domain = self.domain
         try:
             frame = DataFrame(places, columns=None if isinstance(places, dict) else domain.dims)
         except ValueError as error:
@@ -248,10 +252,10 @@ class Stations(ObservationOperator):
         return locate_places(table := from_frame(frame), place_columns(table, domain), domain)[0]
 
     def _times(self, frames: Any) -> Any:
-        return self.layout.start_time + self.layout.dt * frames
+        return self.layout.data_times[0] + self.layout.dt * frames
 
     def _coordinates(self, cells: Any, axis: int) -> Any:
-        ticks = self.layout.domain(along=False).ticks(axis)
+        ticks = self.domain.ticks(axis)
         ticks = np.append(ticks, 2 * ticks[-1] - ticks[-2:][0])  # across a periodic axis's seam
         return np.interp(cells, np.arange(len(ticks)), ticks)
 
