@@ -97,7 +97,7 @@ class Model(Components):
             passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
             correct: whether each sample is fitted to the measurement through the solver. The model
-                stores a default.
+                stores a default, which holds for its default noise.
             check: whether to run each sample forward, and to judge the case; see `Inversion`.
             then: steps of your own, `step(problem, ensemble, rng) → ensemble`, to run last.
         """

@@ -101,6 +101,8 @@ class Request:
         if not model.corrects and method != "physics_only":
             raise SmdpError("A diffusion prior cannot invert. Run it with smdp.evaluate.")
         whole = frames == model.layout.span and method != "physics_only"
+        if correct is None and model.flow is None and noise not in (None, defaults.noise):
+            correct = False  # The correction and its inflation were validated for that noise only.
         correct = _corrects(model, method == "sde" and whole, correct)
         if model.flow is not None:
             _refuse_reverse_settings(method, whole, C, noise, passes)
