@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import pytest
 import torch
@@ -14,6 +15,8 @@ def isolated(tmp_path_factory):
     os.environ["SMDP_LPIPS_BACKBONE"] = str(folder / "absent.pt")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    # A shell starts a background job with Ctrl-C ignored, and some tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Each full collection would walk all that torch, Lightning and PhiFlow have imported.
     gc.freeze()
     gc.set_threshold(50_000)
