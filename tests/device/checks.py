@@ -17,6 +17,7 @@ from smdp import metrics
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 from smdp.systems.toy import AffineDrift
+from smdp.training.tuning import Calibration
 
 sys.path.insert(0, str(Path(__file__).parent))
 from watch import find_device
@@ -51,6 +52,16 @@ def on_device(watch, monkeypatch):
         plain(self, **options | {"accelerator": "auto", "devices": 1})
 
     monkeypatch.setattr(L.Trainer, "__init__", wraps(L.Trainer.__init__)(build))
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    """The stand-in is slow, so the check has few cases, and a correction one round."""
+    few = partial(Calibration, correct_cases=0, check_cases=6)
+    monkeypatch.setattr("smdp.training.fit.Calibration", few)
+    monkeypatch.setattr("smdp.inference.correction._SOLVER_RUNS", 1)
+    monkeypatch.setattr("smdp.inference.kalman._ROUNDS", 1)
+    monkeypatch.setattr("smdp.inference.flow._STEPS", 3)
 
 
 @cache
@@ -164,7 +175,7 @@ def test_sampling_and_refining_need_no_float64(watch):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_training_on_measurements_needs_no_float64(on_device):
+def test_training_on_measurements_needs_no_float64(on_device, briefly):
     start = torch.randn(12, 1, 8, generator=torch.Generator().manual_seed(0)).cumsum(2)
     data = torch.stack([start, 0.9 * start], 1)
     sensors = smdp.Observation(sensors=3, sigma=0.1)
@@ -183,6 +194,34 @@ def test_a_pass_with_a_lead_agrees_with_the_cpu_and_its_iterations_never_wait(wa
     close(model.invert(seen, passes=2).mean, expected, 1e-2)
     two, three = (watch.cost(partial(model.invert, seen, passes=n))[1] for n in (2, 3))
     assert two == three
+
+
+class Fading(smdp.Physics):
+    def step(self, x, dt):
+        return 0.9 * x
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("correction", ["variational", "kalman", "importance"])
+def test_a_flow_its_check_and_its_correction_need_no_float64(on_device, briefly, correction):
+    rng, sigma = np.random.default_rng(0), {"low": 0.1, "high": 0.3}
+    starts = rng.normal(size=(60, 1, 8)).cumsum(2)
+    data = states = np.stack([starts, 0.9 * starts], 1)
+    physics, observation, unknown = Fading(), smdp.Stations(3, sigma=sigma), []
+    if correction == "kalman":
+        physics = smdp.Simulator(lambda x, dt, rate: x * rate[:, None, None], dt=1, batched=True)
+        data = smdp.simulate(physics, starts, 2, {"rate": rng.uniform(0.5, 1, 60)})
+        states, unknown = data.state.values, ["rate"]
+    if correction == "importance":
+        data = states = data[:, :, 0, :2]
+        observation, unknown = smdp.Observation(sigma=sigma), ["sigma"]
+    model = smdp.fit(data, physics, observation=observation, unknown=unknown, max_steps=1)
+    seen = model.observe(states[:1], seed=0)
+    expected, found = model.cpu().invert(seen), model.to(DEVICE).invert(seen)
+    close(found.mean, expected.mean, 1e-3)
+    close(found.p_value, expected.p_value, 1e-2)
+    result = model.invert(seen, "sde", 4, 0, correct=True)
+    assert result.misfit.median() < 2 and model.forecast(result, 1).isfinite().all()
 
 
 KINDS = ["MSE", "CRPS", "Coverage", "RankHistogram", "SpectralError", "Divergence", "PosteriorQ"]
