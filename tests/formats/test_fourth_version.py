@@ -9,12 +9,20 @@ import smdp
 
 FOLDER = Path(__file__).parent / "v4" / "flow"
 RECIPE = [
-    *"""
-    experiment=release dataset.starts.resolution=8 dataset.batch=8 observation.count=3
-    model.net={_target_:smdp.nets.unet.UNet,widths:[2],periodic:[true,true]} model.bfloat16=false
-    curriculum.steps=4 curriculum.batch_size=4 calibration.correct_cases=0 calibration.check_cases=8
-    validation.count=0 evaluation.methods=[ode]
-    """.split(),
+    *[
+        "experiment=release",
+        "dataset.starts.resolution=8",
+        "dataset.batch=8",
+        "observation.count=3",
+        "model.net={_target_:smdp.nets.unet.UNet,widths:[2],periodic:[true,true]}",
+        "model.bfloat16=false",
+        "curriculum.steps=4",
+        "curriculum.batch_size=4",
+        "calibration.correct_cases=0",
+        "calibration.check_cases=8",
+        "validation.count=0",
+        "evaluation.methods=[ode]",
+    ],
     *cases(8, 8, 2),
 ]
 
