@@ -16,6 +16,7 @@ from smdp.model.storage import PRETRAINED
 BUOYANCY = ["pretrained/buoyancy", "pretrained/buoyancy_tuned"]
 EXPERIMENTS = {
     **{name: [name] for name in ("toy", "heat", "lorenz", "sparse_flow", "kolmogorov")},
+    "release": ["release"],
     "buoyancy": [*BUOYANCY, "pretrained/buoyancy_finished"],
     "buoyancy_camera": [*BUOYANCY, "pretrained/buoyancy_camera"],
     "turbulence": ["turbulence", "pretrained/turbulence_finished"],

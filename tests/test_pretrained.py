@@ -24,7 +24,7 @@ def scores(tmp_path):
 
 def test_each_is_under_4_megabytes():
     sizes = [path.stat().st_size for path in PRETRAINED.glob("*.safetensors")]
-    assert len(sizes) == 8 and max(sizes) < 4e6
+    assert len(sizes) == 9 and max(sizes) < 4e6
 
 
 def test_toy(scores):

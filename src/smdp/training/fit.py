@@ -38,6 +38,8 @@ from smdp.training.ranks import joined, on_first, run_on_ranks, torchrun_size
 from smdp.training.trainer import make_trainer, save_and_calibrate, train
 from smdp.training.tuning import Calibration, Validation
 
+_FEWEST_TRIED = 4
+
 
 def fit(
     data: Any,
@@ -176,7 +178,11 @@ def _require_same(identity: dict[str, Any], stored: dict[str, Any]) -> None:
 
 def _finish(model: Model, data: WindowData, folder: Path | None) -> tuple[Description, Tensors]:
     """Calibrate, and write the results. Returns what the other processes need of the model."""
-    save_and_calibrate(model, data.splits, Validation(), Calibration(), folder)
+    # Without gradients, each case of the trial takes as many runs as a small data set.
+    affordable = max(_FEWEST_TRIED, data.splits.train_cases // 1000)
+    tried = defaults.CORRECT_CASES if model.physics.differentiable else affordable
+    calibration = Calibration(correct_cases=min(tried, defaults.CORRECT_CASES))
+    save_and_calibrate(model, data.splits, Validation(), calibration, folder)
     if folder:
         write_results(folder, folder.name, Bench(model, data.splits, _protocol()))
     return model.description, {name: x.cpu() for name, x in model.state_dict().items()}

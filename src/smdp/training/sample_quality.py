@@ -100,6 +100,7 @@ def choose_correction(model: Model, batches: Sequence[Cases]) -> None:
 
     if (plain := quality(drawn)).misfit <= _FITS_ALREADY:
         return
+    say(f"Trying the correction of samples on {len(truth)} validation cases, once or twice.")
     tried = {1.0: corrected(1.0)}
     if (spread := tried[1.0].spread) < _WELL_SPREAD:
         # The fit takes back a part of the inflation.
