@@ -73,6 +73,24 @@ def test_broken_sensor(run):
     assert v["worst"] == (20, 9)
 
 
+def test_release(run, monkeypatch):
+    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    v = run("release", STEPS=2, CASES=20)
+    u = v["result"].parameters["u"]
+    assert len(v["table"]) == 64 and u.abs().max() <= 0.3 and u.std() > 0.05
+    # The wind and the diffusion move the pollutant, and keep its amount.
+    amounts = (x.sum((2, 3, 4)) for x in (v["tomorrow"], v["result"].samples))
+    np.testing.assert_allclose(*amounts, atol=1e-2)
+
+
+def test_lynx_hare(run, monkeypatch):
+    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    v = run("lynx_hare", STEPS=2, CASES=100)
+    sigma, paths = v["result"].parameters["sigma"], v["paths"]
+    assert sigma.shape == (400, 1, 2) and sigma.min() >= 0.05 and sigma.max() <= 1
+    assert paths.shape == (400, 29, 2) and np.median(paths[:, 0]) > 1
+
+
 def test_own_trainer(run):
     v = run("own_trainer", STEPS=60, CASES=200)
     assert v["error"] < 0.7 * v["uncorrected"]

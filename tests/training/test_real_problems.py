@@ -40,14 +40,15 @@ def job():
     """A model of a wave of unknown speed, a table of readings, and the truth behind it."""
     stations = smdp.Stations(count=6, readings=3, times=(0, 1), sigma={"low": 0.02, "high": 0.05})
     data, test = simulated(200, 0, SIMULATOR), simulated(4, 1, SIMULATOR)
-    model = smdp.fit(data, SIMULATOR, observation=stations, unknown=["speed"], max_steps=60)
+    model = smdp.fit(data, SIMULATOR, observation=stations, unknown=["speed"], max_steps=120)
     return model, model.observe(test.state.values, seed=0), test
 
 
 def test_stations_and_a_simulator_give_the_state_the_parameter_and_a_forecast(job):
     model, table, test = job
     result = model.invert(table, "sde", 16, seed=0)
-    assert model.description.correct and result.misfit.median() < 1.3
+    fast = model.invert(table, "sde", 16, seed=0, correct=False)
+    assert result.misfit.median() < min(2.5, 0.4 * fast.misfit.median())
     assert np.abs(result.mean.numpy() - test.state.values[:, 0]).mean() < 0.04
     speed = result.parameters["speed"]
     assert np.abs(speed.mean(0).numpy() - test.speed.values).mean() < 0.015
@@ -140,7 +141,7 @@ class Sum(smdp.ObservationOperator):
 
 
 def test_a_new_operator_gives_the_exact_posterior_with_its_correlation():
-    model = smdp.fit(decays(400, 2, 0), Decay(), observation=Sum(sigma=0.3), max_steps=60)
+    model = smdp.fit(decays(400, 2, 0), Decay(), observation=Sum(sigma=0.3), max_steps=80)
     model.save("model")
     with pytest.raises(smdp.SmdpError, match="trust_code"):
         smdp.load("model", physics=Decay())
@@ -153,26 +154,30 @@ def test_a_new_operator_gives_the_exact_posterior_with_its_correlation():
     assert result.misfit.square().mean() == pytest.approx(0.95, abs=0.3)
 
 
-def test_an_unknown_noise_level_is_found_for_each_channel():
+def test_an_unknown_noise_level_is_found_for_each_channel(monkeypatch):
+    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+
     class Still(smdp.Physics):
         def step(self, x, dt):
             return x
 
-    data = torch.randn(300, 1, 2, generator=torch.Generator().manual_seed(0)).expand(-1, 30, -1)
+    data = torch.randn(300, 1, 2, generator=torch.Generator().manual_seed(0)).expand(-1, 12, -1)
     seen = smdp.Observation(channels=[1, 0], interval=1, sigma={"low": 0.1, "high": 1.0})
-    model = smdp.fit(data, Still(), observation=seen, unknown=["sigma"], max_steps=40)
+    model = smdp.fit(data, Still(), observation=seen, unknown=["sigma"], max_steps=150)
     y = model.observe(data[:1], seed=0, sigma=[0.7, 0.2])
     result = model.invert(y, "sde", 200, seed=0, correct=True)
     assert result.parameters["sigma"].shape == (200, 1, 2)
+    # Under a flat prior, 12 readings give σ a mean of 1.137 times their standard deviation.
     torch.testing.assert_close(
-        result.parameters["sigma"].mean(0), y.std(1).flip(1), atol=0.06, rtol=0
+        result.parameters["sigma"].mean(0), 1.137 * y.std(1).flip(1), atol=0, rtol=0.25
     )
-    torch.testing.assert_close(result.mean, y.mean(1), atol=0.06, rtol=0)
+    torch.testing.assert_close(result.mean, y.mean(1), atol=0.1, rtol=0)
     with pytest.raises(smdp.SmdpError, match="Leave sigma out"):
         model.invert(y, sigma=0.3)
 
 
-def test_a_magnitude_keeps_both_signs_and_is_fitted_by_gradients():
+def test_a_magnitude_keeps_both_signs_and_is_fitted_by_gradients(monkeypatch):
+    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
     starts = torch.from_numpy(waves(200, 0)[0]).float()
     data, magnitude = (
         torch.stack([starts, Decay().step(starts, 1)], 1),

@@ -40,15 +40,16 @@ class Flow(nn.Module):
     """z(τ) = τ z₁ + (1 − τ) ε leads from noise at τ = 0 to a sample z₁ at τ = 1.
 
     z₁ is the state's deviation from a first estimate, at unit size, with a constant channel for the
-    normal score of each unknown parameter. The noise ε has the spectrum of z₁. The net predicts z₁.
+    normal score of each unknown parameter. The noise ε has the covariance of z₁. The net predicts z₁.
 
     Attributes:
         size: (channels,), the root mean square of the deviation.
-        power: (channels, *modes), the spectrum of ε.
+        power, mixing: the `Covariance` of ε.
     """
 
     size: Tensor
     power: Tensor
+    mixing: Tensor
 
     def __init__(self, operator: ObservationOperator, regressed: int) -> None:
         super().__init__()
@@ -57,6 +58,7 @@ class Flow(nn.Module):
         self.modes, self.count = Modes.wrapped(layout.grid), layout.channels
         self.register_buffer("size", torch.ones(layout.channels))
         self.register_buffer("power", torch.ones(layout.channels, *self.modes.shape))
+        self.register_buffer("mixing", torch.eye(layout.channels))
 
     @staticmethod
     def channels(operator: ObservationOperator) -> tuple[int, int]:
@@ -84,7 +86,7 @@ class Flow(nn.Module):
 
     def noise(self, like: Tensor, rng: Generator | None) -> Tensor:
         """ε, for states like these."""
-        fields = Covariance(self.modes, self.power).colour(white_noise(like, rng))
+        fields = Covariance(self.modes, self.power, self.mixing).colour(white_noise(like, rng))
         return self._joined(
             fields, white_noise(like.new_empty(len(like), len(self.unknowns.names)), rng)
         )

@@ -12,7 +12,7 @@ from smdp.inference.importance import WIDENING
 from smdp.method.window import Window
 from smdp.model.model import Model
 from smdp.nets.scaled import per_channel
-from smdp.problem.covariance import Covariance
+from smdp.problem.covariance import Covariance, correlation_root
 from smdp.problem.operator import Measurement
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA
@@ -77,8 +77,9 @@ def fit_flow(model: Model, splits: Splits) -> None:
     errors = (starts - torch.cat([gridding.estimate(problem) for problem in problems])) / std
     size = errors.transpose(0, 1).flatten(1).square().nanmean(1).sqrt().clamp(min=1e-4)
     flow.size.copy_(size * model.space.std)
-    power = Covariance.fit(flow.modes, errors / per_channel(size, errors)).power
-    flow.power.copy_(power + _WHITE_SHARE)
+    covariance = Covariance.fit(flow.modes, errors / per_channel(size, errors))
+    flow.power.copy_(covariance.power + _WHITE_SHARE)
+    flow.mixing.copy_(correlation_root(covariance.whiten(errors.nan_to_num(0, 0, 0))))
 
 
 def _measured(model: Model, splits: Splits, most: int) -> tuple[Tensor, list[Problem]]:

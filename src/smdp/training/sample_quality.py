@@ -140,7 +140,8 @@ def fit_check(model: Model, splits: Splits, most: int) -> None:
     request = Request.of(model, "sde", correct=False)
     # The samples are drawn around the estimate, so its steps need to run only once.
     estimating, sampling = Request.of(model, "ode").steps(model, 1), request.steps(model, 1)
-    shared = len(estimating) if sampling[: len(estimating)] == estimating else 0
+    alike = all(type(a) is type(b) for a, b in zip(estimating, sampling, strict=False))
+    shared = len(estimating) * alike
     found: dict[str, list[dict[str, Tensor]]] = {"ode": [], "sde": []}
     given = []
     for repeat in range(repeats):

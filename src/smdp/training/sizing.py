@@ -74,7 +74,8 @@ class Sizes:
         looks = _FLOW_LOOKS * (4 if self.data.shifts else 1) * self.data.splits.train_cases
         steps = min(looks / batch_size, _FLOW_WORK / (cells * batch_size + _CALL), _FLOW_STEPS[1])
         steps = max(_FLOW_STEPS[0], int(round(steps, -2)))
-        lr = defaults.FLOW_LR if self.grid else defaults.FLOW_LR_OF_VECTORS
+        # At the full rate, a long run of an MLP learns little until the rate decays.
+        lr = defaults.FLOW_LR * (1 if self.grid else math.sqrt(500 / steps))
         return {"steps": steps, "batch_size": batch_size, "S_max": 2, "lr": lr}
 
     def flow_net(self) -> NetMaker:
