@@ -81,7 +81,12 @@ class Flow(nn.Module):
         # At τ = 0, z is mere noise. Hiding it makes the posterior mean a function of y alone.
         seen = z / variance.sqrt() * (t > 0)
         shift, gate = net.unscaled([seen, given.planes], tau, given.context).chunk(2, dim=1)
-        fields, scores = ((1 + gate) * t / variance * z + shift).tensor_split([self.count], dim=1)
+        gaussian = t / variance * z
+        change = gate * gaussian + shift
+        # Scaled by the Gaussian answer's error, a vector's net cannot spoil the last steps. That of
+        # a field has to remove all of the noise there, wherever the field is empty.
+        change = change if self.modes.grid else change * (1 - t) / variance.sqrt()
+        fields, scores = (gaussian + change).tensor_split([self.count], dim=1)
         return self._joined(fields, self._over_grid(scores))
 
     def noise(self, like: Tensor, rng: Generator | None) -> Tensor:
