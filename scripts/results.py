@@ -173,6 +173,8 @@ def cell(path: str, spec: str | None) -> str:
         sys.exit(f"Error: a table asks for {{{{{path}}}}}, which results/{name}.json lacks.")
     if value is None or isinstance(value, str):  # metrics.json has null where samples diverged.
         return value or "diverges"
+    if isinstance(value, list):
+        return ", ".join(format(item, spec or ".3g") for item in value)
     if spec:
         return format(value, spec)
     return with_error(value, error) if isinstance(error, float) and error > 0 else plain(value)
