@@ -124,3 +124,10 @@ def test_a_stuck_sensor_is_named_although_the_answer_fits_it():
     seen[1, 0, x, y] = 1.5
     with pytest.warns(smdp.SuspectWarning, match=f"readings: [^;]*x={x}, y={y} reads 1.5"):
         assert model.invert(seen, passes=3).suspect.tolist() == [False, True]
+
+
+def test_release(scores):
+    few = ["+dataset.cases.train=100", "+dataset.cases.validation=1", "samples=4", "correct=false"]
+    got = scores("release", 12, "methods=[ode,sde,mean_field]", *few)
+    assert got["ode"]["mse"] < 0.6 * got["mean_field"]["mse"]
+    assert 0.6 < got["sde"]["spread_over_skill"] < 1.6

@@ -91,6 +91,10 @@ def es_mda(
             parameters[SIGMA] = draw_level(rows, residual, rng)
         d = _standardised(rows.given(parameters), residual) / math.sqrt(rounds)
         v = v + _weights(d, d + white_noise(d, rng), _nearest(v, neighbours)) @ v
+    # The data cannot undo the inflation of a parameter of which it says nothing. The prior can.
+    scores = v[:, cells:]
+    excess = (scores - scores.mean(0)).square().mean(0).sqrt().clamp(min=1)
+    v[:, cells:] = scores if inflation == 1 else torch.lerp(scores.mean(0), scores, 1 / excess)
     return replace(decoded(v), analysis=ensemble.analysis)
 
 
