@@ -58,7 +58,7 @@ class Cases:
     def analysed(self) -> Ensemble:
         """The ensemble after the model's analysis step."""
         if self.model.flow is not None:
-            raise NotApplicable("It needs whole end states, and a flow makes no analysis of them.")
+            raise NotApplicable("It needs whole end states, which this model does not estimate.")
         return self.after([self.model.analyse()])
 
     @property

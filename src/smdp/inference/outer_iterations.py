@@ -93,7 +93,8 @@ class OuterIterations(BatchedStep):
         if cases := int(ran_away.sum()):
             warn(
                 f"The outer iterations ran away in {cases} of {len(problem)} cases, which keep "
-                "their best iterate. Noise that sigma= does not declare, or rounding, causes that."
+                "their best iterate. Noise that sigma= does not declare, rounding, or a state "
+                "unlike the training data can cause that. Their misfit says how well they fit."
             )
         if cases := int((stopped & ~ran_away).sum()):
             warn(f"{cases} of {len(problem)} cases stopped improving before pass {self.passes}.")

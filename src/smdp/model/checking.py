@@ -99,11 +99,12 @@ def _finding(
         residual = residual.clone()
         residual[-1], deviations = model.fill.left_out(own.measurement.values[0, -1])
         sizes = residual / deviations
+    source = "the other readings"
     if sizes.isnan().all():
         if ensemble.residuals is None:
             return text
         residual = ensemble.residuals[:, case].nanmean(0).where(problem.measured[case], 0)
-        sizes = own.standardised(residual[None])[0]
+        sizes, source = own.standardised(residual[None])[0], "the solver"
     sizes = sizes.abs().nan_to_num(0)
     worst = []
     for flat in sizes.flatten().topk(min(_READINGS_NAMED, int(own.counts.sum()))).indices.tolist():
@@ -111,6 +112,6 @@ def _finding(
         value = float(own.measurement.values[0][index])
         worst.append(
             f"{problem.operator.name_of(problem.measurement, case, index)} reads {value:.3g} "
-            f"against a predicted {value - float(residual[index]):.3g}"
+            f"against {value - float(residual[index]):.3g} from {source}"
         )
     return f"{text} The worst readings: {'; '.join(worst)}."

@@ -88,7 +88,9 @@ class Progress(L.Callback):
         self.first_step, self.first_cpu_time = trainer.global_step, time.process_time()
         self.timed_from: tuple[int, float] | None = None
         self.has_forecast = False
-        say(f"Training {pl_module.stage.trains}: {trainer.max_steps - self.first_step:,} updates.")
+        left = trainer.max_steps - self.first_step
+        resumed = f", after the {self.first_step:,} of the checkpoint" if self.first_step else ""
+        say(f"Training {pl_module.stage.trains}: {left:,} updates{resumed}.")
         self.bar = progress_bar(
             f"training {pl_module.stage.trains}",
             trainer.max_steps,

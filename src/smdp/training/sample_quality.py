@@ -162,7 +162,10 @@ def fit_check(model: Model, splits: Splits, most: int) -> None:
             references[method] = reference.as_dict()
     model.description.defaults.references = references if "ode" in references else {}
     if not model.description.defaults.references:
-        say("There are too few validation cases for the check, so results have no p_value.")
+        say(
+            "There are too few validation cases for the check, so results have no p_value. "
+            "It needs 5, which takes about 50 trajectories."
+        )
 
 
 def _noisy_misfits(cases: Cases, ensemble: Ensemble) -> Tensor:

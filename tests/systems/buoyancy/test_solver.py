@@ -154,6 +154,13 @@ def test_constrain_is_an_orthogonal_projection_on_the_allowed_changes(make):
     close((allowed * b).sum(), (a * physics.constrain(b)).sum())
 
 
+def test_a_search_can_put_smoke_in_an_empty_cell():
+    physics = Buoyancy().with_context(contexts(16))
+    empty = torch.zeros_like(noise(16), requires_grad=True)
+    physics.project(empty)[:, 0].sum().backward()
+    assert torch.equal(empty.grad[:, 0] == 1, ~physics.solid())
+
+
 def test_projecting_brings_a_state_nearer_to_every_valid_one():
     physics = Buoyancy().with_context(contexts(16))
     x, valid = noise(16), physics.project(noise(16, seed=1))

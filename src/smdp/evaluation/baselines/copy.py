@@ -6,7 +6,7 @@ from smdp.evaluation.cases import NotApplicable
 
 def _method(bench: Bench) -> Method:
     if bench.model.flow is not None:
-        raise NotApplicable("It needs whole end states, and a flow makes no analysis of them.")
+        raise NotApplicable("It needs whole end states, which this model does not estimate.")
     return lambda cases, _: cases.end[None]
 
 

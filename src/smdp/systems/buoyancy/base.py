@@ -75,7 +75,8 @@ class BuoyancyBase(Physics, ABC):
     def project(self, x: Tensor) -> Tensor:
         """The nearest states with no divergence, no negative smoke and nothing in obstacles."""
         smoke, u, v = self.constrain(x).unbind(1)
-        return torch.stack([smoke.clamp(min=0), u, v], dim=1)
+        # `clamp` has no gradient at its bound, so a search could not put smoke in an empty cell.
+        return torch.stack([smoke.masked_fill(smoke < 0, 0), u, v], dim=1)
 
     def standard_context(self, context: Tensor) -> Tensor:
         return standard_context(context)
