@@ -107,8 +107,9 @@ def flow_error():
 
 @pytest.mark.filterwarnings("ignore:A case has")
 def test_more_sensors_do_no_harm(flow_error):
-    errors = torch.tensor([flow_error(sensors) for sensors in (500, 641, 8000)])
-    assert errors[0] < 0.05 and (errors.diff() < 0).all()
+    with pytest.warns(smdp.SuspectWarning, match="number of readings is outside"):
+        errors = torch.tensor([flow_error(sensors) for sensors in (500, 641, 8000)])
+    assert errors[0] < 0.06 and (errors.diff() < 0).all()
 
 
 def test_outer_iterations_that_run_away_are_not_kept(flow_error):

@@ -22,6 +22,7 @@ MISFIT, WORST_READING, OF_THE_END = "the misfit", "the largest residual", "of th
 _TINY = 1e-6  # of a usual value. Below it lies rounding.
 _LEAST_SCALE = 0.08  # A statistic that hardly varies in validation is trusted to this much only.
 _MOST_MEMBERS = 8
+_MARGIN = 0.3  # in the covariates, so about a third more or fewer readings
 
 
 def statistics(problem: Problem, ensemble: Ensemble) -> dict[str, Tensor]:
@@ -136,6 +137,12 @@ class Reference:
             t = (value - usual[:, i]) / (self.scales[i] * math.sqrt(1 + 1 / self.cases))
             p[name] = np.minimum(1, len(shared) * np.nan_to_num(stdtr(freedom, -t), nan=0))
         return p
+
+    def covers(self, given: Tensor) -> np.ndarray:
+        """Whether validation had about each case's noise and number of readings, (cases,)."""
+        x = _array(given)
+        # The log of the noise is left out, because it sets a trace of noise far from none.
+        return (abs(x - x.clip(*self.bounds))[:, 1:] < _MARGIN).all(1)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -40,7 +40,8 @@ class Flow(nn.Module):
     """z(τ) = τ z₁ + (1 − τ) ε leads from noise at τ = 0 to a sample z₁ at τ = 1.
 
     z₁ is the state's deviation from a first estimate, at unit size, with a constant channel for the
-    normal score of each unknown parameter. The noise ε has the covariance of z₁. The net predicts z₁.
+    normal score of each unknown parameter. The noise ε has the covariance of z₁.
+    The net predicts z₁.
 
     Attributes:
         size: (channels,), the root mean square of the deviation.

@@ -48,7 +48,8 @@ def p_values(
     if not found:
         return None
     reference = Reference(**references.get(request.method, references["ode"]))
-    by_statistic = reference.p_values(found, covariates(problem))
+    given = covariates(problem)
+    by_statistic = reference.p_values(found, given)
     p = np.min(list(by_statistic.values()), axis=0)
     if (suspects := np.flatnonzero(p < SUSPECT)).size:
         lines = [
@@ -61,6 +62,11 @@ def p_values(
             f"{len(suspects)} of {len(p)} cases are unlike those on which this model was "
             "validated, so their error may far exceed their spread."
         )
+        if not reference.covers(given)[suspects].all():
+            opening += (
+                " The noise or the number of readings is outside the range of validation, which "
+                "alone can cause this warning."
+            )
         warn("\n".join([opening, *lines]), SuspectWarning)
     return torch.from_numpy(p).to(problem.measurement.sigma)
 

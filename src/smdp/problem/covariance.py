@@ -23,6 +23,13 @@ class Covariance:
         power: the variance of each mode, (..., channels, *modes.shape).
         mixing: M (channels, channels), the square root of the correlation between the channels.
             None leaves them independent.
+
+    Example:
+        >>> import smdp, torch
+        >>> from smdp.problem.modes import Modes
+        >>> modes = Modes.wrapped((8,))
+        >>> smdp.Covariance(modes, torch.full((1, *modes.shape), 4.0)).amplitude.unique()
+        tensor([2.])
     """
 
     def __init__(self, modes: Modes, power: Tensor, mixing: Tensor | None = None) -> None:
