@@ -142,7 +142,7 @@ class Reference:
         """Whether validation had about each case's noise and number of readings, (cases,)."""
         x = _array(given)
         # The log of the noise is left out, because it sets a trace of noise far from none.
-        return (abs(x - x.clip(*self.bounds))[:, 1:] < _MARGIN).all(1)
+        return (abs(x - x.clip(*np.array(self.bounds)))[:, 1:] < _MARGIN).all(1)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
