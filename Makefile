@@ -3,7 +3,7 @@ EXPERIMENT ?= heat
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test lint docs
+.PHONY: install train test test-slow lint docs
 
 install: $(INSTALLED)
 
@@ -16,7 +16,10 @@ train: install
 	$(BIN)/python -m smdp.train experiment=$(EXPERIMENT)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .
