@@ -25,7 +25,7 @@ from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import write_model
 from smdp.model.given import checked_context, checked_measurement, is_table
 from smdp.model.request import MOST_FRAMES, Request, frames_back
-from smdp.model.result import Inversion
+from smdp.model.result import Inversion, result_of
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.grid import GridOperator
@@ -151,11 +151,8 @@ class Model(Components):
                 "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
                 "calibrate(data)."
             )
-        result = self._result(ensemble, samples, labels, device).with_problem(problem)
-        if not check:
-            return result
-        p_value = None if p_value is None else p_value.to(device)
-        return with_misfit(replace(result, p_value=p_value), problem, ensemble)
+        result = result_of(self, ensemble, samples, p_value, labels, device).with_problem(problem)
+        return with_misfit(result, problem, ensemble) if check else result
 
     @torch.no_grad()
     def forecast(self, result: Inversion, frames: int, seed: int | None = None) -> Tensor:
@@ -278,32 +275,6 @@ class Model(Components):
         self.require_gradients("refine")
         knows_spread = self.has_learned_noise and request.frames == self.layout.span
         return Refinement(steps, self.deviations if knows_spread else None)
-
-    def _result(
-        self, ensemble: Ensemble, samples: int, labels: Labels, device: torch.device
-    ) -> Inversion:
-        def delivered(x: Tensor) -> Tensor:
-            x = x.expand(samples, *x.shape[1:]) if len(x) == 1 else x
-            return x.contiguous().to(device)
-
-        space, layout, states = self.space, self.layout, ensemble.states
-        diverged = delivered(space.diverged(states.flatten(0, 1)).view(states.shape[:2]))
-        if count := int(diverged.sum()):
-            warn(f"{count} of {diverged.numel()} samples diverged.")
-        path = times = None
-        if ensemble.path is not None:
-            path = delivered(space.without_land(ensemble.path))
-            frames = self.description.reverse.stride * torch.arange(path.shape[2])
-            times = layout.end_time - layout.dt * frames
-        return Inversion(
-            delivered(space.without_land(states)),
-            diverged,
-            path,
-            times,
-            labels,
-            {name: delivered(values) for name, values in ensemble.parameters.items()},
-            effective_size=ensemble.effective_size,
-        )
 
     def _report_failed_runs(self) -> None:
         if isinstance(self.physics, Simulator) and (failures := self.physics.take_failures()).count:

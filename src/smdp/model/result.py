@@ -8,10 +8,11 @@ from torch import Tensor
 
 from smdp import figures
 from smdp.labels import Labels, to_xarray
+from smdp.model.components import Components
 from smdp.model.display import Facts, as_html, as_text, counted, listed, state_in_words
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
-from smdp.support.errors import require_count
+from smdp.support.errors import require_count, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -191,3 +192,32 @@ class Inversion:
     def _repr_html_(self) -> str:
         table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format)
         return as_html(*self._in_words()) + table
+
+
+def result_of(
+    model: Components,
+    ensemble: Ensemble,
+    samples: int,
+    p_value: Tensor | None,
+    labels: Labels,
+    device: torch.device,
+) -> Inversion:
+    def delivered(x: Tensor) -> Tensor:
+        x = x.expand(samples, *x.shape[1:]) if len(x) == 1 else x
+        return x.contiguous().to(device)
+
+    space, layout, states = model.space, model.layout, ensemble.states
+    diverged = delivered(space.diverged(states.flatten(0, 1)).view(states.shape[:2]))
+    if count := int(diverged.sum()):
+        warn(f"{count} of {diverged.numel()} samples diverged.")
+    path = times = None
+    if ensemble.path is not None:
+        path = delivered(space.without_land(ensemble.path))
+        frames = model.description.reverse.stride * torch.arange(path.shape[2])
+        times = layout.end_time - layout.dt * frames
+    states = delivered(space.without_land(states))
+    parameters = {name: delivered(values) for name, values in ensemble.parameters.items()}
+    p_value, size = None if p_value is None else p_value.to(device), ensemble.effective_size
+    return Inversion(
+        states, diverged, path, times, labels, parameters, p_value=p_value, effective_size=size
+    )
