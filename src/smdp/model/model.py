@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Generator, Tensor
 
 from smdp.inference.base import Step, run
 from smdp.inference.forecast import Forecast
@@ -102,24 +102,10 @@ class Model(Components):
             then: steps of your own, `step(problem, ensemble, rng) → ensemble`, to run last.
         """
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
-        if method != "sde" and (samples > 1 or noise):
-            warn(
-                f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
-                'For posterior samples, pass method="sde" (inference=sde in a command).'
-            )
-        request = Request.of(self, method, steps, C, noise, passes, correct)
-        if trajectory and self.flow is not None:
-            raise SmdpError(
-                "This model has no reverse steps. Use forecast(result, 0) for the paths."
-            )
+        request = Request.of(self, method, steps, C, noise, passes, correct, samples, trajectory)
         last: Sequence[Step] = [self._refinement(refine, request), *then] if refine else then
         problem, labels, device = self._problem(end_state, context, sigma, parameters, steps)
-        if (
-            self.operator.whole
-            and not (last or request.correct)
-            and problem.measurement.sigma.any()
-        ):
-            warn("This model was trained without noise, so only refine= heeds sigma.")
+        request.warn_of_unused_sigma(problem, refines=bool(last))
         kept = request.frames // self.description.reverse.stride + 1 if trajectory else 1
         require_memory(
             12 * samples * (kept * len(problem) * self.land.numel() + problem.measured.numel()),
@@ -127,30 +113,19 @@ class Model(Components):
             "Ask for fewer samples or cases at a time.",
         )
 
-        members, rng = samples if method == "sde" else 1, torch.Generator(self.device)
+        members, rng = samples if method == "sde" else 1, Generator(self.device)
         rng.manual_seed(_seed(seed) if method == "sde" or then else 0)
         with showing_bars(progress), self._mode(request.noise == "dropout", rng):
             ensemble = run(request.steps(self, members, trajectory), problem, None, rng)
-            p_value = None
-            if check:  # It comes first, because a correction would hide what it looks for.
-                ensemble = with_residuals(problem, ensemble)
-                p_value = p_values(self, request, problem, ensemble)
-            if request.correct:
-                corrected = run(request.correction(self, members), problem, ensemble, rng)
-                ensemble = replace(corrected, path=ensemble.path, analysis=ensemble.analysis)
-            if ensemble.path is not None:
-                path = torch.cat([ensemble.path, ensemble.states[:, :, None]], dim=2)
-                ensemble = replace(ensemble, path=path)
-            ensemble = run(last, problem, ensemble, rng)
+            # The check comes first, because a correction would hide what it looks for.
+            ensemble = with_residuals(problem, ensemble) if check else ensemble
+            p_value = p_values(self, request, problem, ensemble) if check else None
+            correction = request.correction(self, members) if request.correct else []
+            ensemble = run(last, problem, _corrected(correction, problem, ensemble, rng), rng)
             ensemble = with_residuals(problem, ensemble) if check else ensemble
         self._report_failed_runs()
+        request.warn_of_zero_noise(members, ensemble)
 
-        if members > 1 and not request.correct and torch.equal(*ensemble.states[:2]):
-            warn(
-                f"The {request.noise} noise is zero for this model, so the samples are copies and "
-                "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
-                "calibrate(data)."
-            )
         result = result_of(self, ensemble, samples, p_value, labels, device).with_problem(problem)
         return with_misfit(result, problem, ensemble) if check else result
 
@@ -173,10 +148,10 @@ class Model(Components):
             "Ask for fewer frames, samples or cases.",
         )
         context = None if result.context is None else result.context.to(samples)
-        nothing = samples.new_zeros(samples.shape[1], 1)
+        nothing = samples.new_zeros(samples.shape[1], 1)  # Forecast reads only its length.
         problem = self.posed(Measurement(nothing, nothing), context)
         parameters = {n: x.to(samples) for n, x in result.parameters.items() if n != SIGMA}
-        rng = torch.Generator(self.device).manual_seed(_seed(seed))
+        rng = Generator(self.device).manual_seed(_seed(seed))
         paths = Forecast(frames)(problem, Ensemble(samples, parameters), rng).path
         self._report_failed_runs()
         assert paths is not None
@@ -281,7 +256,7 @@ class Model(Components):
             warn(f"Of the simulator, {failures}")
 
     @contextmanager
-    def _mode(self, dropout: bool, rng: torch.Generator) -> Iterator[None]:
+    def _mode(self, dropout: bool, rng: Generator) -> Iterator[None]:
         """Evaluation mode; or, for dropout, training mode with the global generator seeded."""
         # Switching only the layers that need it saves a twentieth of a small inversion.
         solver = set(self.physics.modules()) if self.physics.has_forward else set()
@@ -296,6 +271,13 @@ class Model(Components):
         finally:
             for module in switched:
                 module.training = not dropout
+
+
+def _corrected(steps: list[Step], problem: Problem, drawn: Ensemble, rng: Generator) -> Ensemble:
+    """The ensemble after these steps, if there are any. Its states complete the path back."""
+    found = run(steps, problem, drawn, rng)
+    path = None if drawn.path is None else torch.cat([drawn.path, found.states[:, :, None]], dim=2)
+    return replace(found, path=path, analysis=drawn.analysis)
 
 
 def _seed(seed: int | None) -> int:

@@ -15,8 +15,10 @@ from smdp.inference.noise_level import NoiseLevel
 from smdp.inference.variational import FourDVar
 from smdp.model.components import Components
 from smdp.model.description import NOISES, Description
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA, Unknowns
-from smdp.support.errors import SmdpError, require_count, unknown_name
+from smdp.support.errors import SmdpError, require_count, unknown_name, warn
 
 METHODS = ("ode", "sde", "physics_only")
 MOST_FRAMES = 10**7  # More would take hours for the smallest system.
@@ -64,6 +66,19 @@ class Request:
         spin_up = later if isinstance(later, FourDVar) else None
         return [VariationalCorrection(sampler, unknowns, inflation, spin_up), *levels]
 
+    def warn_of_unused_sigma(self, problem: Problem, refines: bool) -> None:
+        heeded = refines or self.correct or not problem.operator.whole
+        if not heeded and problem.measurement.sigma.any():
+            warn("This model was trained without noise, so only refine= heeds sigma.")
+
+    def warn_of_zero_noise(self, members: int, found: Ensemble) -> None:
+        if members > 1 and not self.correct and found.states[0].equal(found.states[1]):
+            warn(
+                f"The {self.noise} noise is zero for this model, so the samples are copies and "
+                "their std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "
+                "calibrate(data)."
+            )
+
     def _sampler(self, model: Components, members: int, keeps_path: bool = False) -> BatchedStep:
         if model.flow is not None:
             return FlowMatching(model.flow, model.score, members)
@@ -94,7 +109,14 @@ class Request:
         noise: str | None = None,
         passes: int | None = None,
         correct: bool | None = None,
+        samples: int = 1,
+        trajectory: bool = False,
     ) -> Self:
+        if method != "sde" and (samples > 1 or noise):
+            warn(
+                f'method="{method}" draws no noise, so its samples are copies and their std is 0. '
+                'For posterior samples, pass method="sde" (inference=sde in a command).'
+            )
         defaults, frames = model.description.defaults, frames_back(model.description, steps)
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
@@ -105,7 +127,7 @@ class Request:
             correct = False  # The correction and its inflation were validated for that noise only.
         correct = _corrects(model, method == "sde" and whole, correct)
         if model.flow is not None:
-            _refuse_reverse_settings(method, whole, C, noise, passes)
+            _refuse_reverse_settings(method, whole, C, noise, passes, trajectory)
             return cls(method, frames, 1.0, "learned" if method == "sde" else None, 1, correct)
         if noise is None:
             noise = "fitted" if defaults.noise == "learned" and not whole else defaults.noise
@@ -154,7 +176,7 @@ def _corrects(model: Components, possible: bool, asked: bool | None) -> bool:
 
 
 def _refuse_reverse_settings(
-    method: str, whole: bool, C: float | None, noise: str | None, passes: int | None
+    method: str, whole: bool, C: float | None, noise: str | None, passes: int | None, path: bool
 ) -> None:
     given = {"C": C is not None, "noise": noise not in (None, "learned")}
     given |= {
@@ -166,6 +188,8 @@ def _refuse_reverse_settings(
             f"This model samples by flow matching and has no reverse steps, so {names[0]} does "
             "not apply. Leave it out."
         )
+    if path:
+        raise SmdpError("This model has no reverse steps. Use forecast(result, 0) for the paths.")
 
 
 def frames_back(description: Description, steps: int | None) -> int:
