@@ -99,18 +99,9 @@ def _finding(
     if {MISFIT, WORST_READING} & {*unusual}:
         text += " A broken sensor, undeclared noise or other physics can cause that."
     own = problem.take(torch.tensor([case], device=model.device))
-    residual = sizes = torch.full_like(own.measurement.values[0], torch.nan)
-    if model.fill and model.layout.grid and not own.measurement.sigma.any():
-        # Without noise, the answer bends to fit a wrong value. The other readings do not.
-        residual = residual.clone()
-        residual[-1], deviations = model.fill.left_out(own.measurement.values[0, -1])
-        sizes = residual / deviations
-    source = "the other readings"
-    if sizes.isnan().all():
-        if ensemble.residuals is None:
-            return text
-        residual = ensemble.residuals[:, case].nanmean(0).where(problem.measured[case], 0)
-        sizes, source = own.standardised(residual[None])[0], "the solver"
+    if (found := _reading_residuals(model, own, ensemble, case)) is None:
+        return text
+    residual, sizes, source = found
     sizes = sizes.abs().nan_to_num(0)
     worst = []
     for flat in sizes.flatten().topk(min(_READINGS_NAMED, int(own.counts.sum()))).indices.tolist():
@@ -121,3 +112,19 @@ def _finding(
             f"against {value - float(residual[index]):.3g} from {source}"
         )
     return f"{text} The worst readings: {'; '.join(worst)}."
+
+
+def _reading_residuals(
+    model: Components, own: Problem, ensemble: Ensemble, case: int
+) -> tuple[Tensor, Tensor, str] | None:
+    """One case's residuals, the same standardised, and what predicted the readings."""
+    if model.fill and model.layout.grid and not own.measurement.sigma.any():
+        # Without noise, the answer bends to fit a wrong value. The other readings do not.
+        residual = torch.full_like(y := own.measurement.values[0], torch.nan)
+        residual[-1], deviations = model.fill.left_out(y[-1])  # It predicts only the end state.
+        if not (sizes := residual / deviations).isnan().all():
+            return residual, sizes, "the other readings"
+    if ensemble.residuals is None:
+        return None
+    residual = ensemble.residuals[:, case].nanmean(0).where(own.measured[0], 0)
+    return residual, own.standardised(residual[None])[0], "the solver"
