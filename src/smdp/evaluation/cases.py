@@ -26,6 +26,11 @@ class NotApplicable(SmdpError):
     """A method that this model or system does not allow, such as an unknown exact posterior."""
 
 
+def require_analysis(model: Model) -> None:
+    if model.flow is not None:
+        raise NotApplicable("It needs whole end states, which this model does not estimate.")
+
+
 @dataclass
 class Cases:
     """One batch.
@@ -57,8 +62,7 @@ class Cases:
     @cached_property
     def analysed(self) -> Ensemble:
         """The ensemble after the model's analysis step."""
-        if self.model.flow is not None:
-            raise NotApplicable("It needs whole end states, which this model does not estimate.")
+        require_analysis(self.model)
         return self.after([self.model.analyse()])
 
     @property
