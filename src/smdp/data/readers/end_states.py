@@ -2,35 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from smdp.data.readers.aligned import in_time_order
-from smdp.data.readers.archive import (
-    NOT_USED,
-    Archive,
-    Keys,
-    Refused,
-    as_keys,
-    unused_names,
-    unused_note,
-)
+from smdp.data.readers.archive import NOT_USED, Archive, Keys, as_keys, unused_names, unused_note
 from smdp.data.readers.axes import check_axes
 from smdp.data.readers.checks import require_finite, require_parameters, without_round_off
-from smdp.data.readers.companions import coordinates as coordinates_of
 from smdp.data.readers.companions import leaf
 from smdp.data.readers.fields import Selected, Stored
 from smdp.data.readers.folder import read_path
 from smdp.data.readers.formats import is_zarr, labelled_format, open_archive, unknown_format
 from smdp.data.readers.layouts import read_benchmark
-from smdp.data.readers.plain import Reading, choose_fields, choose_key, read_plain, settle
+from smdp.data.readers.plain import Reading, read_plain
+from smdp.data.readers.state_arrays import Shape, guess_axes, state_axes, state_keys
 from smdp.data.readers.table import read_vectors
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_grid
 from smdp.data.readers.xarray_file import naming, open_group
-from smdp.labels.dimensions import LETTERS, TIME, VERSIONS
+from smdp.labels.dimensions import TIME, VERSIONS
 from smdp.labels.domain import Coordinates, Domain
 from smdp.labels.headers import from_text
 from smdp.labels.inputs import aligned, alignment_of, from_xarray
@@ -41,8 +33,6 @@ from smdp.labels.text import Text, read_text
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
-
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -254,7 +244,7 @@ def _from_grid(text: Text, want: _Request) -> Stored:
         if 1 in stored and len(axes or "x") == 1:
             stored = (math.prod(stored),)
         if axes is None:
-            found = _state_axes(stored, shape)
+            found = state_axes(stored, shape)
             return found is not None and (len(shape) == 1 or "n" not in found)
         sizes = dict(zip("cxy", shape, strict=False))
         pairs = zip(axes, stored, strict=False)
@@ -265,7 +255,7 @@ def _from_grid(text: Text, want: _Request) -> Stored:
         table = table.ravel()
     archive = as_archive(path, table, how, "")
     # An extra row is more often the coordinates than another case.
-    if axes is None and len(shape) > 1 and "n" in (_state_axes(table.shape, shape) or ""):
+    if axes is None and len(shape) > 1 and "n" in (state_axes(table.shape, shape) or ""):
         raise archive.error(
             f"it has {len(table)} rows, but a state {shape} is one row or one column",
             "Remove the other rows, or add axes=nx if each row is a case.",
@@ -274,70 +264,9 @@ def _from_grid(text: Text, want: _Request) -> Stored:
 
 
 def _from_arrays(archive: Archive, want: _Request) -> Stored:
-    keys, names = want.keys, tuple(want.channel_names or ())
-    if not keys and "state" in archive:
-        keys = ("state",)
-    elif not keys and names and all(n in archive for n in choose_fields(archive, names, True)):
-        keys = names
-    elif not keys:
-        usable = [name for name in _usable(archive) if name not in (want.context_names or ())]
-        keys = (choose_key(archive, usable, "end state"),)
-    keys = keys if keys == ("",) else choose_fields(archive, keys, vectors=True)
-    stored = archive[keys[0]].shape
-    if want.axes is not None:
-        check_axes(archive, keys[0], want.axes, needs_time=False)
-        return read_plain(archive, Reading(keys, want.axes), want.context_names)
-    each = replace(want, keys=keys, shape=(want.shape[0] // len(keys), *want.shape[1:]))
-    t = coordinates_of(archive, keys).get("t")
-    timed = (
-        keys != ("state",) and t is not None and any(n in stored for n in archive[t].shape if n > 1)
-    )
-    axes = None if timed else _state_axes(stored, each.shape)
-    how = _as_trajectories(archive, each, timed) if axes is None else Reading(keys, axes)
-    return read_plain(archive, how, want.context_names)
-
-
-def _usable(archive: Archive) -> list[str]:
-    """The arrays that could be states. Single numbers count only where there is nothing else."""
-    arrays = {
-        name: array
-        for name, array in archive.arrays.items()
-        if name != "context" and (array.shape or not isinstance(array, Refused))
-    }
-    return [name for name, array in arrays.items() if array.size != 1] or list(arrays)
-
-
-def _state_axes(stored: Shape, shape: Shape) -> str | None:
-    """The axes under which an array of shape `stored` holds states of `shape`, if there are any."""
-    full = "cxyz"[: len(shape)]
-    forms = {full: shape}
-    if shape[0] <= 2:  # One channel needs no axis, and nor does a complex one, which makes two.
-        forms[full[1:]] = shape[1:]
-    for axes, form in forms.items():
-        if stored == form:
-            return axes
-    for axes, form in forms.items():
-        if stored[1:] == form and stored:
-            return "n" + axes
-        if len(form) < 2 and stored == (*form, 1):  # MATLAB's column.
-            return axes + "n"
-    return "cn" if shape == (1,) and stored[:-1] == (1,) else None
-
-
-def _as_trajectories(archive: Archive, want: _Request, timed: bool) -> Reading:
-    """How to read arrays that are no batch of states as trajectories of states."""
-    keys, shape, stored = want.keys, want.shape, archive[want.keys[0]].shape
-    free = keys != ("state",)  # That name promises states.
-    if timed:
-        return settle(archive, keys, None)
-    halved = (shape[0] / 2, *shape[1:])  # A complex channel makes two.
-    if stored[2:] in (shape, halved) and (free or stored[1] == want.frames > 1):
-        return Reading(keys, "ntcxyz"[: len(stored)], "assumed; axes= overrides it")
-    # Without a channel axis, a few frames cannot be told from too many channels.
-    if free and shape[0] == 1 and stored[2:] == shape[1:] != () and stored[1] > 4:
-        return settle(archive, keys, None)
-    raise archive.error(
-        f"the shape {stored} does not fit the model, which takes (channels, *grid) = {shape}, "
-        "with or without a case axis in front",
-        f"Use states of that shape, or if only the order differs, add axes= ({LETTERS}).",
-    )
+    keys = state_keys(archive, want.keys, tuple(want.channel_names or ()), want.context_names or ())
+    if want.axes is None:
+        how = guess_axes(archive, keys, want.shape, want.frames)
+        return read_plain(archive, how, want.context_names)
+    check_axes(archive, keys[0], want.axes, needs_time=False)
+    return read_plain(archive, Reading(keys, want.axes), want.context_names)
