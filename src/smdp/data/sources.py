@@ -24,7 +24,7 @@ def open_splits(
     """`data` is anything that `smdp.read` takes."""
     name, source = str(data) if isinstance(data, str | os.PathLike) else name, read(data)
     if not source.layout.startswith("array") and source.layout:
-        say(f"Read {os.path.basename(name)}: {source.layout}")  # noqa: PTH119
+        say(f"{os.path.basename(name)} was read as {source.layout}")  # noqa: PTH119
     say(f"Shape (cases, time, channels, *grid): {tuple(source.shape)}")
     for note in source.notes:
         say(note)
@@ -33,7 +33,7 @@ def open_splits(
     elif not require_number("dt", float(dt)):
         raise SmdpError("dt must be positive.")
     if dt:
-        say(f"dt = {dt:.6g}")
+        say(f"dt = {dt:.6g} between frames, {_unit_of_time(source) if timed else 'as given'}")
     divided(source, 1.0, span, name)  # Too few frames show at once, before every value is read.
     peaks = Peaks(source.shape)
     gaps = check_finite(source, name, peaks.add)
@@ -65,6 +65,12 @@ def open_splits(
         coordinates=_coordinates(source),
         labels=labels,
     )
+
+
+def _unit_of_time(source: Trajectories) -> str:
+    clock = (source.labels or {}).get("time") or {}
+    unit = clock.get("units") if source.epoch is None else "days"
+    return f"in {unit or 'the unit of the stored times'}"
 
 
 def _kept_labels(source: Trajectories, dt: float | None) -> Labels | None:

@@ -83,7 +83,8 @@ class WindowData(L.LightningDataModule):
         """Data without times is one step of the physics apart."""
         if self.splits.dt_assumed:
             dt = 1.0 if physics is None else physics.dt
-            say(f"dt = {dt:.6g}, assumed: the data has no times")
+            unit = "so time is counted in frames" if physics is None else "one step of the physics"
+            say(f"The data has no times. Assuming dt = {dt:.6g}, {unit}.")
             self.splits = replace(self.splits, dt=dt, dt_assumed=False)
 
     def observed_by(self, observation: Any) -> Observation | ObservationOperator | None:

@@ -111,8 +111,8 @@ def choose_correction(model: Model, batches: Sequence[Cases]) -> None:
     defaults.correct = found.score <= _TOLERATED_LOSS * plain.score and found.misfit < plain.misfit
     say(
         f"Correcting the samples takes their misfit from {plain.misfit:.2f} to {found.misfit:.2f}, "
-        f"and their score from {plain.score:.3g} to {found.score:.3g}, at an inflation of "
-        f"{best:.2g}. It is {'on' if defaults.correct else 'off'} by default."
+        f"and their energy score (lower is better) from {plain.score:.3g} to {found.score:.3g}, "
+        f"at an inflation of {best:.2g}. It is {'on' if defaults.correct else 'off'} by default."
     )
 
 

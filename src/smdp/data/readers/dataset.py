@@ -63,9 +63,9 @@ def read_dataset(
         return made
 
     dims = dataset[roles.fields[0]].dims
-    named = ", ".join(f"{dim} as {roles.letters.get(str(dim), 'one value')}" for dim in dims)
+    words = {VERSIONS: "merged"} | {dim: f"as {letter}" for dim, letter in roles.letters.items()}
+    named = ", ".join(f"{dim} {words.get(str(dim), 'of length 1')}" for dim in dims)
     layout = f"{group.format}, key {'+'.join(roles.fields)}, axes ({named})"
-    layout = layout.replace(f"{VERSIONS} as one value", f"{VERSIONS} merged")
     times, epoch = None, None
     if (clock := clock_of(dataset, roles)) is not None:
         rows, epoch = read_clock(clock)
