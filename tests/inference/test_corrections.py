@@ -111,3 +111,16 @@ def test_twenty_cases_give_few_false_alarms_and_find_a_shift(tail):
             p = np.min(list(reference.p_values(*cases(100, shift)).values()), axis=0)
             results.append((p < 0.01).mean())
     assert np.mean(alarms) < (0.02 if tail == "normal" else 0.05) and np.mean(found) > 0.9
+
+
+@torch.no_grad()
+def test_a_sample_in_a_local_minimum_is_fitted_from_the_estimate():
+    class Wavy(smdp.Physics):
+        def step(self, x, dt):
+            return x + 2 * torch.sin(2 * x)  # 0 only at x = 0, with a local minimum near ±2.2
+
+    problem, rng = posed(Wavy(), torch.tensor([0.0, torch.nan]), 0.02), torch.manual_seed(0)
+    drawn = Gaussian(members=200)(problem, smdp.Ensemble.of_mean(problem), rng)
+    assert (drawn.states[:, 0, 0].abs() > 1.2).float().mean() > 0.15
+    x = VariationalCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0]
+    assert x[:, 0].abs().max() < 0.02 and 0.85 < x[:, 1].std() < 1.15

@@ -24,6 +24,8 @@ Root = Callable[[Tensor], tuple[Tensor, Tensor]]
 _SOLVER_RUNS = 240  # for a sample, where a gradient counts as two
 _ITERATIONS = 8  # in a round
 _CONVERGED = 0.002  # the share by which a round lowers the cost
+_STALLED = 1.25  # a misfit
+_GROWING_ROUNDS = 24  # of the second search
 _DRAWS_OF_FIELDS = 4
 _WHITE_SHARE = 0.3  # lets the search reach the modes that a sampler leaves out
 
@@ -37,10 +39,15 @@ class VariationalCorrection(BatchedStep):
     L Lᵀ is the covariance of the sampler's draws for this case. The noise ε differs between the
     samples, or they would all agree where the data is informative. Fitting shrinks the spread,
     which the inflation makes up for. The search ends when it has converged, or after 240 runs of
-    the solver. Where that is not enough, the result's misfit shows it.
+    the solver.
+
+    A rough sample of a turbulent flow can stall in a local minimum, where the smoother estimate
+    does not. Such a sample gets a second search, by continuation: x moves from the estimate to the
+    sample in 24 rounds, and the fit follows it. Where that is not enough, the misfit shows it.
 
     Attributes:
         spin_up: if given, the state that is fitted lies before the start, as in that 4D-Var.
+            The solver has then smoothed the sample already, so there is no second search.
     """
 
     sampler: BatchedStep
@@ -49,43 +56,62 @@ class VariationalCorrection(BatchedStep):
     spin_up: FourDVar | None = None
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        x, values, misfit = self._search(problem, ensemble, rng)
+        noisy = ((problem.measurement.sigma > 0) | (problem.counts == 0)).all(1)
+        if self.spin_up is None and len(rows := ((misfit > _STALLED) & noisy).nonzero()[:, 0]):
+            stalled = problem.take(rows), ensemble.take(torch.zeros_like(rows), rows)
+            second, their_values, their_misfit = self._search(*stalled, rng, _GROWING_ROUNDS)
+            better = their_misfit < misfit[rows]
+            x[rows[better]] = second[better]
+            for name in values:
+                values[name][rows[better]] = their_values[name][better]
+        parameters = {**ensemble.parameters, **{name: v[None] for name, v in values.items()}}
+        return replace(ensemble.moved(x[None]), parameters=parameters)
+
+    def _search(
+        self, problem: Problem, ensemble: Ensemble, rng: Generator, growing: int = 0
+    ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+        """The fitted states, their parameters and their misfits. x grows for so many rounds."""
         assert ensemble.estimate is not None
-        x = torch.lerp(ensemble.estimate, ensemble.states[0], self.inflation)
+        sample = torch.lerp(ensemble.estimate, ensemble.states[0], self.inflation)
+        x = ensemble.estimate if growing else sample
         scores = self.unknowns.scores({n: v[0] for n, v in ensemble.parameters.items()}, x)
         y, noise = problem.measurement.values, problem.operator.noise(problem.measurement)
         perturbed = problem.measurement._replace(values=y + noise * white_noise(y, rng))
-        problem = replace(problem, measurement=perturbed)
+        noisier = replace(problem, measurement=perturbed)
 
         if self.spin_up is not None:
-            state, u = self.spin_up.state(problem, ensemble.analysed, x), torch.zeros_like(x)
+            state, u = self.spin_up.state(noisier, ensemble.analysed, x), torch.zeros_like(x)
         else:
-            root, u = self._root(problem, ensemble, rng)
+            root, u = self._root(noisier, ensemble, rng)
 
-        def member(u: Tensor) -> tuple[Problem, Tensor, dict[str, Tensor]]:
+        def member(u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             if self.spin_up is not None:
-                return problem, state(u), {}
+                return state(u), {}
             change, shift = root(u)
-            own = problem.given(values := self.unknowns.values(scores + shift))
-            return own, own.dynamics.constrained(x + change), values
+            values = self.unknowns.values(scores + shift)
+            return problem.given(values).dynamics.constrained(x + change), values
 
         def residual(u: Tensor) -> Tensor:
-            own, state, _ = member(u)
-            return own.residual(state)
+            state, values = member(u)
+            return noisier.given(values).residual(state)
 
-        search = variational_search(problem, residual, u, model_error=False)
+        search = variational_search(noisier, residual, u, model_error=False)
+        for done in range(1, growing + 1):
+            search.run(_ITERATIONS)
+            x = torch.lerp(ensemble.estimate, sample, done / growing)
+            search.reevaluate()
         lead = 0 if self.spin_up is None else self.spin_up.lead * self.spin_up.ode.stride
         runs_in_a_round = 2 * _ITERATIONS * (1 + lead / problem.span)
         for _ in range(max(1, int(_SOLVER_RUNS / runs_in_a_round))):
             before = search.cost
-            for _ in range(_ITERATIONS):
-                search.step()
+            search.run(_ITERATIONS)
             if not (before - search.cost > _CONVERGED * before).any():
                 break
-        own, fitted, values = member(search.u)
-        solved = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1))
+        fitted, values = member(search.u)
+        solved, own = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1)), problem.given(values)
         fitted = own.dynamics.constrained(fitted.where(solved, ensemble.states[0]))
-        parameters = {**ensemble.parameters, **{name: v[None] for name, v in values.items()}}
-        return replace(ensemble.moved(fitted[None]), parameters=parameters)
+        return fitted, values, own.misfit(fitted)
 
     def _root(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> tuple[Root, Tensor]:
         """L, from further draws of the sampler, and u = 0."""

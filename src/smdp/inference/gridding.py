@@ -76,15 +76,17 @@ class Gridding(nn.Module):
 
         A net could learn this division too, but it would take most of its training.
         """
-        layout = problem.dynamics.layout
-        modes, frames = (
-            Modes(layout.grid, layout.periodic),
-            torch.arange(anomaly.shape[1]).to(anomaly),
-        )
-        width = 2 * torch.pi * _NEARBY_CELLS * modes.wavenumbers(relative=True).to(anomaly)
+        layout, planes = problem.dynamics.layout, torch.stack([anomaly, coverage, noise])
+        frames = torch.arange(anomaly.shape[1]).to(anomaly)
         in_time = torch.exp(-((frames[:, None] - frames) ** 2) / (2 * _NEARBY_FRAMES**2))
-        planes = torch.einsum("fg,png...->pnf...", in_time, torch.stack([anomaly, coverage, noise]))
-        anomaly, coverage, noise = modes.filter(planes, torch.exp(-(width**2) / 2))
+        planes = (in_time @ planes.flatten(3)).view_as(planes)
+        # A Gaussian is separable, and a matrix for each axis is several times faster than an FFT.
+        for axis, (cells, wraps) in enumerate(zip(layout.grid, layout.periodic, strict=True), 4):
+            modes = Modes([cells], [wraps])
+            width = 2 * torch.pi * _NEARBY_CELLS * modes.wavenumbers(relative=True).to(planes)
+            blur = modes.filter(torch.eye(cells).to(planes), torch.exp(-(width**2) / 2))
+            planes = (planes.transpose(axis, -1) @ blur).transpose(axis, -1)
+        anomaly, coverage, noise = planes
         # A lone reading's weight is about 1 at its own place.
         peak = (2 * torch.pi * _NEARBY_CELLS**2) ** (-len(layout.grid) / 2)
         weight = coverage.clamp(min=0) + _FAINT * peak

@@ -18,6 +18,17 @@ _LEAST_DRAWS, _DRAWS_A_SAMPLE, _MOST_DRAWS, _PILOT = 2048, 32, 2**16, 256
 FEWEST_EFFECTIVE = 20
 
 
+def resampled(weights: Tensor, count: int, rng: Generator) -> Tensor:
+    """`count` indices, each as often as its weight asks for.
+
+    Systematic resampling repeats the fewest. The shuffle makes any few of them a fair sample.
+    """
+    marks = torch.rand(1, generator=rng, device=rng.device) + torch.arange(count).to(weights)
+    chosen = torch.searchsorted(weights.cpu().cumsum(0).to(weights), marks / count)
+    order = torch.randperm(count, generator=rng, device=rng.device)
+    return chosen.clamp(max=len(weights) - 1)[order]
+
+
 @dataclass(frozen=True)
 class ImportanceSampling:
     """Draws from the net at a larger noise σ′, and weighs by p(y | x, σ) / p(y | x, σ′).
@@ -54,12 +65,7 @@ class ImportanceSampling:
             logs = (1 - WIDENING**2) * proposal / 2
         weights = logs.nan_to_num(-torch.inf).clamp(min=-1e30).softmax(0)
 
-        # Systematic resampling repeats the fewest draws. The shuffle makes any few a fair sample.
-        marks = torch.rand(1, generator=rng, device=rng.device) + torch.arange(members).to(weights)
-        chosen = torch.searchsorted(weights.cpu().cumsum(0).to(weights), marks / members)
-        chosen = chosen.clamp(max=count - 1)[
-            torch.randperm(members, generator=rng, device=rng.device)
-        ]
+        chosen = resampled(weights, members, rng)
         samples = drawn.take(chosen, torch.zeros_like(chosen))
         if unknown_level:
             levels = draw_level(rows.take(chosen), residual[chosen], rng)

@@ -6,26 +6,30 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from smdp.inference.anamorphosis import Anamorphosis
 from smdp.inference.base import BatchedStep, residuals
+from smdp.inference.importance import resampled
 from smdp.inference.noise_level import draw_level
 from smdp.inference.variational import LEAST_NOISE
 from smdp.method.samplers import white_noise
-from smdp.nets.scaled import per_channel
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA, Unknowns
 from smdp.support.console import progress_bar
 
-_MEMBERS, _ROUNDS, _NEIGHBOURS = 256, 5, 40
+_MEMBERS, _ROUNDS, _NEIGHBOURS = 240, 6, 40
+_PARAMETER_WEIGHT = 0.3  # in the distance between two members, where a channel has 1
+_EFFECTIVE_SHARE = 0.5  # of the members, that a round's weights must leave
 _VALUES_AT_A_TIME = 2**24
 
 
 @dataclass(frozen=True)
 class KalmanCorrection:
-    """Draws many samples, inflates them, and moves them towards the measurement.
+    """Draws many samples, and moves them towards the measurement.
 
-    Each member is inflated about its nearest neighbours and updated from their statistics (ILUES,
-    Zhang et al., 2018), which keeps separate modes apart.
+    Each member is updated from the statistics of its nearest neighbours (ILUES, Zhang et al.,
+    2018), which keeps separate modes apart. No update moves a member to another mode, so the
+    members are also resampled by their likelihood (Frei and Künsch, 2013).
     """
 
     sampler: BatchedStep
@@ -56,30 +60,32 @@ def es_mda(
     """The ensemble smoother with multiple data assimilation (Emerick and Reynolds, 2013).
 
     For one case, `rounds` times: v ← v + C_vy (C_yy + α σ²)⁻¹ (y + √α σ ε − H F(v)), with α =
-    `rounds`. v is a member's state and parameters, and the covariances are those of its nearest
-    `neighbours`, or of all members. A member whose run fails is replaced by a copy of another.
+    `rounds`. v is a member's state and parameters. A member whose run fails is replaced by a copy
+    of another.
+
+    Args:
+        neighbours: if given, the covariances are those of so many nearest members, and each round
+            begins by resampling.
+        inflation: about the neighbours' mean. It is spread evenly over the pauses between rounds.
     """
     x, members = ensemble.states[:, 0], len(ensemble)
     rows = problem.take(torch.zeros(members, dtype=torch.long, device=x.device))
     parameters = {name: values[:, 0] for name, values in ensemble.parameters.items()}
-    std, cells = per_channel(problem.space.std, x), x[0].numel()
-    unit = std.nan_to_num(posinf=0)
-    # Each channel and each parameter counts alike in the distance between two members.
-    weight = math.sqrt(x.shape[1] / cells)
-    origin = x.nanmean(0)
-    v = torch.cat([weight * ((x - origin) / std).flatten(1), unknowns.scores(parameters, x)], dim=1)
+    scale, cells = Anamorphosis(problem.space), x[0].numel()
+    v = torch.cat([scale.forward(x).flatten(1), unknowns.scores(parameters, x)], dim=1)
+    metric = torch.full_like(v[0], _PARAMETER_WEIGHT)
+    metric[:cells] = math.sqrt(x.shape[1] / cells)
 
     def decoded(v: Tensor) -> Ensemble:
         values = parameters | unknowns.values(v[:, cells:])
-        states = rows.given(values).dynamics.constrained(
-            origin + v[:, :cells].view_as(x) / weight * unit
-        )
+        states = rows.given(values).dynamics.constrained(scale.inverse(v[:, :cells].view_as(x)))
         return Ensemble(states[:, None], {name: value[:, None] for name, value in values.items()})
 
-    if inflation != 1:
-        centres = _averaging(_nearest(v, neighbours), members) @ v
-        v = centres + inflation * (v - centres)
-    for _ in range(rounds):
+    for done in range(rounds):
+        if done and inflation != 1:
+            centres = _averaging(_nearest(v * metric, neighbours), members) @ v
+            v = torch.lerp(centres, v, inflation ** (1 / (rounds - 1)))
+        v[:, :cells] = scale.bounded(v[:, :cells].view_as(x)).flatten(1)
         residual = residuals(problem, decoded(v)).residuals[:, 0]  # type: ignore[index]
         good = residual.flatten(1).isfinite().all(1) & v.isfinite().all(1)
         if not good.any():
@@ -90,12 +96,24 @@ def es_mda(
         if SIGMA in parameters:
             parameters[SIGMA] = draw_level(rows, residual, rng)
         d = _standardised(rows.given(parameters), residual) / math.sqrt(rounds)
-        v = v + _weights(d, d + white_noise(d, rng), _nearest(v, neighbours)) @ v
+        near, chosen = _nearest(v * metric, neighbours), torch.arange(members, device=x.device)
+        if len(near) > 1:
+            chosen = resampled(_tempered(-d.square().sum(1) / 2), members, rng)
+            near = near[chosen]
+        v = v[chosen] + _weights(d, d[chosen] + white_noise(d, rng), near) @ v
     # The data cannot undo the inflation of a parameter of which it says nothing. The prior can.
     scores = v[:, cells:]
     excess = (scores - scores.mean(0)).square().mean(0).sqrt().clamp(min=1)
     v[:, cells:] = scores if inflation == 1 else torch.lerp(scores.mean(0), scores, 1 / excess)
     return replace(decoded(v), analysis=ensemble.analysis)
+
+
+def _tempered(log_likelihood: Tensor) -> Tensor:
+    """Weights ∝ likelihood^β, for about the largest β ≤ 1 that leaves enough effective members."""
+    powers = torch.cat([torch.logspace(0, -6, 61), torch.zeros(1)]).to(log_likelihood)
+    weights = (powers[:, None] * log_likelihood.clamp(min=-1e30)).softmax(1)
+    enough = 1 / weights.square().sum(1) >= _EFFECTIVE_SHARE * len(log_likelihood)
+    return weights[enough.int().argmax()]
 
 
 def _standardised(rows: Problem, residual: Tensor) -> Tensor:

@@ -31,6 +31,15 @@ class BatchedLBFGS:
         self.length = torch.ones_like(self.cost)
         self.history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
 
+    def run(self, iterations: int) -> None:
+        for _ in range(iterations):
+            self.step()
+
+    def reevaluate(self) -> None:
+        """Go on with a cost that has changed a little. The curvature found so far is kept."""
+        self.cost, self.gradient = self._at(self.u)
+        self.length = torch.ones_like(self.cost)
+
     def step(self) -> None:
         move = -self.length * self._direction()
         cost, gradient = self._at(self.u + move)

@@ -49,8 +49,7 @@ class FourDVar(BatchedStep):
             problem, lambda u: problem.residual(state(u)), torch.zeros_like(estimate)
         )
         while True:
-            for _ in range(ITERATIONS):
-                search.step()
+            search.run(ITERATIONS)
             x = torch.where(search.cost.isfinite(), state(search.u), estimate)
             yield problem.dynamics.constrained(x)
 

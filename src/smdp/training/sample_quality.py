@@ -28,7 +28,7 @@ _SAMPLES, _SAMPLES_OF_VECTORS = 4, 16
 _CASES_WEIGHED = 5
 _FITS_ALREADY = 1.1  # a misfit
 _TOLERATED_LOSS = 1.1  # of the score, which a few cases do not measure more finely
-_WELL_SPREAD, _MOST_INFLATION = 0.92, 1.7
+_WELL_SPREAD, _MOST_INFLATION = 0.92, 2.4
 _MEASUREMENTS = 128  # for the check, from repeated measurements where the cases are fewer
 
 
@@ -101,13 +101,13 @@ def choose_correction(model: Model, batches: Sequence[Cases]) -> None:
     if (plain := quality(drawn)).misfit <= _FITS_ALREADY:
         return
     say(f"Trying the correction of samples on {len(truth)} validation cases, once or twice.")
-    tried = {1.0: corrected(1.0)}
-    if (spread := tried[1.0].spread) < _WELL_SPREAD:
+    best, found = 1.0, corrected(1.0)
+    if found.spread < _WELL_SPREAD:
         # The fit takes back a part of the inflation.
-        inflation = min(_MOST_INFLATION, max(spread, 0.1) ** -1.3)
-        tried[inflation] = corrected(inflation)
-    best = min(tried, key=lambda factor: tried[factor].score)
-    defaults.inflation, found = best, tried[best]
+        inflation = min(_MOST_INFLATION, max(found.spread, 0.1) ** -1.3)
+        if (wider := corrected(inflation)).score <= _TOLERATED_LOSS * found.score:
+            best, found = inflation, wider
+    defaults.inflation = best
     defaults.correct = found.score <= _TOLERATED_LOSS * plain.score and found.misfit < plain.misfit
     say(
         f"Correcting the samples takes their misfit from {plain.misfit:.2f} to {found.misfit:.2f}, "
