@@ -18,10 +18,13 @@ from smdp.problem.problem import Problem
 
 FEWEST_CASES = 5
 MISFIT, WORST_READING, OF_THE_END = "the misfit", "the largest residual", "of the end state"
+LACK_OF = "the lack of"  # begins the name of a statistic that is large where its quantity is small
 
 _TINY = 1e-6  # of a usual value. Below it lies rounding.
 _LEAST_SCALE = 0.08  # A statistic that hardly varies in validation is trusted to this much only.
 _MOST_MEMBERS = 8
+_SPARSE = 3.0  # keeps the mean deviation of a mostly empty field above _LEAST_SCALE
+_ALIKE = 3  # About so many statistics rise and fall together, and count as one test.
 _MARGIN = 0.3  # in the covariates, so about a third more or fewer readings
 
 
@@ -58,7 +61,13 @@ def _of_states(problem: Problem, states: Tensor, which: str) -> dict[str, Tensor
     if x.ndim == 3:
         return found | {f"the size {which}": x.square().mean(2).sqrt().asinh().mean(0)}
     axes = [axis for axis in range(3, x.ndim) if x.shape[axis] > 4]
-    kinds = {"the amplitude": x.flatten(3).square().mean(3).sqrt().asinh()}
+    cells = x.flatten(3)
+    kinds = {"the amplitude": cells.square().mean(3).sqrt().asinh()}
+    # A flow keeps the amount of a tracer, so that varies far less between cases than its peak.
+    apart = (cells - cells.median(3, keepdim=True).values).abs()
+    kinds["the mean deviation"] = (_SPARSE * apart.mean(3)).asinh()
+    apart = (cells - cells.mean(3, keepdim=True)).abs() + _TINY
+    kinds["the flatness"] = (apart.square().mean(3).sqrt() / apart.amax(3)).log()
     for kind, order in {"the gradient": 1, "the finest detail": 4}.items() if axes else ():
         power = torch.stack([x.diff(order, axis).flatten(3).square().mean(3) for axis in axes])
         kinds[kind] = (power.sum(0).sqrt() + 2**order * _TINY).log()
@@ -79,7 +88,7 @@ def _octaves(x: Tensor) -> dict[str, Tensor]:
         band = ((k > low) & (k <= high)).to(power)
         level = (((power * band).sum(3) / band.sum()).sqrt() + _TINY).log()
         found[f"the power at wavenumbers {low} to {high}"] = level
-        found[f"the lack of power at wavenumbers {low} to {high}"] = -level
+        found[f"{LACK_OF} power at wavenumbers {low} to {high}"] = -level
     return found
 
 
@@ -88,7 +97,7 @@ class Reference:
     """The statistics of validation cases, each as a linear function of the covariates plus scatter.
 
     A rank among a few dozen cases could never fall below 0.01, so the scatter's upper tail is
-    taken to be Student's t. The p-value is the least of all statistics', times their number.
+    taken to be Student's t. The p-value is the least of all statistics', times the number of tests.
 
     Attributes:
         names: of the statistics.
@@ -117,11 +126,13 @@ class Reference:
         design = _design(x[finite], bounds)
         ridge = np.diag([0.0] + [0.01 * len(values)] * x.shape[1])
         slopes = np.linalg.solve(design.T @ design + ridge, design.T @ values)
+        # About the median, a long lower tail does not widen the upper one.
+        slopes[0] += np.median(values - design @ slopes, axis=0)
         scatter = values - design @ slopes
         upper = np.sqrt(2 * (scatter.clip(min=0) ** 2).mean(0))
         # A tail that is heavier than a Gaussian's shows in its largest value.
         extreme = scatter.max(0) / ndtri(1 - 0.3 / len(values))
-        scales = np.max([scatter.std(0), upper, extreme], axis=0).clip(min=_LEAST_SCALE)
+        scales = np.maximum(upper, extreme).clip(min=_LEAST_SCALE)
         return cls(list(found), bounds.tolist(), slopes.tolist(), scales.tolist(), cases)
 
     def p_values(self, found: dict[str, Tensor], given: Tensor) -> dict[str, np.ndarray]:
@@ -133,9 +144,10 @@ class Reference:
         values = _array(torch.stack([found[name] for _, name in shared]))
         # Real tails are heavier than a Gaussian's, so it takes fewer degrees of freedom than n − 1.
         p, freedom = {}, min(self.cases - 1, 2 * math.sqrt(self.cases))
+        tests = max(len(shared) / _ALIKE, min(len(shared), _ALIKE))
         for (i, name), value in zip(shared, values, strict=True):
             t = (value - usual[:, i]) / (self.scales[i] * math.sqrt(1 + 1 / self.cases))
-            p[name] = np.minimum(1, len(shared) * np.nan_to_num(stdtr(freedom, -t), nan=0))
+            p[name] = np.minimum(1, tests * np.nan_to_num(stdtr(freedom, -t), nan=0))
         return p
 
     def covers(self, given: Tensor) -> np.ndarray:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smdp.inference.base import residuals
 from smdp.inference.check import (
+    LACK_OF,
     MISFIT,
     OF_THE_END,
     WORST_READING,
@@ -95,7 +96,11 @@ def _finding(
     model: Components, problem: Problem, ensemble: Ensemble, case: int, p: dict[str, float]
 ) -> str:
     unusual = sorted((name for name in p if p[name] < SUSPECT), key=p.__getitem__)
-    text = f"Case {case} (p = {p[unusual[0]]:.1g}). Unusually large: {', '.join(unusual[:3])}."
+    large = [name for name in unusual[:3] if not name.startswith(LACK_OF)]
+    small = [name.replace(LACK_OF, "the") for name in unusual[:3] if name not in large]
+    text = f"Case {case} (p = {p[unusual[0]]:.1g})."
+    for size, names in (("large", large), ("small", small)):
+        text += f" Unusually {size}: {', '.join(names)}." * bool(names)
     if {MISFIT, WORST_READING} & {*unusual}:
         text += " A broken sensor, undeclared noise or other physics can cause that."
     own = problem.take(torch.tensor([case], device=model.device))
