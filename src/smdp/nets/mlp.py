@@ -2,17 +2,29 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 
+class _FastELU(torch.autograd.Function):
+    """torch's ELU calls expm1, which on a CPU takes most of the time of a small net."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.save_for_backward(y := torch.maximum(x, x.clamp(max=0).exp_().sub_(1)))
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        # Written in y, it can be differentiated again, which score matching needs.
+        return gradient * ctx.saved_tensors[0].clamp(max=0).add(1)
+
+
 class _ELU(nn.ELU):
     def forward(self, input: Tensor) -> Tensor:
-        if input.requires_grad:
-            return super().forward(input)
-        # torch's ELU calls expm1, which on a CPU takes most of the time of an inversion.
-        return torch.maximum(input, input.clamp(max=0).exp_().sub_(1))
+        return _FastELU.apply(input) if input.is_cpu else super().forward(input)
 
 
 class MLP(nn.Module):

@@ -1,9 +1,8 @@
 # @package _global_
 model:
   normalize: true
-  output_scale: 0.2
 windows:
-  early_share: 0.45
+  early_share: 0.3
 optimizer:
   average: 0.998 # the balance of the two modes is sensitive to the noise of the last updates
 trainer:
