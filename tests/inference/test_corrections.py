@@ -124,3 +124,18 @@ def test_a_sample_in_a_local_minimum_is_fitted_from_the_estimate():
     assert (drawn.states[:, 0, 0].abs() > 1.2).float().mean() > 0.15
     x = VariationalCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0]
     assert x[:, 0].abs().max() < 0.02 and 0.85 < x[:, 1].std() < 1.15
+
+
+def test_statistics_that_rise_and_fall_together_count_as_one():
+    rng = np.random.default_rng(0)
+
+    def cases(count, shift=0.0):
+        x = torch.tensor(rng.normal(size=count) + 0.05 * rng.normal(size=(40, count))) + shift
+        return {f"s{i}": values for i, values in enumerate(x)}, torch.zeros(count, 1)
+
+    reference = Reference.fit(*cases(400), 400)
+    usual, shifted = (
+        (np.min(list(reference.p_values(*cases(2000, shift)).values()), axis=0) < 0.01).mean()
+        for shift in (0, 3.5)
+    )
+    assert 0.001 < usual < 0.02 and shifted > 0.7  # 40 tests would find about a third

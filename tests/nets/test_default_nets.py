@@ -62,6 +62,14 @@ def test_an_odd_mlp_is_odd():
     assert net(x, T).abs().min() > 0
 
 
+def test_the_mlp_has_the_first_and_second_derivatives_of_torchs_elu():
+    torch.manual_seed(0)
+    net, x, t = MLP(2, 1).double(), torch.randn(5, 2).double().requires_grad_(), torch.rand(5)
+    torch.testing.assert_close(net.layers[1](3 * x), torch.nn.functional.elu(3 * x))
+    assert torch.autograd.gradcheck(net, (x, t.double()))
+    assert torch.autograd.gradgradcheck(net, (x, t.double()))
+
+
 def test_the_mlp_is_the_same_with_and_without_gradients():
     net, x = randomised(MLP(1, 1)), 3 * torch.randn(2, 1)
     with torch.no_grad():

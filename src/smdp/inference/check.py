@@ -17,6 +17,7 @@ from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
 
 FEWEST_CASES = 5
+SUSPECT = 0.01  # the p-value below which a case is suspect
 MISFIT, WORST_READING, OF_THE_END = "the misfit", "the largest residual", "of the end state"
 LACK_OF = "the lack of"  # begins the name of a statistic that is large where its quantity is small
 
@@ -24,7 +25,7 @@ _TINY = 1e-6  # of a usual value. Below it lies rounding.
 _LEAST_SCALE = 0.08  # A statistic that hardly varies in validation is trusted to this much only.
 _MOST_MEMBERS = 8
 _SPARSE = 3.0  # keeps the mean deviation of a mostly empty field above _LEAST_SCALE
-_ALIKE = 3  # About so many statistics rise and fall together, and count as one test.
+_ENOUGH_FOR_A_TAIL = 32  # cases. With fewer, their upper half alone is too uncertain.
 _MARGIN = 0.3  # in the covariates, so about a third more or fewer readings
 
 
@@ -97,7 +98,7 @@ class Reference:
     """The statistics of validation cases, each as a linear function of the covariates plus scatter.
 
     A rank among a few dozen cases could never fall below 0.01, so the scatter's upper tail is
-    taken to be Student's t. The p-value is the least of all statistics', times the number of tests.
+    taken to be Student's t. The p-value is the least of all statistics', times their number.
 
     Attributes:
         names: of the statistics.
@@ -116,7 +117,7 @@ class Reference:
     @classmethod
     def fit(cls, found: dict[str, Tensor], given: Tensor, cases: int) -> Self | None:
         """From the `statistics` and the `covariates` of so many cases, perhaps measured again."""
-        from scipy.special import ndtri
+        from scipy.special import ndtri, stdtrit
 
         values, x = _array(torch.stack(list(found.values()), dim=1)), _array(given)
         finite = np.isfinite(values).all(1)
@@ -132,7 +133,13 @@ class Reference:
         upper = np.sqrt(2 * (scatter.clip(min=0) ** 2).mean(0))
         # A tail that is heavier than a Gaussian's shows in its largest value.
         extreme = scatter.max(0) / ndtri(1 - 0.3 / len(values))
-        scales = np.maximum(upper, extreme).clip(min=_LEAST_SCALE)
+        whole = scatter.std(0) * min(1, _ENOUGH_FOR_A_TAIL / cases)
+        scales = np.max([whole, upper, extreme], axis=0)
+        # Statistics that rise and fall together are fewer tests than their number says. Narrower
+        # tails put the threshold where it lies for those fewer tests.
+        tests = np.array([_effective_count(scatter), len(found)])
+        fewer, every = stdtrit(_freedom(cases), SUSPECT / tests)
+        scales = (scales * fewer / every).clip(min=_LEAST_SCALE)
         return cls(list(found), bounds.tolist(), slopes.tolist(), scales.tolist(), cases)
 
     def p_values(self, found: dict[str, Tensor], given: Tensor) -> dict[str, np.ndarray]:
@@ -142,12 +149,10 @@ class Reference:
         usual = _design(_array(given), np.array(self.bounds)) @ np.array(self.slopes)
         shared = [(i, name) for i, name in enumerate(self.names) if name in found]
         values = _array(torch.stack([found[name] for _, name in shared]))
-        # Real tails are heavier than a Gaussian's, so it takes fewer degrees of freedom than n − 1.
-        p, freedom = {}, min(self.cases - 1, 2 * math.sqrt(self.cases))
-        tests = max(len(shared) / _ALIKE, min(len(shared), _ALIKE))
+        p, freedom = {}, _freedom(self.cases)
         for (i, name), value in zip(shared, values, strict=True):
             t = (value - usual[:, i]) / (self.scales[i] * math.sqrt(1 + 1 / self.cases))
-            p[name] = np.minimum(1, tests * np.nan_to_num(stdtr(freedom, -t), nan=0))
+            p[name] = np.minimum(1, len(shared) * np.nan_to_num(stdtr(freedom, -t), nan=0))
         return p
 
     def covers(self, given: Tensor) -> np.ndarray:
@@ -158,6 +163,21 @@ class Reference:
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def _freedom(cases: int) -> float:
+    """Real tails are heavier than a Gaussian's, so it takes fewer degrees of freedom than n − 1."""
+    return min(cases - 1, 2 * math.sqrt(cases))
+
+
+def _effective_count(scatter: np.ndarray) -> float:
+    """The independent statistics in (cases, statistics): Σ min(λ, 1) of their correlation matrix.
+
+    Few cases make chance correlations, and then the count is nearer to that of all statistics.
+    """
+    z = (scatter - scatter.mean(0)) / scatter.std(0).clip(min=_TINY)
+    found = np.linalg.eigvalsh(z.T @ z / len(z)).clip(0, 1).sum()
+    return max(1.0, found, z.shape[1] * min(1, _ENOUGH_FOR_A_TAIL / 2 / len(z)))
 
 
 def _design(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from smdp.inference.check import (
     LACK_OF,
     MISFIT,
     OF_THE_END,
+    SUSPECT,
     WORST_READING,
     Reference,
     covariates,
@@ -18,7 +19,7 @@ from smdp.inference.check import (
 )
 from smdp.model.components import Components
 from smdp.model.request import Request
-from smdp.model.result import SUSPECT, Inversion
+from smdp.model.result import Inversion
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from smdp import figures
+from smdp.inference.check import SUSPECT
 from smdp.labels import Labels, to_xarray
 from smdp.model.components import Components
 from smdp.model.display import Facts, as_html, as_text, counted, listed, state_in_words
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
     from xarray import Dataset
-
-SUSPECT = 0.01  # The p-value below which a case is suspect.
 
 
 @dataclass(frozen=True, repr=False)
