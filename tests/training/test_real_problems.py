@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from running import call
@@ -59,6 +60,22 @@ def test_stations_and_a_simulator_give_the_state_the_parameter_and_a_forecast(jo
         exact = drift(exact, 0.25, speed[3].numpy())
     assert ahead.shape == (16, 4, 7, 1, N) and torch.equal(ahead[:, :, 0], result.samples)
     np.testing.assert_allclose(ahead[3, :, -1], exact, atol=1e-4)
+
+
+def test_ten_times_the_readings_do_no_harm(job):
+    model, table, test = job
+    dense = pd.concat(model.observe(test.state.values, seed=seed) for seed in range(10))
+    with pytest.warns(UserWarning, match="where training had"):
+        many = model.invert(dense.drop(columns="station", errors="ignore"), "sde", 16, seed=0)
+    few, truth = model.invert(table, "sde", 16, seed=0), test.state.values[:, 0]
+    assert np.abs(many.mean.numpy() - truth).mean() < np.abs(few.mean.numpy() - truth).mean()
+
+
+def test_a_correction_that_cannot_fit_the_readings_says_so(job):
+    model, table, _ = job
+    noisy = table.assign(value=table.value + np.random.default_rng(0).normal(0, 0.5, len(table)))
+    with pytest.warns(UserWarning, match="correction did not bring 4 of 4 cases"):
+        model.invert(noisy, "sde", 2, seed=0)
 
 
 def test_the_order_of_a_table_and_its_way_through_a_file_change_nothing(job):

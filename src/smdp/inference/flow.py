@@ -140,7 +140,8 @@ class FlowMatching(BatchedStep):
     members: int | None = None
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
-        given = self.flow.given(self.net, problem)
+        seen = problem.operator.as_in_training(problem.measurement, rng)
+        given = self.flow.given(self.net, replace(problem, measurement=seen))
         z = self.flow.noise(given.centre, rng)
         clean = self.flow.denoised(self.net, given, z, z.new_zeros(len(z)))
         if self.members is not None:

@@ -26,6 +26,7 @@ from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SuspectWarning, warn
 
 _CASES_NAMED, _READINGS_NAMED = 3, 3
+_POOR_FIT = 1.5  # a misfit
 
 
 def with_residuals(problem: Problem, ensemble: Ensemble) -> Ensemble:
@@ -91,6 +92,20 @@ def with_misfit(result: Inversion, problem: Problem, ensemble: Ensemble) -> Inve
         misfit=misfit.expand(len(result.samples), -1).contiguous().to(device),
         residuals=(laid_out if isinstance(laid_out, Tensor) else best).to(device),
     )
+
+
+def warn_of_poor_fit(problem: Problem, misfit: Tensor) -> None:
+    """For corrected samples (samples, cases): where even the best misses by more than chance."""
+    readings, best = problem.counts.sum(1).to(misfit), misfit.nan_to_num(torch.inf).amin(0)
+    noisy = ((problem.measurement.sigma > 0) | (problem.counts == 0)).all(1).to(misfit.device)
+    # The misfit of a true state is 1 ± 1/√(2n) for n readings.
+    if (poor := noisy & (best > _POOR_FIT + 3 / (2 * readings).sqrt())).any():
+        worst = int(best.where(poor, 0).argmax())
+        warn(
+            f"The correction did not bring {int(poor.sum())} of {len(poor)} cases near their "
+            f"readings: the best sample of case {worst} has a misfit of {best[worst]:.2g}, where a "
+            "true state has 1. Check sigma and the solver, and do not rely on the spread there."
+        )
 
 
 def _finding(

@@ -19,7 +19,7 @@ from smdp.labels import Labels
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import static_fields
 from smdp.method.physics import loose_tensors
-from smdp.model.checking import p_values, with_misfit, with_residuals
+from smdp.model.checking import p_values, warn_of_poor_fit, with_misfit, with_residuals
 from smdp.model.components import Components
 from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import write_model
@@ -127,7 +127,10 @@ class Model(Components):
         request.warn_of_zero_noise(members, ensemble)
 
         result = result_of(self, ensemble, samples, p_value, labels, device).with_problem(problem)
-        return with_misfit(result, problem, ensemble) if check else result
+        result = with_misfit(result, problem, ensemble) if check else result
+        if request.correct and result.misfit is not None:
+            warn_of_poor_fit(problem, result.misfit)
+        return result
 
     @torch.no_grad()
     def forecast(self, result: Inversion, frames: int, seed: int | None = None) -> Tensor:

@@ -118,6 +118,10 @@ class ObservationOperator(ABC):
         sigma = draw(self.sigma, len(states), rng, whole=False).view(-1, 1).to(states)
         return self.with_noise(Measurement(self.predict(states, None), sigma), rng)
 
+    def as_in_training(self, measurement: Measurement, rng: torch.Generator) -> Measurement:
+        """The part of a measurement that a net is to see, if it has far more than training had."""
+        return measurement
+
     def with_noise(self, exact: Measurement, rng: np.random.Generator) -> Measurement:
         """A seed means the same noise on any device."""
         white = torch.from_numpy(rng.standard_normal(exact.values.shape, dtype=np.float32))

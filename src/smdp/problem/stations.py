@@ -1,13 +1,14 @@
 """Stations: readings at any place and any time, each with its own noise."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from smdp.labels.domain import Domain, locate_places, place_columns
 from smdp.problem.interpolation import interpolate
@@ -15,6 +16,7 @@ from smdp.problem.layout import Layout
 from smdp.problem.observation import channel_indices, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options, plain
+from smdp.problem.thinning import thinned
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count, require_number, warn
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_READINGS = 10**6
+_DENSER = 1.25  # than in training, which a net still understands
 _SAME_FRAME = 0.02  # A printed time may miss the one that it means by this part of a frame.
 
 
@@ -183,6 +186,10 @@ class Stations(ObservationOperator):
         changed.sigma = plain(sigma)
         return changed.settle(self.layout)
 
+    def as_in_training(self, measurement: Measurement, rng: Generator) -> Measurement:
+        stations, each = self._sizes(max)
+        return thinned(measurement, math.ceil(_DENSER * stations), each, rng)
+
     def grouped(self, values: Tensor) -> Tensor:
         return values[..., None]
 
@@ -259,10 +266,13 @@ class Stations(ObservationOperator):
         ticks = np.append(ticks, 2 * ticks[-1] - ticks[-2:][0])  # across a periodic axis's seam
         return np.interp(cells, np.arange(len(ticks)), ticks)
 
-    def _compare_count(self, counts: np.ndarray) -> None:
+    def _sizes(self, extreme: Callable[[list[int]], int]) -> tuple[int, int]:
+        """The `min` or `max` of the stations in training, and of the readings of each."""
         stations = options("count", self.count if self.fixed is None else len(self.fixed))
-        readings = options("readings", self.readings)
-        fewest, most = (f(stations) * f(readings) * len(self.channels) for f in (min, max))
+        return extreme(stations), extreme(options("readings", self.readings)) * len(self.channels)
+
+    def _compare_count(self, counts: np.ndarray) -> None:
+        fewest, most = (math.prod(self._sizes(extreme)) for extreme in (min, max))
         if counts.min() < fewest / 3 or counts.max() > 4 * most:
             warn(
                 f"The cases have {counts.min()} to {counts.max()} readings, where training had "
