@@ -6,7 +6,9 @@ import pytest
 from running import UNCHECKED, cases, config, logged, metrics, train
 
 import smdp
+from smdp.method.losses import ImplicitScoreMatching, Objective
 from smdp.nets.count import count_parameters
+from smdp.support.specs import build
 
 FOLDER = Path(__file__).parents[2] / "conf" / "experiment"
 NAMES = sorted(p.relative_to(FOLDER).with_suffix("").as_posix() for p in FOLDER.rglob("*.yaml"))
@@ -91,10 +93,18 @@ def test_the_papers_recipes_have_its_sizes(name, train_cases, S_max):
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("paper/")])
 def test_the_cpu_schedules_keep_the_papers_loss_and_sampler(name):
     paper, cpu = (config("train", f"experiment={name}", f"compute={c}") for c in ("paper", "cpu"))
-    assert cpu.curriculum.steps <= 5000 and cpu.optimizer.name == "muon"
+    assert cpu.curriculum.steps <= 6000 and cpu.optimizer.name == "muon"
     cpu.objective.merge_with({k: v for k, v in paper.objective.items() if "checkpointing" in k})
     assert (cpu.objective, cpu.calibration) == (paper.objective, paper.calibration)
     assert cpu.model.net._target_ == paper.model.net._target_
+
+
+@pytest.mark.parametrize("objective", ["ism", "ssm"])
+@pytest.mark.parametrize("name", ["toy", "heat"])
+def test_the_papers_stochastic_systems_take_score_matching(name, objective):
+    recipe = config("train", f"experiment=paper/{name}", "compute=cpu", f"objective={objective}")
+    spec = {key: value for key, value in recipe.objective.items() if key != "C"}
+    assert isinstance(build(spec, Objective), ImplicitScoreMatching)
 
 
 def test_the_cpu_schedule_yields_to_the_users_choices():

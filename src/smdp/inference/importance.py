@@ -14,7 +14,7 @@ from smdp.support.errors import warn
 
 WIDENING = 2.0  # σ′ / σ
 MOST_UNKNOWNS = 12  # The effective sample size falls by about a third with each.
-_LEAST_DRAWS, _DRAWS_A_SAMPLE, _MOST_DRAWS, _PILOT = 2048, 32, 2**16, 256
+_LEAST_DRAWS, _DRAWS_A_SAMPLE, _MOST_DRAWS, _PILOT = 2048, 32, 2**17, 256
 FEWEST_EFFECTIVE = 20
 
 
@@ -45,7 +45,7 @@ class ImportanceSampling:
         if (size := min(effective for _, effective in found)) < FEWEST_EFFECTIVE:
             warn(
                 f"The weights leave an effective sample size of {size:.1f}, so the samples repeat "
-                "and their spread is too narrow. Ask for more samples, or train for longer."
+                "and their spread is too narrow. Check sigma, or train for longer."
             )
         joined = Ensemble.joined([samples for samples, _ in found], len(ensemble))
         return replace(joined, effective_size=torch.tensor([size for _, size in found]))
@@ -55,15 +55,13 @@ class ImportanceSampling:
         wider = self._wider(problem, unknown_level, rng)
         count = min(_MOST_DRAWS, max(_LEAST_DRAWS, _DRAWS_A_SAMPLE * members))
         drawn, rows, residual = self._draw(wider, count, rng)
-        proposal = rows.standardised(residual).flatten(1).square().sum(1)
-        if unknown_level:
-            logs = log_likelihoods(rows, residual)[1].logsumexp(2).sum(1) + proposal / 2
-            # Beyond a misfit of 1 at σ′, the weights of the net's stray draws would be unbounded.
-            stray = proposal > rows.counts.sum(1)
-            logs = logs.masked_fill(stray & ~stray.all(), -torch.inf)
-        else:
-            logs = (1 - WIDENING**2) * proposal / 2
-        weights = logs.nan_to_num(-torch.inf).clamp(min=-1e30).softmax(0)
+        weights = _weights(rows, residual, unknown_level)
+        # The first draws show how many it takes for an effective size of half the samples.
+        shortfall = max(FEWEST_EFFECTIVE, members / 2) * float(weights.square().sum())
+        if shortfall > 1 and count < _MOST_DRAWS:
+            count = min(_MOST_DRAWS, int(1.5 * shortfall * count))
+            drawn, rows, residual = self._draw(wider, count, rng)
+            weights = _weights(rows, residual, unknown_level)
 
         chosen = resampled(weights, members, rng)
         samples = drawn.take(chosen, torch.zeros_like(chosen))
@@ -92,3 +90,16 @@ class ImportanceSampling:
         assert drawn.residuals is not None
         rows = case.take(torch.zeros(count, dtype=torch.long, device=drawn.states.device))
         return drawn, rows, drawn.residuals[:, 0]
+
+
+def _weights(rows: Problem, residual: Tensor, unknown_level: bool) -> Tensor:
+    """p(y | x, σ) / p(y | x, σ′) of each draw, with a sum of 1. `rows` has the noise σ′."""
+    proposal = rows.standardised(residual).flatten(1).square().sum(1)
+    if unknown_level:
+        logs = log_likelihoods(rows, residual)[1].logsumexp(2).sum(1) + proposal / 2
+        # Beyond a misfit of 1 at σ′, the weights of the net's stray draws would be unbounded.
+        stray = proposal > rows.counts.sum(1)
+        logs = logs.masked_fill(stray & ~stray.all(), -torch.inf)
+    else:
+        logs = (1 - WIDENING**2) * proposal / 2
+    return logs.nan_to_num(-torch.inf).clamp(min=-1e30).softmax(0)

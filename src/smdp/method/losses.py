@@ -169,7 +169,17 @@ class ImplicitScoreMatching(Objective):
     """mean ½‖σ‖² + tr ∇σ (Hyvärinen, 2005), where σ = s/g² stands for ∇log p.
 
     Up to a constant, it is the score matching objective, equation (6).
+
+    Args:
+        noise: refused unless it is 0, since the objective needs the system's own process noise.
+        gradient_checkpointing: as in `MultiStep`. One call of the net has nothing to recompute.
     """
+
+    def __init__(self, noise: float = 0.0, gradient_checkpointing: bool = False) -> None:
+        if noise:
+            raise SmdpError(
+                "Score matching needs a stochastic system, and cannot use objective.noise instead."
+            )
 
     def loss(self, step: ReverseStep, batch: Window, S: int, std: Tensor) -> Tensor:
         g = step.physics.diffusion
