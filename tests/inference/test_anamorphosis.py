@@ -29,3 +29,9 @@ def test_the_mean_of_two_nearby_puffs_is_nearer_to_one_puff():
     cells = (torch.arange(32.0) - 16) ** 2
     variances = (mixed[:2] * cells).sum(1) / mixed[:2].sum(1)
     assert variances[0] < 12 and variances[1] > 12.9  # one puff has 9, and their plain mean 13
+
+
+def test_a_case_may_lie_below_the_training_data():
+    mean, std, middle, half = torch.tensor([[1.6, -3.4], [2, 2], [10.15, 5.15], [9.85, 9.85]])
+    scale, x = Anamorphosis(StateSpace(mean, std, middle, half)), torch.tensor([[0.05, -5.5]])
+    torch.testing.assert_close(scale.inverse(scale.forward(x)), x, atol=1e-5, rtol=0)

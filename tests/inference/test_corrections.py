@@ -139,3 +139,32 @@ def test_statistics_that_rise_and_fall_together_count_as_one():
         for shift in (0, 3.5)
     )
     assert 0.001 < usual < 0.02 and shifted > 0.7  # 40 tests would find about a third
+
+
+class Identity(smdp.Physics):
+    def step(self, x, dt):
+        return x + 0
+
+
+@torch.no_grad()
+def test_a_misfit_that_is_large_by_chance_is_left_alone():
+    problem, rng = posed(Identity(), torch.tensor([0.3, torch.nan]), 0.1), torch.manual_seed(0)
+    drawn = Gaussian(members=1500)(problem, smdp.Ensemble.of_mean(problem), rng)
+    x = VariationalCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0, 0]
+    assert float(x.std()) == pytest.approx(0.1, rel=0.07)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@torch.no_grad()
+def test_kalman_updates_fit_at_an_unknown_noise_level(dtype):
+    rng = torch.manual_seed(0)
+    y = (1.5 + 0.1 * torch.randn(30, generator=rng)).to(dtype)
+    layout, one = Layout([1, 30], 1.0, 1, unknown=["sigma"]), torch.ones(1, dtype=dtype)
+    dynamics = Dynamics(Identity(), layout, StateSpace(0 * one, one, 0 * one, 9 * one))
+    seen = smdp.Observation(sigma={"low": 0.05, "high": 1.0})
+    operator = GridOperator(seen.settled([1, 30], 1, None), layout)
+    problem = smdp.Problem(dynamics, operator, Measurement(y.view(1, 1, 1, 30), one[None]), 1)
+    x = (1.2 + 0.5 * torch.randn(240, 1, 1, 1, generator=rng)).to(dtype).expand(-1, -1, -1, 30)
+    drawn = smdp.Ensemble(x, {"sigma": one.expand(240, 1, 1)})
+    found = es_mda(problem, drawn, Unknowns([]), rng, 6, 40, 1.5).states[:, 0, 0, 0]
+    assert abs(found.mean() - y.mean()) < 0.02 and 0.008 < found.std() < 0.05  # exactly, 0.018

@@ -68,6 +68,8 @@ def test_the_mlp_has_the_first_and_second_derivatives_of_torchs_elu():
     torch.testing.assert_close(net.layers[1](3 * x), torch.nn.functional.elu(3 * x))
     assert torch.autograd.gradcheck(net, (x, t.double()))
     assert torch.autograd.gradgradcheck(net, (x, t.double()))
+    jacobians = [f(net)(x, t.double()) for f in (torch.func.jacrev, torch.func.jacfwd)]
+    torch.testing.assert_close(*jacobians)
 
 
 def test_the_mlp_is_the_same_with_and_without_gradients():

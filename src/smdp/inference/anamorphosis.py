@@ -5,13 +5,15 @@ from torch import Tensor
 
 from smdp.problem.space import StateSpace
 
+_ROUNDING = 0.1  # of the mean, by which a solver may take a positive quantity below 0
+
 
 class Anamorphosis:
     """Maps states (cases, channels, *grid) to about unit size, and back.
 
     Most channels become (x − mean) / std. A channel whose mean lies less than one std above its
-    least training value is taken to be bounded there, as a concentration is at 0. It becomes
-    asinh((x − least) / (mean − least)). On that log-like scale, a combination of two nearby puffs
+    least training value is taken to have a bound below, as a concentration has at 0. It becomes
+    asinh((x − bound) / (mean − bound)). On that log-like scale, a combination of two nearby puffs
     is one puff between them, and it has no negative lobe.
     """
 
@@ -19,10 +21,17 @@ class Anamorphosis:
         least = space.middle - space.half_range
         gap = space.mean - least
         self.skewed = (gap > 0) & (gap < space.std) & space.std.isfinite()
-        self.origin = least.where(self.skewed, space.mean)
-        self.unit = gap.where(self.skewed, space.std)
+        # A new case may lie below all that training had, but a positive quantity stays positive.
+        zero = least.clamp(max=0).where(least > -_ROUNDING * gap, -torch.inf)
+        bound = torch.maximum(least - gap, zero)
+        self.origin = bound.where(self.skewed, space.mean)
+        self.unit = (space.mean - bound).where(self.skewed, space.std)
         # A linear update may overshoot, and sinh would blow that up.
-        self.high = (4 * space.half_range / gap).asinh().where(self.skewed, torch.inf)
+        self.high = (
+            ((least - bound + 4 * space.half_range) / self.unit)
+            .asinh()
+            .where(self.skewed, torch.inf)
+        )
         self.low = torch.zeros_like(gap).where(self.skewed, -torch.inf)
 
     def forward(self, x: Tensor) -> Tensor:

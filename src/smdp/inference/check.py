@@ -64,11 +64,12 @@ def _of_states(problem: Problem, states: Tensor, which: str) -> dict[str, Tensor
     axes = [axis for axis in range(3, x.ndim) if x.shape[axis] > 4]
     cells = x.flatten(3)
     kinds = {"the amplitude": cells.square().mean(3).sqrt().asinh()}
-    # A flow keeps the amount of a tracer, so that varies far less between cases than its peak.
-    apart = (cells - cells.median(3, keepdim=True).values).abs()
+    # The mean distance from the median is the amount of a tracer, which varies less than its peak.
+    # CUDA has no deterministic `median`.
+    apart = (cells - cells.sort(3).values[..., (cells.shape[3] - 1) // 2, None]).abs()
     kinds["the mean deviation"] = (_SPARSE * apart.mean(3)).asinh()
     apart = (cells - cells.mean(3, keepdim=True)).abs() + _TINY
-    kinds["the flatness"] = (apart.square().mean(3).sqrt() / apart.amax(3)).log()
+    kinds["the evenness"] = (apart.square().mean(3).sqrt() / apart.amax(3)).log()
     for kind, order in {"the gradient": 1, "the finest detail": 4}.items() if axes else ():
         power = torch.stack([x.diff(order, axis).flatten(3).square().mean(3) for axis in axes])
         kinds[kind] = (power.sum(0).sqrt() + 2**order * _TINY).log()

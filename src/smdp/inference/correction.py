@@ -56,12 +56,18 @@ class VariationalCorrection(BatchedStep):
     spin_up: FourDVar | None = None
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
-        x, values, misfit = self._search(problem, ensemble, rng)
-        noisy = ((problem.measurement.sigma > 0) | (problem.counts == 0)).all(1)
-        if self.spin_up is None and len(rows := ((misfit > _STALLED) & noisy).nonzero()[:, 0]):
-            stalled = problem.take(rows), ensemble.take(torch.zeros_like(rows), rows)
-            second, their_values, their_misfit = self._search(*stalled, rng, _GROWING_ROUNDS)
-            better = their_misfit < misfit[rows]
+        y, noise = problem.measurement.values, problem.operator.noise(problem.measurement)
+        perturbed = problem.measurement._replace(values=y + noise * white_noise(y, rng))
+        noisier = replace(problem, measurement=perturbed)
+        x, values, cost = self._search(noisier, ensemble, rng)
+        rows = torch.arange(0)
+        if self.spin_up is None:
+            own = problem.given(values)
+            rows = own.fits_poorly(own.misfit(x), _STALLED).nonzero()[:, 0]
+        if len(rows):
+            stalled = noisier.take(rows), ensemble.take(torch.zeros_like(rows), rows)
+            second, their_values, their_cost = self._search(*stalled, rng, _GROWING_ROUNDS)
+            better = their_cost < cost[rows]
             x[rows[better]] = second[better]
             for name in values:
                 values[name][rows[better]] = their_values[name][better]
@@ -71,19 +77,16 @@ class VariationalCorrection(BatchedStep):
     def _search(
         self, problem: Problem, ensemble: Ensemble, rng: Generator, growing: int = 0
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-        """The fitted states, their parameters and their misfits. x grows for so many rounds."""
+        """The fitted states, their parameters and their costs. x grows for so many rounds."""
         assert ensemble.estimate is not None
         sample = torch.lerp(ensemble.estimate, ensemble.states[0], self.inflation)
         x = ensemble.estimate if growing else sample
         scores = self.unknowns.scores({n: v[0] for n, v in ensemble.parameters.items()}, x)
-        y, noise = problem.measurement.values, problem.operator.noise(problem.measurement)
-        perturbed = problem.measurement._replace(values=y + noise * white_noise(y, rng))
-        noisier = replace(problem, measurement=perturbed)
 
         if self.spin_up is not None:
-            state, u = self.spin_up.state(noisier, ensemble.analysed, x), torch.zeros_like(x)
+            state, u = self.spin_up.state(problem, ensemble.analysed, x), torch.zeros_like(x)
         else:
-            root, u = self._root(noisier, ensemble, rng)
+            root, u = self._root(problem, ensemble, rng)
 
         def member(u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             if self.spin_up is not None:
@@ -94,9 +97,9 @@ class VariationalCorrection(BatchedStep):
 
         def residual(u: Tensor) -> Tensor:
             state, values = member(u)
-            return noisier.given(values).residual(state)
+            return problem.given(values).residual(state)
 
-        search = variational_search(noisier, residual, u, model_error=False)
+        search = variational_search(problem, residual, u, model_error=False)
         for done in range(1, growing + 1):
             search.run(_ITERATIONS)
             x = torch.lerp(ensemble.estimate, sample, done / growing)
@@ -111,7 +114,7 @@ class VariationalCorrection(BatchedStep):
         fitted, values = member(search.u)
         solved, own = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1)), problem.given(values)
         fitted = own.dynamics.constrained(fitted.where(solved, ensemble.states[0]))
-        return fitted, values, own.misfit(fitted)
+        return fitted, values, search.cost.flatten()
 
     def _root(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> tuple[Root, Tensor]:
         """L, from further draws of the sampler, and u = 0."""

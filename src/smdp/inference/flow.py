@@ -23,6 +23,7 @@ from smdp.problem.problem import Problem
 from smdp.problem.unknowns import Unknowns
 
 _STEPS = 12
+_PARTS = 16  # of a record that is too dense for the net, over which the estimate is averaged
 _REACH = 3.0  # The steps are even in log(τ / (1 − τ)), from −3 to 3.
 _AT_NOISE = 0.2  # the share of training at τ = 0, where the net gives the posterior mean
 _LEAST_ERROR = 0.5  # below which the loss weighs the net's error no higher
@@ -141,13 +142,22 @@ class FlowMatching(BatchedStep):
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
         seen = problem.operator.as_in_training(problem.measurement, rng)
-        given = self.flow.given(self.net, replace(problem, measurement=seen))
-        z = self.flow.noise(given.centre, rng)
-        clean = self.flow.denoised(self.net, given, z, z.new_zeros(len(z)))
+        given, z, clean = self._mean(replace(problem, measurement=seen), rng)
         if self.members is not None:
             clean = self._integrated(given, z, clean)
+        elif seen is not problem.measurement:
+            for _ in range(_PARTS - 1):
+                seen = problem.operator.as_in_training(problem.measurement, rng)
+                clean = clean + self._mean(replace(problem, measurement=seen), rng)[2]
+            clean = clean / _PARTS
         found = self.flow.decoded(problem, given, clean)
         return replace(found, parameters={**ensemble.parameters, **found.parameters})
+
+    def _mean(self, problem: Problem, rng: Generator) -> tuple[Given, Tensor, Tensor]:
+        """What the net sees, the noise at τ = 0, and the posterior mean of z₁."""
+        given = self.flow.given(self.net, problem)
+        z = self.flow.noise(given.centre, rng)
+        return given, z, self.flow.denoised(self.net, given, z, z.new_zeros(len(z)))
 
     def _integrated(self, given: Given, z: Tensor, mean: Tensor) -> Tensor:
         """DPM-Solver++(2M) (Lu et al., 2022), which takes one call of the net for each step."""

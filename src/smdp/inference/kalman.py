@@ -29,7 +29,8 @@ class KalmanCorrection:
 
     Each member is updated from the statistics of its nearest neighbours (ILUES, Zhang et al.,
     2018), which keeps separate modes apart. No update moves a member to another mode, so the
-    members are also resampled by their likelihood (Frei and Künsch, 2013).
+    members are also resampled by their likelihood. The net, the weights and the updates each use
+    the data, so this is a heuristic: it narrows the spread, and the inflation widens it again.
     """
 
     sampler: BatchedStep
@@ -66,7 +67,7 @@ def es_mda(
     Args:
         neighbours: if given, the covariances are those of so many nearest members, and each round
             begins by resampling.
-        inflation: about the neighbours' mean. It is spread evenly over the pauses between rounds.
+        inflation: about the neighbours' mean. Each round but the first begins with a share of it.
     """
     x, members = ensemble.states[:, 0], len(ensemble)
     rows = problem.take(torch.zeros(members, dtype=torch.long, device=x.device))
@@ -83,7 +84,7 @@ def es_mda(
 
     for done in range(rounds):
         if done and inflation != 1:
-            centres = _averaging(_nearest(v * metric, neighbours), members) @ v
+            centres = _averaging(_nearest(v * metric, neighbours), members).to(v) @ v
             v = torch.lerp(centres, v, inflation ** (1 / (rounds - 1)))
         v[:, :cells] = scale.bounded(v[:, :cells].view_as(x)).flatten(1)
         residual = residuals(problem, decoded(v)).residuals[:, 0]  # type: ignore[index]
@@ -94,7 +95,9 @@ def es_mda(
         kept = torch.arange(members, device=x.device).where(good, others)
         v, residual = v[kept], residual[kept]
         if SIGMA in parameters:
-            parameters[SIGMA] = draw_level(rows, residual, rng)
+            # With a level of its own, every member would seem to fit. The best ones set it for all.
+            levels = draw_level(rows, residual, rng)
+            parameters[SIGMA] = levels.sort(0).values[members // 10].expand_as(levels)
         d = _standardised(rows.given(parameters), residual) / math.sqrt(rounds)
         near, chosen = _nearest(v * metric, neighbours), torch.arange(members, device=x.device)
         if len(near) > 1:

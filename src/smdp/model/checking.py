@@ -96,10 +96,8 @@ def with_misfit(result: Inversion, problem: Problem, ensemble: Ensemble) -> Inve
 
 def warn_of_poor_fit(problem: Problem, misfit: Tensor) -> None:
     """For corrected samples (samples, cases): where even the best misses by more than chance."""
-    readings, best = problem.counts.sum(1).to(misfit), misfit.nan_to_num(torch.inf).amin(0)
-    noisy = ((problem.measurement.sigma > 0) | (problem.counts == 0)).all(1).to(misfit.device)
-    # The misfit of a true state is 1 ± 1/√(2n) for n readings.
-    if (poor := noisy & (best > _POOR_FIT + 3 / (2 * readings).sqrt())).any():
+    best = misfit.nan_to_num(torch.inf).amin(0).to(problem.measurement.sigma)
+    if (poor := problem.fits_poorly(best, _POOR_FIT)).any():
         worst = int(best.where(poor, 0).argmax())
         warn(
             f"The correction did not bring {int(poor.sum())} of {len(poor)} cases near their "

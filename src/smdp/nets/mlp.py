@@ -11,15 +11,23 @@ from torch import Tensor, nn
 class _FastELU(torch.autograd.Function):
     """torch's ELU calls expm1, which on a CPU takes most of the time of a small net."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(y := torch.maximum(x, x.clamp(max=0).exp_().sub_(1)))
-        return y
+    def forward(x: Tensor) -> Tensor:
+        return torch.maximum(x, x.clamp(max=0).exp_().sub_(1))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        # Written in y, it can be differentiated again, which score matching needs.
+        # Written in the output, it can be differentiated again, which score matching needs.
         return gradient * ctx.saved_tensors[0].clamp(max=0).add(1)
+
+    jvp = backward
 
 
 class _ELU(nn.ELU):

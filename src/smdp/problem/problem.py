@@ -112,6 +112,14 @@ class Problem:
         """The root mean square of (y − H F(x)) / σ, (cases,). A true state has about 1."""
         return self.rms(self.standardised(self.residual(x)))
 
+    def fits_poorly(self, misfit: Tensor, tolerated: float) -> Tensor:
+        """Which misfits (cases,) exceed `tolerated` by more than chance. It needs noise to tell.
+
+        The misfit of a true state is 1 ± 1/√(2n) for n readings.
+        """
+        noisy = ((self.measurement.sigma > 0) | (self.counts == 0)).all(1)
+        return noisy & (misfit > tolerated + 3 / (2 * self.counts.sum(1)).sqrt())
+
     def standardised(self, residual: Tensor) -> Tensor:
         """The residual over σ. Without noise, it stays in the measurement's units."""
         sigma = self.operator.noise(self.measurement)

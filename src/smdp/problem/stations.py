@@ -273,6 +273,10 @@ class Stations(ObservationOperator):
 
     def _compare_count(self, counts: np.ndarray) -> None:
         fewest, most = (math.prod(self._sizes(extreme)) for extreme in (min, max))
+        if counts.max() > _DENSER * most:
+            say(
+                f"Training had {most} readings a case, so the net sees random parts of this record."
+            )
         if counts.min() < fewest / 3 or counts.max() > 4 * most:
             warn(
                 f"The cases have {counts.min()} to {counts.max()} readings, where training had "
