@@ -47,6 +47,8 @@ class Unknowns(nn.Module):
 
     def values(self, scores: Tensor) -> dict[str, Tensor]:
         """The inverse of `scores`. It is differentiable."""
+        if not self.names:
+            return {}
         knots = (scores.T.nan_to_num(0).clamp(-_REACH, _REACH) / _REACH + 1) * ((_KNOTS - 1) / 2)
         below = knots.detach().floor().long().clamp(max=_KNOTS - 2)
         low, high = self.quantiles.gather(1, below), self.quantiles.gather(1, below + 1)
