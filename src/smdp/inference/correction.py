@@ -43,7 +43,8 @@ class VariationalCorrection(BatchedStep):
 
     A rough sample of a turbulent flow can stall in a local minimum, where the smoother estimate
     does not. Such a sample gets a second search, by continuation: x moves from the estimate to the
-    sample in 24 rounds, and the fit follows it. Where that is not enough, the misfit shows it.
+    sample in 24 rounds while the fit follows it, and the search then has 24 rounds more than the
+    first. Where that is not enough, the misfit shows it.
 
     Attributes:
         spin_up: if given, the state that is fitted lies before the start, as in that 4D-Var.
@@ -106,7 +107,7 @@ class VariationalCorrection(BatchedStep):
             search.reevaluate()
         lead = 0 if self.spin_up is None else self.spin_up.lead * self.spin_up.ode.stride
         runs_in_a_round = 2 * _ITERATIONS * (1 + lead / problem.span)
-        for _ in range(max(1, int(_SOLVER_RUNS / runs_in_a_round))):
+        for _ in range(max(1, int(_SOLVER_RUNS / runs_in_a_round)) + growing):
             before = search.cost
             search.run(_ITERATIONS)
             if not (before - search.cost > _CONVERGED * before).any():
