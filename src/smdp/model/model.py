@@ -113,7 +113,7 @@ class Model(Components):
             "Ask for fewer samples or cases at a time.",
         )
 
-        members, rng = samples if method == "sde" else 1, Generator(self.device)
+        members, rng = samples if method == "sde" else 1, torch.Generator(self.device)
         rng.manual_seed(_seed(seed) if method == "sde" or then else 0)
         with showing_bars(progress), self._mode(request.noise == "dropout", rng):
             ensemble = run(request.steps(self, members, trajectory), problem, None, rng)
@@ -154,7 +154,7 @@ class Model(Components):
         nothing = samples.new_zeros(samples.shape[1], 1)  # Forecast reads only its length.
         problem = self.posed(Measurement(nothing, nothing), context)
         parameters = {n: x.to(samples) for n, x in result.parameters.items() if n != SIGMA}
-        rng = Generator(self.device).manual_seed(_seed(seed))
+        rng = torch.Generator(self.device).manual_seed(_seed(seed))
         paths = Forecast(frames)(problem, Ensemble(samples, parameters), rng).path
         self._report_failed_runs()
         assert paths is not None
