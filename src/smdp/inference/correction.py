@@ -61,11 +61,7 @@ class VariationalCorrection(BatchedStep):
         perturbed = problem.measurement._replace(values=y + noise * white_noise(y, rng))
         noisier = replace(problem, measurement=perturbed)
         x, values, cost = self._search(noisier, ensemble, rng)
-        rows = torch.arange(0)
-        if self.spin_up is None:
-            own = problem.given(values)
-            rows = own.fits_poorly(own.misfit(x), _STALLED).nonzero()[:, 0]
-        if len(rows):
+        if self.spin_up is None and len(rows := _stalled(problem.given(values), x)):
             stalled = noisier.take(rows), ensemble.take(torch.zeros_like(rows), rows)
             second, their_values, their_cost = self._search(*stalled, rng, _GROWING_ROUNDS)
             better = their_cost < cost[rows]
@@ -89,16 +85,16 @@ class VariationalCorrection(BatchedStep):
         else:
             root, u = self._root(problem, ensemble, rng)
 
-        def member(u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        def member(u: Tensor) -> tuple[Problem, Tensor, dict[str, Tensor]]:
             if self.spin_up is not None:
-                return state(u), {}
+                return problem, state(u), {}
             change, shift = root(u)
-            values = self.unknowns.values(scores + shift)
-            return problem.given(values).dynamics.constrained(x + change), values
+            own = problem.given(values := self.unknowns.values(scores + shift))
+            return own, own.dynamics.constrained(x + change), values
 
         def residual(u: Tensor) -> Tensor:
-            state, values = member(u)
-            return problem.given(values).residual(state)
+            own, state, _ = member(u)
+            return own.residual(state)
 
         search = variational_search(problem, residual, u, model_error=False)
         for done in range(1, growing + 1):
@@ -112,8 +108,8 @@ class VariationalCorrection(BatchedStep):
             search.run(_ITERATIONS)
             if not (before - search.cost > _CONVERGED * before).any():
                 break
-        fitted, values = member(search.u)
-        solved, own = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1)), problem.given(values)
+        own, fitted, values = member(search.u)
+        solved = search.cost.isfinite().view(-1, *[1] * (x.ndim - 1))
         fitted = own.dynamics.constrained(fitted.where(solved, ensemble.states[0]))
         return fitted, values, search.cost.flatten()
 
@@ -146,3 +142,8 @@ class VariationalCorrection(BatchedStep):
             return change, scores.norm(dim=0) * u[:, cells:]
 
         return coloured, x.new_zeros(len(x), cells + scores.shape[2])
+
+
+def _stalled(problem: Problem, x: Tensor) -> Tensor:
+    """The rows of the fitted states x that still miss their readings."""
+    return problem.fits_poorly(problem.misfit(x), _STALLED).nonzero()[:, 0]
