@@ -44,7 +44,9 @@ class Ensemble:
         analysis: of each case's measurement.
         first_guess: (cases, channels, *grid), the estimate of the reverse steps alone.
         estimate: the same shape, the best estimate, around which the members were drawn.
-        effective_size: (cases,), after importance sampling.
+        effective_size: (cases,), how many independent draws weighted members are worth.
+        converged: (cases,), whether the correction has converged, if one has run.
+        log_evidence: (cases,), log p(y), from SMC.
 
     Example:
         >>> import smdp, torch
@@ -62,6 +64,8 @@ class Ensemble:
     first_guess: Tensor | None = None
     estimate: Tensor | None = None
     effective_size: Tensor | None = None
+    converged: Tensor | None = None
+    log_evidence: Tensor | None = None
 
     @classmethod
     def of_mean(cls, problem: Problem) -> "Ensemble":

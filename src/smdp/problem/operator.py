@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from smdp.problem.layout import Layout
+from smdp.problem.likelihood import Likelihood
 from smdp.problem.ranges import draw, options, plain
 from smdp.support.errors import SmdpError, require_number, warn
 from smdp.support.inputs import as_tensor, check_batch
@@ -63,6 +64,7 @@ class ObservationOperator(ABC):
 
     frames: list[int]
     layout: Layout
+    likelihood = Likelihood()
     whole = False  # whether it is the paper's case: all of the end state, without noise
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -125,7 +127,8 @@ class ObservationOperator(ABC):
     def with_noise(self, exact: Measurement, rng: np.random.Generator) -> Measurement:
         """A seed means the same noise on any device."""
         white = torch.from_numpy(rng.standard_normal(exact.values.shape, dtype=np.float32))
-        return exact._replace(values=exact.values + white.to(exact.values) * self.noise(exact))
+        errors = self.likelihood.errors(self, exact, white.to(exact.values))
+        return exact._replace(values=exact.values + errors)
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
         """A user's measurement, checked, with the type and the device of `like`."""

@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from smdp.problem.dynamics import Dynamics
+from smdp.problem.likelihood import Likelihood
 from smdp.problem.operator import Measurement, ObservationOperator
+from smdp.problem.solver_runs import SolverRuns
 from smdp.problem.space import StateSpace
-from smdp.problem.unknowns import SIGMA
+from smdp.problem.unknowns import SIGMA, Unknowns
 from smdp.support.errors import SmdpError
+
+_NO_UNKNOWNS = Unknowns([])
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,9 @@ class Problem:
         operator: H.
         measurement: y and σ.
         span: the frames from x to the end state.
+        prior: the `Prior` of x and of the unknown parameters, if the model has one.
+        unknowns: the normal scores of the unknown parameters.
+        runs: counts the runs of the solver, if given.
 
     Example:
         >>> import smdp, torch
@@ -40,6 +47,9 @@ class Problem:
     operator: ObservationOperator
     measurement: Measurement
     span: int
+    prior: Any = None
+    unknowns: Unknowns = _NO_UNKNOWNS
+    runs: SolverRuns | None = None
 
     def __len__(self) -> int:
         return len(self.measurement.values)
@@ -47,7 +57,8 @@ class Problem:
     def take(self, rows: Tensor) -> Self:
         """These cases, which may repeat."""
         measurement = self.measurement.map(lambda x: x[rows])
-        return replace(self, dynamics=self.dynamics.take(rows), measurement=measurement)
+        runs = None if self.runs is None else self.runs.take(rows)
+        return replace(self, dynamics=self.dynamics.take(rows), measurement=measurement, runs=runs)
 
     def given(self, parameters: Mapping[str, Tensor]) -> Self:
         """With these values of unknown parameters: (cases,), or for "sigma" (cases, channels)."""
@@ -90,15 +101,22 @@ class Problem:
         """The readings in each group of equal noise, (cases, groups)."""
         return self.operator.grouped(self.measured).sum(2)
 
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.operator.likelihood
+
     def rollout(self, x: Tensor) -> Tensor:
         """F(x): the states (cases, frames, channels, *grid) at the frames that H reads."""
+        self._count(x, max(self.frames))
         return self.dynamics.rollout(x, [max(0, frame) for frame in self.frames])
 
-    def residual(self, x: Tensor, states: Tensor | None = None) -> Tensor:
-        """y − H F(x), laid out like y, and zero where nothing was measured.
+    def advance(self, x: Tensor, frames: int) -> Tensor:
+        """The states that many frames after x."""
+        self._count(x, frames)
+        return self.dynamics.advance(x, frames)
 
-        `states` is F(x), where the caller has it already.
-        """
+    def predict(self, x: Tensor, states: Tensor | None = None) -> Tensor:
+        """H F(x), laid out like y. `states` is F(x), where the caller has it already."""
         states = self.space.without_land(self.rollout(x) if states is None else states)
         predicted = self.operator.predict(states, self.measurement.places)
         if predicted.shape != self.measured.shape:
@@ -106,7 +124,15 @@ class Problem:
                 f"The solver and the observation give the shape {tuple(predicted.shape)}, and the "
                 f"measurement has {tuple(self.measured.shape)}. They must be equal."
             )
-        return torch.where(self.measured, self.measurement.values - predicted, 0)
+        return predicted
+
+    def residual(self, x: Tensor, states: Tensor | None = None) -> Tensor:
+        """y − H F(x), laid out like y, and zero where nothing was measured."""
+        return torch.where(self.measured, self.measurement.values - self.predict(x, states), 0)
+
+    def log_likelihood(self, x: Tensor) -> Tensor:
+        """log p(y | x), (cases,)."""
+        return self.likelihood.log_prob(self, self.residual(x))
 
     def misfit(self, x: Tensor) -> Tensor:
         """The root mean square of (y − H F(x)) / σ, (cases,). A true state has about 1."""
@@ -122,8 +148,7 @@ class Problem:
 
     def standardised(self, residual: Tensor) -> Tensor:
         """The residual over σ. Without noise, it stays in the measurement's units."""
-        sigma = self.operator.noise(self.measurement)
-        return residual / sigma.where(sigma > 0, 1)
+        return self.likelihood.whiten(self, residual)
 
     def relative(self, residual: Tensor) -> Tensor:
         """The residual as (cases, groups, readings), over the usual size of such readings."""
@@ -136,3 +161,11 @@ class Problem:
     def rms(self, residual: Tensor) -> Tensor:
         """The root mean square over each case's readings."""
         return residual.flatten(1).norm(dim=1) / self.counts.sum(1).sqrt()
+
+    def _count(self, x: Tensor, frames: int) -> None:
+        if self.runs is None:
+            return
+        context = self.dynamics.context
+        tracked = x.requires_grad or (context is not None and context.requires_grad)
+        cost = 2 if tracked and torch.is_grad_enabled() else 1
+        self.runs.add(cost * len(x) * max(0, frames) / self.span)
