@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smdp.labels.calendars import decode_times, parse_dates
 from smdp.labels.columns import Columns, Times, name_and_unit
 from smdp.labels.layout import Labels
 from smdp.labels.units import UNCHANGED, conversion
@@ -170,9 +171,11 @@ def locate_places(
 
 
 def locate_times(
-    table: Columns, times: Times | None, cases: np.ndarray, domain: Domain
+    table: Columns, times: Times | None, cases: np.ndarray, domain: Domain, start: object
 ) -> tuple[np.ndarray | None, list[str]]:
     """Each row's frame (rows,), or None if all are of the end state, and how it was found."""
+    if start is not None and (times is None or times.epoch is None or domain.times is None):
+        raise SmdpError("start= needs a table with dates, and a model of readings along the way.")
     if times is None:
         return None, []
     column, values = times.columns[0], times.values
@@ -192,9 +195,11 @@ def locate_times(
     else:
         origin = 0.0
         if times.epoch is not None:
-            start = np.nan if domain.start_date is None else domain.start_date
-            days = values + (times.epoch - start)
-            if ((days >= 0) & (days <= np.ptp(ticks))).any():
+            first = np.nan if domain.start_date is None else domain.start_date
+            if start is not None:
+                first = decode_times(parse_dates([str(start)]), {})[1]
+            days = values + (times.epoch - first)
+            if start is not None or ((days >= 0) & (days <= np.ptp(ticks))).any():
                 values, origin, how = days, ticks[0], "dates, from the training data's first"
             else:
                 values, origin = values - latest[cases], ticks[-1]

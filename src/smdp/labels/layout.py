@@ -155,3 +155,15 @@ def with_coordinates(labels: Labels, coordinates: Mapping[str, Sequence[float]])
     ]
     coords = {name: coordinate([name], np.asarray(x), {}) for name, x in coordinates.items()}
     return labels | {"grid": list(coordinates), "coords": coords, "channels": channels}
+
+
+def with_cases(labels: Labels, names: Sequence[Any]) -> Labels:
+    """The labels of an input whose cases have these names."""
+    named = coordinate(["case"], np.asarray(names), {})
+    return labels | {"case": "case", "coords": labels["coords"] | {"case": named}}
+
+
+def case_names(labels: Labels | None) -> np.ndarray | None:
+    """The names (cases,) that an input gave its cases, if any."""
+    about = labels["coords"].get(labels["case"]) if labels else None
+    return None if about is None else np.array(about["values"], about["dtype"])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -59,8 +59,12 @@ class Readings:
     notes: list[str]
 
 
-def read_readings(source: "str | Path | DataFrame | Columns", domain: Domain) -> Readings:
+def read_readings(
+    source: "str | Path | DataFrame | Columns | Readings", domain: Domain, start: Any = None
+) -> Readings:
     """The readings in a text file or a DataFrame. An empty cell is no reading."""
+    if isinstance(source, Readings):
+        return source
     table = _table(source)
     places = place_columns(table, domain)
     free = [name for name in table.cells if name not in places]
@@ -86,7 +90,7 @@ def read_readings(source: "str | Path | DataFrame | Columns", domain: Domain) ->
     if not (case or times or places or kind):  # Each row is then a whole vector.
         labels, owner = [str(row) for row in range(len(owner))], np.arange(len(owner))
     position, placed = locate_places(table, places, domain)
-    frame, dated = locate_times(table, times, owner, domain)
+    frame, dated = locate_times(table, times, owner, domain, start)
     kinds = _channel_of_rows(table, kind, domain) if kind else None
     parts = []
     for channel, column in columns.items():

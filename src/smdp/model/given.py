@@ -1,15 +1,19 @@
 """Checking what a caller says of the cases: the measurement, the context and the parameters."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from smdp.labels.decoding import is_xarray
+from smdp.labels.inputs import static_fields
+from smdp.labels.layout import Labels, case_names, with_cases
 from smdp.model.components import Components
-from smdp.problem.grid import GridOperator
+from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.operator import SLACK, Measurement
+from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SmdpError, refuse_unknown, warn
 from smdp.support.inputs import as_tensor, check_batch
@@ -24,29 +28,80 @@ def is_table(y: Any) -> bool:
     return named or isinstance(y, str | os.PathLike)
 
 
-def checked_measurement(model: Components, y: Any, sigma: Any) -> Measurement:
-    """y as the model's operator reads it, with a warning for all that is unlike training."""
-    operator, space, like = model.operator, model.space, model.middle.to(model.dtype)
+def given_problem(
+    model: Components,
+    y: Any,
+    context: Any,
+    sigma: Any,
+    parameters: Parameters,
+    start: Any,
+    span: int,
+) -> tuple[Problem, Labels, torch.device]:
+    """The problem that a caller poses, with the labels and the device that its result takes."""
+    operator, labels = model.operator, model.layout.training_labels()
+    device, read = torch.device("cpu"), operator.read
+    domain = operator.table_domain() if is_table(y) else None
+    if start is not None and domain is None:
+        raise SmdpError("start= dates the initial state for a table of readings. Leave it out.")
+    if isinstance(y, Measurement):
+        device = y.values.device
+    elif is_table(y):
+        read = operator.read_table
+        if domain is not None:
+            from smdp.labels.readings import read_readings  # It imports pandas.
+
+            y = read_readings(y, domain, start)
+            labels = with_cases(labels, y.cases)
+    else:
+        if operator.reads_cells:
+            frames = model.layout.span + 1 if len(operator.frames) > 1 else 1
+            y, context, parameters, labels = unpacked(
+                model.description, y, context, parameters, frames=frames, inverting=True
+            )
+        y = as_tensor(y, "measurement")
+        device = y.device
+    point_out_unit_of_sigma(labels, sigma)
+    if is_xarray(context):
+        context = static_fields(context, model.layout.grid, labels)[0]
+    named = case_names(labels)
+    names = () if named is None else tuple(map(str, named))
+    # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
+    measurement = _checked(model, _measurement(model, read, y, sigma), names).map(torch.clone)
+    context = checked_context(model, context, parameters, measurement.values)
+    dynamics = model.dynamics(None if context is None else context.clone())
+    return Problem(dynamics, operator, measurement, span, names=names), labels, device
+
+
+def _measurement(
+    model: Components, read: Callable[..., Measurement], y: Any, sigma: Any
+) -> Measurement:
+    operator, like = model.operator, model.middle.to(model.dtype)
     if SIGMA in model.layout.unknown:
         if sigma is not None:
             raise SmdpError("This model infers the noise level. Leave sigma out.")
         sigma = operator.sigma_bounds.mean(0)  # only to begin with
-    if isinstance(y, Measurement):
-        measurement = y.map(lambda x: x.to(like))
-    else:
-        measurement = (operator.read_table if is_table(y) else operator.read)(y, sigma, like)
+    measurement = (
+        y.map(lambda x: x.to(like)) if isinstance(y, Measurement) else read(y, sigma, like)
+    )
     if SIGMA in model.layout.unknown:
-        measurement = measurement._replace(sigma=sigma.to(like)[operator.channel_of(measurement)])
-    if not (points := (~measurement.values.isnan()).flatten(1).sum(1)).all() and not operator.whole:
-        raise SmdpError(f"Case {int(points.argmin())} has no measured value. Leave that case out.")
-    if not isinstance(operator, GridOperator):
-        _require_water(model, measurement)
+        return measurement._replace(sigma=sigma.to(like)[operator.channel_of(measurement)])
+    return measurement
+
+
+def _checked(model: Components, measurement: Measurement, names: Sequence[str]) -> Measurement:
+    """The measurement without land, with a warning for all that is unlike training."""
+    operator, space = model.operator, model.space
+    names = names or [str(case) for case in range(len(measurement.values))]
+    if not operator.whole:
+        _require_points(measurement.values, names)
+    if not operator.reads_cells:
+        _require_water(model, measurement, names)
         return measurement
     values = space.without_land(measurement.values)
     if operator.whole:
         _require_whole(space.completed(values[:, 0]))
     elif model.fill is not None:
-        _check_points(values, model.fill.points)
+        _check_points(values, model.fill.points, names)
     if space.outside(space.completed(values.flatten(0, 1), gaps=True), _UNFAMILIAR).any():
         warn("An end state is far outside the training range.")
     if model.layout.grid:
@@ -114,7 +169,7 @@ def _parameter(name: str, given: Any, low: float, high: float, cases: int) -> Te
     return values
 
 
-def _require_water(model: Components, measurement: Measurement) -> None:
+def _require_water(model: Components, measurement: Measurement, names: Sequence[str]) -> None:
     operator, land = model.operator, model.space.land
     if land is None:
         return
@@ -122,8 +177,8 @@ def _require_water(model: Components, measurement: Measurement) -> None:
     predicted = operator.predict(model.space.without_land(zeros), measurement.places)
     for case, *index in (predicted.isnan() & ~measurement.values.isnan()).nonzero()[:1].tolist():
         raise SmdpError(
-            f"In case {case}, {operator.name_of(measurement, case, tuple(index))} lies where the "
-            "training data has no values. Remove that reading."
+            f"In case {names[case]}, {operator.name_of(measurement, case, tuple(index))} lies "
+            "where the training data has no values. Remove that reading."
         )
 
 
@@ -136,16 +191,23 @@ def _require_whole(end: Tensor) -> None:
         )
 
 
-def _check_points(values: Tensor, trained: Tensor) -> None:
-    points, (fewest, most) = (~values.isnan()).flatten(1).sum(1), trained.tolist()
+def _require_points(values: Tensor, names: Sequence[str]) -> None:
+    points = (~values.isnan()).flatten(1).sum(1)
     if not points.all():
-        raise SmdpError(f"Case {int(points.argmin())} has no measured value. Leave that case out.")
+        name = names[int(points.argmin())]
+        raise SmdpError(f"Case {name} has no measured value. Leave that case out.")
+
+
+def _check_points(values: Tensor, trained: Tensor, names: Sequence[str]) -> None:
+    _require_points(values, names)
+    points, (fewest, most) = (~values.isnan()).flatten(1).sum(1), trained.tolist()
     zeros = (values == 0).flatten(1).sum(1)
     if (padded := (points > most) & (points - zeros <= most)).any():
         case = int(padded.int().argmax())
         warn(
-            f"Case {case} has {int(points[case])} values, where training had at most {most:.0f}, "
-            f"and {int(zeros[case])} of them are zeros. What was not measured must be NaN, not 0."
+            f"Case {names[case]} has {int(points[case])} values, where training had at most "
+            f"{most:.0f}, and {int(zeros[case])} of them are zeros. What was not measured must be "
+            "NaN, not 0."
         )
     elif points.min() < _FEWER * fewest or points.max() > _MORE * most:
         few = bool(points.min() < _FEWER * fewest)

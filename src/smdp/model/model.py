@@ -15,27 +15,23 @@ from torch import Generator, Tensor
 from smdp.inference.base import Step, run
 from smdp.inference.forecast import Forecast
 from smdp.inference.refinement import Refinement
-from smdp.labels import Labels
-from smdp.labels.decoding import is_xarray
-from smdp.labels.inputs import static_fields
 from smdp.method.physics import loose_tensors
 from smdp.model.checking import p_values, warn_of_poor_fit, with_misfit, with_residuals
 from smdp.model.components import Components
 from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import write_model
-from smdp.model.given import checked_context, checked_measurement, is_table
-from smdp.model.request import MOST_FRAMES, Request, frames_back
+from smdp.model.given import checked_context, given_problem
+from smdp.model.request import MOST_FRAMES, Request
 from smdp.model.result import Inversion, result_of
-from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
+from smdp.model.unpacking import Parameters, unpacked
 from smdp.problem.ensemble import Ensemble
-from smdp.problem.grid import GridOperator
 from smdp.problem.operator import Measurement
 from smdp.problem.problem import Problem
 from smdp.problem.simulator import Simulator
 from smdp.problem.unknowns import SIGMA
 from smdp.support.console import showing_bars
 from smdp.support.errors import SmdpError, require_count, warn
-from smdp.support.inputs import as_tensor, check_batch
+from smdp.support.inputs import check_batch
 from smdp.support.memory import require_memory
 
 
@@ -74,6 +70,7 @@ class Model(Components):
         sigma: Any = None,
         passes: int | None = None,
         parameters: Parameters = None,
+        start: Any = None,
         correct: bool | None = None,
         check: bool = True,
         then: Sequence[Step] = (),
@@ -96,6 +93,8 @@ class Model(Components):
             sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
             passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
+            start: for a table with dates, the date of the initial state: one for all cases, or
+                one for each, in their order or by their names.
             correct: whether each sample is fitted to the measurement through the solver. The model
                 stores a default, which holds for its default noise.
             check: whether to run each sample forward, and to judge the case; see `Inversion`.
@@ -104,7 +103,9 @@ class Model(Components):
         samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
         request = Request.of(self, method, steps, C, noise, passes, correct, samples, trajectory)
         last: Sequence[Step] = [self._refinement(refine, request), *then] if refine else then
-        problem, labels, device = self._problem(end_state, context, sigma, parameters, steps)
+        problem, labels, device = given_problem(
+            self, end_state, context, sigma, parameters, start, request.frames
+        )
         request.warn_of_unused_sigma(problem, refines=bool(last))
         kept = request.frames // self.description.reverse.stride + 1 if trajectory else 1
         require_memory(
@@ -167,9 +168,11 @@ class Model(Components):
         context: ArrayLike | Tensor | None = None,
         sigma: Any = None,
         parameters: Parameters = None,
+        start: Any = None,
     ) -> Problem:
         """The inverse problem that `invert` solves for these arguments."""
-        return self._problem(measurement, context, sigma, parameters, None)[0]
+        span = self.layout.span
+        return given_problem(self, measurement, context, sigma, parameters, start, span)[0]
 
     def simulate(
         self,
@@ -224,30 +227,6 @@ class Model(Components):
 
     def _repr_html_(self) -> str:
         return as_html(*describe_model(self))
-
-    def _problem(
-        self, y: Any, context: Any, sigma: Any, parameters: Parameters, steps: int | None
-    ) -> tuple[Problem, Labels, torch.device]:
-        """With the labels and the device of the input, which the result takes."""
-        labels, device = self.layout.training_labels(), torch.device("cpu")
-        if isinstance(y, Measurement):
-            device = y.values.device
-        elif not is_table(y):
-            if isinstance(self.operator, GridOperator):
-                frames = self.layout.span + 1 if len(self.operator.frames) > 1 else 1
-                y, context, parameters, labels = unpacked(
-                    self.description, y, context, parameters, frames=frames, inverting=True
-                )
-            device = (y := as_tensor(y, "measurement")).device
-        point_out_unit_of_sigma(labels, sigma)
-        if is_xarray(context):
-            context = static_fields(context, self.layout.grid, labels)[0]
-        # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
-        measurement = checked_measurement(self, y, sigma).map(torch.clone)
-        context = checked_context(self, context, parameters, measurement.values)
-        dynamics = self.dynamics(None if context is None else context.clone())
-        span = frames_back(self.description, steps)
-        return Problem(dynamics, self.operator, measurement, span), labels, device
 
     def _refinement(self, steps: int, request: Request) -> Refinement:
         self.require_gradients("refine")

@@ -96,7 +96,7 @@ class Inversion:
         kept: dict[str, Any] = {
             name: x.to(self.samples.device) for name, x in tensors.items() if x is not None
         }
-        channels = getattr(operator, "settled", vars(operator)).get("channels")
+        channels = operator.measured_channels()
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
         return replace(
             self, measured_channels=channels, frame_times=times, span=problem.span, **kept

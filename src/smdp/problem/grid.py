@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.labels.domain import Domain
 from smdp.problem.layout import Layout
 from smdp.problem.observation import Observation, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
@@ -28,6 +29,8 @@ class GridOperator(ObservationOperator):
         sigma_range: (2, channels), the least and the most noise.
         varies: whether the noise, and whether the number of points, differ from case to case.
     """
+
+    reads_cells = True
 
     def __init__(self, settled: Range | None, layout: Layout) -> None:
         shape, span = layout.state_shape, layout.span
@@ -82,13 +85,19 @@ class GridOperator(ObservationOperator):
         from smdp.labels.readings import read_readings  # These import pandas.
         from smdp.labels.snapping import snap
 
-        domain = self.layout.domain(along=len(self.frames) > 1)
+        domain = self.table_domain()
         values, noise, notes = snap(table := read_readings(source, domain), domain)
         for note in (*table.notes, *notes):
             say(note)
         if sigma is None and noise is not None:
             sigma = self.stated(torch.from_numpy(noise))
         return self.read(torch.from_numpy(values), sigma, like)
+
+    def table_domain(self) -> Domain:
+        return self.layout.domain(along=len(self.frames) > 1)
+
+    def measured_channels(self) -> list[int]:
+        return self.settled["channels"]
 
     def write(self, measurement: Measurement) -> Tensor:
         values = measurement.values

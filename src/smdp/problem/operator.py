@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.labels.domain import Domain
 from smdp.problem.layout import Layout
 from smdp.problem.likelihood import Likelihood
 from smdp.problem.ranges import draw, options, plain
@@ -66,6 +67,7 @@ class ObservationOperator(ABC):
     layout: Layout
     likelihood = Likelihood()
     whole = False  # whether it is the paper's case: all of the end state, without noise
+    reads_cells = False  # whether its values are states (cases, frames, channels, *grid) with gaps
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Notes the arguments, with which a model file can make the same object again."""
@@ -185,6 +187,14 @@ class ObservationOperator(ABC):
     def name_of(self, measurement: Measurement, case: int, index: tuple[int, ...]) -> str:
         """How a message names the reading `measurement.values[case][index]`."""
         return f"reading {list(index)}"
+
+    def table_domain(self) -> Domain | None:
+        """The grid and the frames in which smdp locates a table's rows for `read_table`, if any."""
+        return None
+
+    def measured_channels(self) -> list[int] | None:
+        """The state's channels to which `channel_of` counts, if the readings belong to any."""
+        return vars(self).get("channels")
 
     @property
     def sigma_bounds(self) -> Tensor:

@@ -33,6 +33,7 @@ class Problem:
         prior: the `Prior` of x and of the unknown parameters, if the model has one.
         unknowns: the normal scores of the unknown parameters.
         runs: counts the runs of the solver, if given.
+        names: those of the cases, if the measurement gave them any.
 
     Example:
         >>> import smdp, torch
@@ -50,15 +51,21 @@ class Problem:
     prior: Any = None
     unknowns: Unknowns = _NO_UNKNOWNS
     runs: SolverRuns | None = None
+    names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.measurement.values)
 
+    def name_of(self, case: int) -> str:
+        """How a message names a case: by its name, or else by its index."""
+        return self.names[case] if self.names else str(case)
+
     def take(self, rows: Tensor) -> Self:
-        """These cases, which may repeat."""
+        """These cases, which may repeat. They lose their names, as `rows` may be on a device."""
         measurement = self.measurement.map(lambda x: x[rows])
         runs = None if self.runs is None else self.runs.take(rows)
-        return replace(self, dynamics=self.dynamics.take(rows), measurement=measurement, runs=runs)
+        dynamics = self.dynamics.take(rows)
+        return replace(self, dynamics=dynamics, measurement=measurement, runs=runs, names=())
 
     def given(self, parameters: Mapping[str, Tensor]) -> Self:
         """With these values of unknown parameters: (cases,), or for "sigma" (cases, channels)."""

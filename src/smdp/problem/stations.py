@@ -211,6 +211,9 @@ class Stations(ObservationOperator):
         ]
         return f"channel {domain.name_of(int(channel))} at {', '.join(names)}"
 
+    def table_domain(self) -> Domain:
+        return self.domain
+
     @property
     def domain(self) -> Domain:
         """What its tables are read by."""
