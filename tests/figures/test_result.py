@@ -145,6 +145,7 @@ def test_stations_are_dots_and_their_readings_follow_the_time(grid):
 def test_the_output_of_a_function_is_a_line_or_an_image(shape):
     y = noise(2, *shape)
     result = result_of(noise(4, 2, 2), measurement=y, residuals=y / 2, frame_times=torch.arange(3))
+    result = replace(result, sigma=torch.tensor(1e-3))
     *_, measured, fit = result.plot(1).axes
     if shape in ((5, 2), (2, 3, 4)):
         assert measured.images[0].get_array().shape[:2] == shape[:-3:-1]
@@ -160,6 +161,70 @@ def test_a_pair_plot_holds_the_parameters_and_the_state():
     (pair,) = (a for a in figure.axes if (a.get_xlabel(), a.get_ylabel()) == ("rate", "state_1"))
     assert len(figure.axes) == 6
     assert_allclose(pair.lines[0].get_xydata(), torch.stack([rate[:, 1], samples[:, 1, 1]], 1))
+
+
+def red_marks(result):
+    (fit,) = panels(result.plot(), "measured against predicted")
+    return [line.get_label() for line in fit.lines if line.get_color() == "C3"]
+
+
+@pytest.mark.parametrize(("count", "bound"), [(1, 2.576), (100, 3.891), (10_000, 4.892)])
+def test_only_a_residual_that_chance_would_not_produce_is_red(count, bound):
+    residuals = noise(1, count).clamp(-2.5, 2.5)
+    for size, marks in ((bound - 0.01, 0), (bound + 0.01, 1)):
+        residuals[0, 0] = -size
+        given = {"measurement": noise(1, count), "sigma": torch.tensor(0.1)}
+        result = result_of(noise(1, 1, 1, 3), residuals=0.1 * residuals, **given)
+        assert len(red_marks(result)) == marks
+
+
+def test_a_reading_without_noise_is_red_only_in_a_suspect_case():
+    y, residuals = noise(1, 1, 200), 1e-3 * noise(1, 1, 200, seed=1)
+    residuals[0, 0, 7] = 0.5
+    result = result_of(y[None], measurement=y, residuals=residuals, p_value=torch.tensor([1e-4]))
+    assert red_marks(result) == ["0.5 at x = 7"]
+    assert not red_marks(replace(result, p_value=torch.tensor([0.5])))
+
+
+def test_the_truth_of_a_field_is_drawn_in_the_units_of_the_input_however_it_comes(converted):
+    truth = 280 + noise(2, 1, 4, 3, seed=5)
+    labelled = pacific().copy(data={"heat": truth[:, 0].numpy(), "nu": [1.5, 2.5]})
+    celsius = labelled.assign(heat=(labelled.heat - 273.15).assign_attrs(units="degC"))
+    turned = celsius.transpose("lat", "case", "lon").sortby("lon", False)
+    for given in (truth.clone().requires_grad_(), truth.numpy(), labelled.heat, turned):
+        figure = converted.plot(1, truth=given)
+        scale = Scale(*panels(figure, "sample 2")[0].child_axes[0].get_ylim(), "magma")
+        wanted = scale.mappable().to_rgba(1.8 * truth[1, 0].numpy() - 459.67)
+        pixels = panels(figure, "truth")[0].images[0].get_array().swapaxes(0, 1)
+        assert_allclose(pixels, wanted, atol=0.02)
+    (nu,) = (line for a in figure.axes for line in a.lines if line.get_label() == "truth")
+    assert_allclose(nu.get_xdata(), 2.5e4)
+
+
+def test_the_truth_of_a_vector_is_in_view_even_far_from_the_samples():
+    truth = np.array([[0, 0], [9.0, -7]])
+    for given in (truth, xr.DataArray(truth, dims=("case", "channel"))):
+        first, pair, second = result_of(noise(20, 2, 2)).plot(1, truth=given).axes
+        assert pair.lines[-1].get_xydata().tolist() == [[9, -7]]
+        assert pair.get_xlim()[1] > 9 and pair.get_ylim()[0] < -7
+        assert [a.lines[-1].get_xdata()[0] for a in (first, second)] == [9, -7]
+
+
+def test_a_truth_with_values_on_land_makes_no_sample_diverge():
+    samples = noise(3, 1, 1, 5, 4)
+    samples[..., 0, 0] = torch.nan
+    assert "diverged" not in words(result_of(samples).plot(truth=noise(1, 1, 5, 4)))
+
+
+def test_a_truth_that_does_not_fit_is_refused(converted):
+    for truth, message in [
+        (noise(1, 4, 3), r"truth has shape \(1, 4, 3\)"),
+        (noise(1, 1, 4, 3), "truth has 1 cases, and the result has 2"),
+        (pacific().heat.expand_dims(time=[0.0, 1]), r"2 frames along time.*isel\(time=0\)"),
+        (pacific().assign_coords(lat=2 * LAT), "truth does not fit.*grids differ"),
+    ]:
+        with pytest.raises(smdp.SmdpError, match=message):
+            converted.plot(truth=truth)
 
 
 def test_a_name_stays_text_and_keeps_its_variable():

@@ -52,16 +52,16 @@ def draw_animation(
 
     width, height, stacked = fields.image_size(planes[0][2], 2.4) if grid[1:] else (2.6, 2, False)
     rows, columns = (len(views), 1) if stacked else (1, len(views))
-    page = new_page(columns * (width + 1.3), rows * (height + 0.6), "t", notes)
+    page = new_page(columns * (width + 1.6), rows * (height + 0.8), "t", notes)
     panels = page.subplots(rows, columns, squeeze=False).ravel()
     for axes, (c, name, cut, plane) in zip(panels, views, strict=True):
         axes.set_title(f"{coordinates.label(c)}  {name}".strip())
         if len(grid) > 1:
             fields.draw_image(axes, states[0, c, *cut], plane, scales[c])
-            fields.add_colour_bar(axes, scales[c], "")
+            fields.add_colour_bar(axes, scales[c], coordinates.label(c))
             axes.set(box_aspect=fields.aspect(plane), xlabel=plane[0].label, ylabel=plane[1].label)
         else:
-            axes.set_ylim(padded_range(tame[c]))
+            axes.set(ylim=padded_range(tame[c]), ylabel=coordinates.label(c))
             fields.frame_line(
                 axes, (plane or [clock])[0], solid[c] if grid else np.zeros(len(kept))
             )

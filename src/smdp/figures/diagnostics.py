@@ -23,7 +23,7 @@ def draw_ranks(axes: Axes, counts: np.ndarray) -> None:
     axes.bar(np.arange(len(counts)), shares, width=0.86, alpha=0.75)
     axes.axhline(flat, color=INK, lw=1, linestyle="--")
     axes.set(title="rank histogram", ylim=(0, max(1.6 * flat, 1.1 * shares.max())))
-    axes.set(xlabel="rank of the truth among samples (flat is ideal)", ylabel="share")
+    axes.set(xlabel="rank of the truth (flat is ideal)", ylabel="share")
     axes.locator_params(axis="x", integer=True)
     if not counts.any():
         mark_diverged(axes, "samples diverged")
@@ -37,7 +37,7 @@ def draw_spread(axes: Axes, spread: np.ndarray, error: np.ndarray) -> None:
     axes.axline((0, 0), slope=1, color=INK, lw=1, linestyle="--")
     limits = (0, 1.08 * finite(spread, error).max() or 1.0)
     axes.set(title="spread against error", xlim=limits, ylim=limits, ylabel="error of a case")
-    axes.set_xlabel("spread of its samples (the diagonal is ideal)")
+    axes.set_xlabel("its spread (the diagonal is ideal)")
     if lost := np.isnan(spread + error).sum():
         mark_diverged(axes, f"{lost} of {len(spread)} cases diverged")
 

@@ -118,9 +118,9 @@ def draw_image(
     mark_gaps(axes, field)
 
 
-def add_colour_bar(axes: Axes, scale: Scale, units: str) -> None:
+def add_colour_bar(axes: Axes, scale: Scale, label: str) -> None:
     bar = axes.inset_axes((1.04, 0.03, 0.045, 0.94))
-    axes.figure.colorbar(scale.mappable(), bar, ticks=MaxNLocator(4), format="{x:.4g}", label=units)
+    axes.figure.colorbar(scale.mappable(), bar, ticks=MaxNLocator(4), format="{x:.4g}", label=label)
 
 
 def mark_gaps(axes: Axes, values: np.ndarray) -> None:

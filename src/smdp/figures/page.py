@@ -18,11 +18,13 @@ from smdp.figures.text import shorten
 from smdp.support.errors import SmdpError
 from smdp.support.files import atomic_path
 
-INK, MUTED, FAINT, DIVERGED = "#1c2128", "#69727d", "#d3d8de", "#e619b5"
+INK, MUTED, FAINT, DIVERGED = "#1c2128", "#57606a", "#d3d8de", "#e619b5"
 PALETTE = ("#1f6fb5", "#e07b1a", "#2a9d6f", "#c8402f", "#7d5bb5", "#8c6244", "#35b0c9", "#a3a01e")
 STYLE = {
     "text.parse_math": False,  # Users' names stay text.
-    "font.size": 8,
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "legend.fontsize": 9,
     "axes.prop_cycle": f"cycler(color={PALETTE})",
     "axes.titley": 1,  # Searching for a title's place takes longer than drawing its panel.
     "axes.formatter.limits": (-3, 4),
@@ -31,7 +33,7 @@ STYLE = {
     **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
     **dict.fromkeys(["axes.edgecolor", "grid.color", "xtick.color", "ytick.color"], FAINT),
     **dict.fromkeys(["xtick.labelcolor", "ytick.labelcolor"], MUTED),
-    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 7),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 9),
 }
 # Decorates a function that draws. The caller's own settings neither apply nor change.
 styled = style.context(["default", STYLE])
@@ -56,13 +58,32 @@ class Section(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def chart_rows(charts: Sequence[Chart], height: float = 2.4) -> list[Section]:
+def chart_rows(charts: Sequence[Chart], height: float = 2.7) -> list[Section]:
     def draw(row: Sequence[Chart], page: SubFigure) -> None:
         for chart, axes in zip(row, page.subplots(1, len(row), squeeze=False)[0], strict=True):
             chart(axes)
 
     rows = [charts[i : i + 4] for i in range(0, len(charts), 4)]
-    return [Section(3.4 * len(row) + 0.4, height, partial(draw, row)) for row in rows]
+    return [Section(4.0 * len(row) + 0.4, height, partial(draw, row)) for row in rows]
+
+
+def chart_column(charts: Sequence[Chart], height: float) -> Section:
+    def draw(page: SubFigure) -> None:
+        panels = page.subplots(len(charts), squeeze=False)[:, 0]
+        for chart, axes in zip(charts, panels, strict=True):
+            chart(axes)
+
+    return Section(4.2, height * len(charts), draw)
+
+
+def beside(left: Section, right: Section) -> Section:
+    def draw(page: SubFigure) -> None:
+        parts = page.subfigures(1, 2, width_ratios=[left.width, right.width], squeeze=False)[0]
+        left.draw(parts[0])
+        right.draw(parts[1])
+
+    height = max(left.height, right.height)
+    return Section(left.width + right.width, height, draw, [*left.notes, *right.notes])
 
 
 def compose(title: str, notes: Sequence[str], sections: Sequence[Section]) -> Figure:
@@ -85,8 +106,8 @@ def new_page(width: float, height: float, title: str, notes: Sequence[str]) -> S
     title = shorten(title, int(8 * figure.get_figwidth()))
     figure.suptitle(title, x=0.01, ha="left", size=13, weight="bold")
     page = figure.add_subfigure(figure.add_gridspec()[0], frameon=False)
-    lines = textwrap.fill("  ·  ".join(notes), int(16 * figure.get_figwidth()))
-    page.suptitle(lines, x=0.01, ha="left", size=8, color=MUTED)
+    lines = textwrap.fill("  ·  ".join(notes), int(13 * figure.get_figwidth()))
+    page.suptitle(lines, x=0.01, ha="left", size=9, color=MUTED)
     return page
 
 
@@ -121,7 +142,7 @@ def use_log_scale(axes: Axes, axis: str) -> None:
 
 def mark_diverged(axes: Axes, text: str = "diverged") -> None:
     box = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": DIVERGED}
-    axes.text(0.5, 0.06, text, transform=axes.transAxes, ha="center", size=7, c=DIVERGED, bbox=box)
+    axes.text(0.5, 0.06, text, transform=axes.transAxes, ha="center", size=9, c=DIVERGED, bbox=box)
 
 
 def drawable(name: str, array: np.ndarray, *shape: int | str) -> np.ndarray:

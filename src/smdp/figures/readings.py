@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from smdp.figures.fields import Scale, add_colour_bar, draw_image
 from smdp.figures.page import INK, MUTED, Chart, drawable, mark_diverged, padded_range
 from smdp.labels.results import lies_on_grid
 
-WORST, MAX_POINTS = 3, 5000
+MAX_POINTS = 5000
+MARKERS = "os^"  # one for each outlier that is named
+FALSE_ALARMS = 0.01  # the share of ordinary cases in which a reading is marked
 
 
 class Readings(NamedTuple):
@@ -54,7 +57,9 @@ def measurement_charts(
         }
         channels = [Readings("", where, *table[:, seen])]
     if "residuals" in arrays:
-        charts += [partial(_draw_fit, readings) for readings in channels]
+        count = int(np.isfinite(table[0]).sum())
+        suspect = "suspect" in arrays and bool(arrays["suspect"][case])
+        charts += [partial(_draw_fit, readings, count, suspect) for readings in channels]
     return charts
 
 
@@ -99,6 +104,7 @@ def _draw_array(y: np.ndarray, names: list[str] | None, axes: Axes) -> None:
     axes.set_title(f"measurement{list(first) if first else ''}")
     if y.ndim == 1:
         axes.plot(y, "o" if names else ".-", color=MUTED, ms=4, lw=0.8)
+        axes.set_ylabel("value")
         if names and len(names) <= 8:
             axes.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 3))
         else:
@@ -106,27 +112,45 @@ def _draw_array(y: np.ndarray, names: list[str] | None, axes: Axes) -> None:
     else:
         plane = [Axis(f"axis {a}", "", np.arange(y.shape[a])) for a in (y.ndim - 2, y.ndim - 1)]
         draw_image(axes, y[first], plane, scale := Scale.fit(y[first]))
-        add_colour_bar(axes, scale, "")
+        add_colour_bar(axes, scale, "value")
         axes.set(xlabel=plane[0].label, ylabel=plane[1].label)
 
 
-def _draw_fit(readings: Readings, axes: Axes) -> None:
-    """The worst readings are those with the largest residual over σ."""
+def _draw_fit(readings: Readings, count: int, suspect: bool, axes: Axes) -> None:
     label, where, measured, sigma, residuals = readings
     predicted = drawable("the prediction", measured - residuals, "readings")
-    errors = np.abs(measured - predicted) / np.where(sigma > 0, sigma, 1)
+    errors = np.abs(measured - predicted)
     known = np.flatnonzero(np.isfinite(errors))
     shown = np.random.default_rng(0).permutation(known)[:MAX_POINTS]
-    axes.plot(predicted[shown], measured[shown], ".", ms=4, mew=0, alpha=0.6)
-    for i, marker in zip(known[np.argsort(-errors[known])[:WORST]], "os^", strict=False):
+    axes.plot(predicted[shown], measured[shown], ".", ms=5, mew=0, alpha=0.6)
+    outliers = known[_outliers(errors[known], sigma[known], count, suspect)]
+    for i, marker in zip(outliers, MARKERS, strict=False):
         place = ", ".join(f"{with_units(name, '')} = {x[i]:.5g}" for name, x in where.items())
-        size = f"{errors[i]:.3g} σ" if sigma[i] > 0 else f"{errors[i]:.3g}"
+        size = f"{errors[i] / sigma[i]:.3g} σ" if sigma[i] > 0 else f"{errors[i]:.3g}"
         axes.plot(predicted[i], measured[i], marker, c="C3", mfc="none", label=f"{size} at {place}")
     limits = padded_range(measured, predicted)
     axes.plot(limits, limits, color=INK, lw=0.8, linestyle="--", zorder=1)
     axes.set(title="measured against predicted", xlim=limits, ylim=limits)
     axes.set(xlabel=f"predicted {label}".strip(), ylabel=f"measured {label}".strip())
-    if len(known):
-        axes.legend(title="worst readings", fontsize=7, loc="upper left", bbox_to_anchor=(0, -0.2))
+    if len(outliers):
+        title = "outliers"
+        if len(outliers) > len(MARKERS):
+            title = f"the worst of {len(outliers)} outliers"
+        axes.legend(title=title, loc="upper left", bbox_to_anchor=(0, -0.3), labelspacing=0.2)
     if len(known) < len(measured):
         mark_diverged(axes, f"{len(measured) - len(known)} readings have no prediction")
+
+
+def _outliers(errors: np.ndarray, sigma: np.ndarray, count: int, suspect: bool) -> np.ndarray:
+    """The indices of the errors that chance would not produce among `count`, the worst first.
+
+    Gaussian noise exceeds z = Φ⁻¹(1 − α/2n) in any of n readings with a probability of at most α
+    (Bonferroni). A reading without noise has no such bound. As a heuristic, it is held against the
+    root mean square of the errors, and only in a case that the check finds suspect.
+    """
+    if not len(errors):
+        return np.empty(0, int)
+    typical = np.sqrt(np.mean(errors**2)) if suspect and errors.any() else np.inf
+    sizes = errors / np.where(sigma > 0, sigma, typical)
+    bound = -NormalDist().inv_cdf(FALSE_ALARMS / (2 * count))
+    return np.argsort(-sizes)[: (sizes > bound).sum()]

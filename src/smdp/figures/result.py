@@ -7,45 +7,72 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from smdp.figures.coordinates import Coordinates, units_of, with_units
-from smdp.figures.page import chart_rows, compose, styled
-from smdp.figures.pairs import pair_plot
+from smdp.figures.page import Section, beside, chart_column, chart_rows, compose, styled
+from smdp.figures.pairs import Variable, pair_plot
 from smdp.figures.readings import measurement_charts
 from smdp.figures.states import state_rows
+from smdp.figures.truth import read_truth
 from smdp.labels import Labels
 from smdp.labels.results import lies_on_grid, parameter_columns
+
+_CHART_HEIGHT = 2.9  # inches, with room for a list of outliers
 
 
 @styled
 def draw_result(
-    arrays: Mapping[str, Any], labels: Labels | None, case: int, title: str, notes: list[str]
+    arrays: Mapping[str, Any],
+    labels: Labels | None,
+    case: int,
+    title: str,
+    notes: list[str],
+    truth: Any = None,
 ) -> Figure:
-    """`arrays` has the attributes of an `Inversion` by name, in the model's order and units."""
-    one, samples = slice(case, case + 1), arrays["samples"]
-    coordinates, several = Coordinates(labels, samples.shape[2:]), len(samples) > 1
+    """`arrays` has the attributes of an `Inversion` by name, in the model's order and units.
+
+    `truth` is the initial states of all cases, in any form that `read_truth` takes.
+    """
+    samples = arrays["samples"]
+    coordinates = Coordinates(labels, samples.shape[2:])
+    true = None if truth is None else read_truth(truth, samples, labels)
+    known = {} if true is None else {name: x[case] for name, x in true.parameters.items()}
     variables = [
-        (with_units(name, units_of(attrs)), x[:, case])
+        Variable(with_units(name, units_of(attrs)), x[:, case], known.get(name))
         for name, attrs, x in parameter_columns(labels, arrays)
     ]
     sections = []
     if coordinates.axes:
-        places = None
-        if "places" in arrays:
-            places = [arrays["places"][case][~np.isnan(arrays["measurement"][case])]]
-        rows = state_rows(
-            coordinates,
-            end=arrays["measurement"][one] if lies_on_grid(arrays) else None,
-            estimates={"mean" if several else "estimate": arrays["mean"][one]},
-            samples=samples[:, one] if several else None,
-            solid=arrays["solid"][one] if "solid" in arrays else None,
-            places=places,
-        )
-        sections.append(rows._replace(notes=[n for n in rows.notes if "diverged" not in n]))
+        sections.append(_fields(arrays, coordinates, case, None if true is None else true.states))
     else:
         columns = coordinates.arranged(samples[:, case]).T
-        variables += [(coordinates.label(channel), x) for channel, x in enumerate(columns)]
-    if variables:
-        sections.append(pair_plot(variables))
-    if "measurement" in arrays:
-        height = 3.1 if "residuals" in arrays else 2.4
-        sections += chart_rows(measurement_charts(arrays, case, coordinates), height)
+        state = None if true is None else coordinates.arranged(true.states[case])
+        variables += [
+            Variable(coordinates.label(c), x, None if state is None else state[c])
+            for c, x in enumerate(columns)
+        ]
+    charts = measurement_charts(arrays, case, coordinates) if "measurement" in arrays else []
+    if variables and 0 < len(charts) <= 2:
+        sections.append(beside(pair_plot(variables), chart_column(charts, _CHART_HEIGHT)))
+    else:
+        sections += [pair_plot(variables)] if variables else []
+        sections += chart_rows(charts, _CHART_HEIGHT)
     return compose(title, notes, sections)
+
+
+def _fields(
+    arrays: Mapping[str, Any], coordinates: Coordinates, case: int, truth: np.ndarray | None
+) -> Section:
+    one = slice(case, case + 1)
+    several = len(arrays["samples"]) > 1
+    places = None
+    if "places" in arrays:
+        places = [arrays["places"][case][~np.isnan(arrays["measurement"][case])]]
+    rows = state_rows(
+        coordinates,
+        end=arrays["measurement"][one] if lies_on_grid(arrays) else None,
+        estimates={"mean" if several else "estimate": arrays["mean"][one]},
+        samples=arrays["samples"][:, one] if several else None,
+        solid=arrays["solid"][one] if "solid" in arrays else None,
+        places=places,
+        truth=None if truth is None else truth[one],
+    )
+    return rows._replace(notes=[note for note in rows.notes if "diverged" not in note])

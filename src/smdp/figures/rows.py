@@ -81,19 +81,19 @@ def section_of(rows: Sequence[Row]) -> Section:
         return Section(8.5, 1.8 * len(rows) + 0.3, partial(_draw_points, rows))
     if len(rows[0].plane) == 1:
         columns = 1 + (rows[0].end is not None) + len(rows[0].errors())
-        return Section(3.4 * columns + 0.4, 1.55 * len(rows) + 0.8, partial(_draw_lines, rows))
+        return Section(3.4 * columns + 0.4, 1.7 * len(rows) + 1.1, partial(_draw_lines, rows))
     # Forcing can make the end state far outgrow the start. It then needs a colour bar of its own.
     end_apart = not all(Scale.fit(*row.references()).holds(_end_scale(row)) for row in rows)
     table = [_groups(row, end_apart) for row in rows]
     count = sum(len(titled) for _, titled in table[0])
-    width, height, stacked = fields.image_size(rows[0].plane, 1.35)
+    width, height, stacked = fields.image_size(rows[0].plane, 1.45)
     draw = partial(_draw_images, rows, table, count)
     if stacked:
-        return Section(len(rows) * (width + 1.5), count * (height + 0.35) + 0.6, draw)
+        return Section(len(rows) * (width + 1.8), count * (height + 0.45) + 0.6, draw)
     heights = [width * fields.aspect(row.plane) for row in rows]
     x_axes = len(list(groupby(row.plane[0].name for row in rows)))
-    height = sum(heights) + 0.15 * len(rows) + 0.4 * x_axes + 0.2
-    return Section(count * (width + 0.15) + 0.6 * len(table[0]) + 0.9, height, draw)
+    height = sum(heights) + 0.15 * len(rows) + 0.5 * x_axes + 0.3
+    return Section(count * (width + 0.15) + 0.85 * len(table[0]) + 1.0, height, draw)
 
 
 def _draw_images(
@@ -119,7 +119,7 @@ def _draw_images(
             axes.xaxis.set_visible(axes is line[-1] if stacked else x_ends)
             axes.yaxis.set_visible(axes is line[-1] if stacked else axes is line[0])
             if has_bar:
-                fields.add_colour_bar(axes, scale, row.units)
+                fields.add_colour_bar(axes, scale, with_units(row.name, row.units))
             if row.stations is not None and not title.startswith("sample"):
                 axes.scatter(*row.stations, 9, "white", lw=0.5, edgecolors=INK)
         label = f"{shorten(row.name, 16)}\n{row.where}".strip()
@@ -186,7 +186,7 @@ def _draw_lines(rows: Sequence[Row], page: SubFigure) -> None:
             axes.set_title(title * (row is rows[0]))
             fields.frame_line(axes, row.plane[0], row.solid)
             axes.xaxis.set_visible(row is rows[-1])
-    page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=4)
+    page.legend(*start.get_legend_handles_labels(), loc="outside lower left", ncols=5)
 
 
 def _draw_points(rows: Sequence[Row], page: SubFigure) -> None:

@@ -58,7 +58,7 @@ def draw_score_field(
     columns = 2 if count in (1, 2, 4) else 3
     rows = -(-count // columns)
     notes = ["colour: the learned score, clipped", f"bars: the paths at t = {times[0]:.3g}"]
-    page = new_page(3.8 * columns + 0.7, 3.2 * rows, title, notes)
+    page = new_page(4.2 * columns + 0.9, 3.2 * rows, title, notes)
     places = page.add_gridspec(rows, columns)
     for i, (name, lines) in enumerate(panels):
         axes = page.add_subplot(places[i], title=name, xlabel="t")
@@ -67,7 +67,9 @@ def draw_score_field(
         axes.set(xlim=times[[0, -1]], ylim=positions[[0, -1]], yticks=[])
         _draw_paths(axes, times, drawable(f"the paths of {name!r}", lines, "paths", len(times)))
         if i == min(len(panels), columns) - 1:
-            page.colorbar(mesh, axes.inset_axes((1.03, 0, 0.025, 1)), format="{x:.4g}")
+            page.colorbar(
+                mesh, axes.inset_axes((1.03, 0, 0.025, 1)), format="{x:.4g}", label="score"
+            )
     if rank_histogram is not None:
         draw_ranks(page.add_subplot(places[count - 1]), rank_histogram)
     save(page, path)

@@ -140,11 +140,14 @@ class Inversion:
 
         return summarise(self.arrays(), self.labels)
 
-    def plot(self, case: int = 0, title: str | None = None) -> "Figure":
+    def plot(self, case: int = 0, title: str | None = None, truth: Any = None) -> "Figure":
         """A picture of one case, on the input's coordinates and in its units.
 
         A field shows its measurement, its mean, a few samples and their spread. Vectors and unknown
         parameters get a pair plot. A notebook shows the figure where it is a cell's last value.
+
+        `truth` adds the true initial states of all cases: an array laid out like `mean`, or an
+        xarray object. If a Dataset also holds the unknown parameters, they are marked too.
         """
         cases = self.samples.shape[1]
         case = require_count("case", case, -cases, cases - 1) % cases
@@ -152,7 +155,7 @@ class Inversion:
         notes += [counted(len(self.samples), "sample")] * (len(self.samples) > 1)
         notes += [f"{name}: {text}" for name, text in self._checks([case]).items() if text]
         title = "Initial state" if title is None else title
-        return figures.draw_result(self.arrays(), self.labels, case, title, notes)
+        return figures.draw_result(self.arrays(), self.labels, case, title, notes, truth)
 
     def arrays(self) -> dict[str, Any]:
         """The attributes that are not None, by name, with NumPy arrays for tensors."""
