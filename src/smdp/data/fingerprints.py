@@ -32,7 +32,10 @@ def fingerprints(inputs: SimulationInputs) -> dict[str, str]:
         "seed",
     ):
         digest = hashlib.sha256()
-        for part in _parts(getattr(inputs, name), 0):
+        value = getattr(inputs, name)
+        if name == "parameters":
+            value = {key: x.astype(float) for key, x in value.items()}
+        for part in _parts(value, 0):
             digest.update(part if isinstance(part, bytes) else f"{part};".encode())
         digests[name] = digest.hexdigest()[:20]
     return digests

@@ -14,10 +14,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from smdp.data.readers.native import FORMAT, FORMAT_VERSION
 from smdp.data.starts import Starts
+from smdp.data.trajectories import integer_names
 from smdp.method.physics import Physics
 from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar
@@ -73,6 +75,10 @@ class Simulation:
         drawn = {name: np.concatenate([b[name] for b in batches])[:cases] for name in batches[0]}
         return {name: [float(x.min()), float(x.max())] for name, x in drawn.items()}
 
+    def integers(self) -> list[str]:
+        """The parameters that the starts draw as integers."""
+        return integer_names(self._parameters(0, 0))
+
     def write(
         self, path: Path, cases: int, stream: int, label: str = "data", device: Device = None
     ) -> None:
@@ -101,7 +107,8 @@ class Simulation:
                 for name, values in arrays.items():
                     if done == 0:
                         require_disk(path, cases * values[0].nbytes)
-                        file.create_dataset(name, (cases, *values.shape[1:]), np.float32)
+                        dtype = np.int64 if values.dtype.kind == "i" else np.float32
+                        file.create_dataset(name, (cases, *values.shape[1:]), dtype)
                     file[name][done : done + count] = values[:count]
                 done += count
                 bar.update(count)
@@ -151,7 +158,7 @@ class Simulation:
         """Those of one batch, sorted by name and rounded, as the file will give them back."""
         rng = np.random.default_rng([self.seed, stream, first, 1])
         drawn = self.starts.parameters(range(first, first + self.batch), rng)
-        parameters = {name: np.asarray(drawn[name], np.float32) for name in sorted(drawn)}
+        parameters = {name: _as_stored(drawn[name]) for name in sorted(drawn)}
         for name, values in parameters.items():
             if values.shape != (self.batch,) or not np.isfinite(values).all():
                 raise SmdpError(
@@ -161,18 +168,22 @@ class Simulation:
         return parameters
 
 
+def _as_stored(values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    return array.astype(np.int64 if array.dtype.kind in "iub" else np.float32)
+
+
 def bound(
     physics: Physics, x: Tensor, context: Tensor | None, parameters: Mapping[str, np.ndarray]
 ) -> Physics:
     """`physics` for the batch of states x, with its context and its parameters (cases,)."""
     if parameters:
         physics = copy.copy(physics)
-        # A Simulator hands them on as Python's floats, so they need not be rounded to x's type.
-        like = torch.empty(0, dtype=torch.float64) if isinstance(physics, Simulator) else x
-        physics.case_parameters = {
-            name: torch.tensor(values).to(like).view(-1, *[1] * (x.ndim - 1))
-            for name, values in parameters.items()
-        }
+        shape = (-1, *[1] * (x.ndim - 1))
+        tensors = {name: torch.tensor(values).view(shape) for name, values in parameters.items()}
+        if not isinstance(physics, Simulator):  # That hands them on as Python's ints and floats.
+            tensors = {name: values.to(x) for name, values in tensors.items()}
+        physics.case_parameters = tensors
     return physics.with_context(context)
 
 

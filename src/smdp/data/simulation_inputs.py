@@ -26,7 +26,7 @@ class SimulationInputs:
 
     Attributes:
         starts: (cases, channels, *grid). An array is not copied, since it may map a large file.
-        parameters: (cases,) by name.
+        parameters: (cases,) by name, as float64 or int64.
         context: (cases or 1, channels, *grid).
         grid: the names of the grid's axes.
         coords: the positions along those axes, and the channels' names, where they are known.
@@ -149,6 +149,8 @@ class SimulationInputs:
                 f"{', '.join(taken)}."
             )
         values = as_tensor(given, f"parameter {name}").detach().cpu().double().numpy()
+        if np.isfinite(values).all():
+            values = _with_own_type(given)
         if values.shape not in ((), (1,), (len(self),)):
             raise SmdpError(
                 f"The parameter {name} has shape {values.shape}. Give one number, or one for each "
@@ -159,6 +161,18 @@ class SimulationInputs:
             case = finite.argmin()
             raise SmdpError(f"{name} is {values[case]} in case {case}. Give it a value.")
         return values
+
+
+def _with_own_type(given: Any) -> np.ndarray:
+    """Integers and booleans as int64, and other numbers as float64."""
+    if isinstance(given, Tensor):
+        given = given.detach().cpu()
+        given = given.double() if given.is_floating_point() else given
+    values = np.asarray(given)
+    # An unsigned integer beyond the range of int64 wraps around, and a float would round it.
+    if values.dtype.kind == "u" and (values.astype(np.int64) < 0).any():
+        raise SmdpError(f"An integer parameter must be below 2**63, and one is {values.max()}.")
+    return values.astype(np.int64 if values.dtype.kind in "iub" else np.float64)
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:

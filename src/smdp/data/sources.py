@@ -1,6 +1,7 @@
 """From what a user hands over to splits that are fit to train on."""
 
 import os
+import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,12 @@ from smdp.data.conditioned import Conditioned
 from smdp.data.outliers import Peaks
 from smdp.data.readers import check_finite, frame_spacing, read
 from smdp.data.splits import Splits, divided
-from smdp.data.trajectories import Trajectories
+from smdp.data.trajectories import Trajectories, integer_names
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import static_fields
 from smdp.labels.layout import Labels, default_labels, for_any_case
 from smdp.support.console import say
-from smdp.support.errors import SmdpError, require_number
+from smdp.support.errors import SmdpError, require_number, warn
 
 
 def open_splits(
@@ -36,7 +37,13 @@ def open_splits(
         say(f"dt = {dt:.6g} between frames, {_unit_of_time(source) if timed else 'as given'}")
     divided(source, 1.0, span, name)  # Too few frames show at once, before every value is read.
     peaks = Peaks(source.shape)
-    gaps = check_finite(source, name, peaks.add)
+    checksum = _Checksum()
+
+    def visit(case: int, first: int, values: np.ndarray) -> None:
+        peaks.add(case, first, values)
+        checksum.add(values)
+
+    gaps = check_finite(source, name, visit)
     land = gaps.always if gaps and gaps.always.any() else None
     if land is not None:
         say(f"{land.sum()} of a state's {land.size} values are never there. They come back as NaN.")
@@ -54,6 +61,9 @@ def open_splits(
         say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))
     if context is not None or ranges or land is not None:
         source = Conditioned(source, context, land)
+    if source.context(0) is not None:
+        for case in range(len(source)):
+            checksum.add(source.context(case))
     return replace(
         divided(source, float(dt or 1.0), span, name, peaks.outliers(name)),
         dt_assumed=not dt,
@@ -61,10 +71,33 @@ def open_splits(
         periodic=periodic,
         clouds=bool(gaps and gaps.sometimes),
         parameters=ranges,
+        integers=_integers(source),
+        checksum=f"{checksum.value:08x}",
         context_names=source.context_names,
         coordinates=_coordinates(source),
         labels=labels,
     )
+
+
+class _Checksum:
+    """The CRC-32 of values in float32, so that it does not depend on how they were stored."""
+
+    value = 0
+
+    def add(self, values: Any) -> None:
+        self.value = zlib.crc32(np.ascontiguousarray(values, "<f4").data, self.value)
+
+
+def _integers(source: Trajectories) -> list[str]:
+    names = integer_names(source.parameters)
+    for name in names:
+        values = source.parameters[name]
+        if (values.astype(np.float32).astype(np.int64) != values).any():
+            warn(
+                f"A model holds parameters in float32, which rounds {name} beyond 2**24. Its "
+                "solver will get the rounded values. Use smaller integers."
+            )
+    return names
 
 
 def _unit_of_time(source: Trajectories) -> str:

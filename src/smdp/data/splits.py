@@ -44,7 +44,8 @@ class Splits:
         land: (channels, *grid), true where a value is missing at all times.
         clouds: whether other values are missing too.
         periodic: whether each grid axis wraps around, where the data states it.
-        parameters, context_names, coordinates, labels: as in a model's `Description`.
+        parameters, integers, context_names, coordinates, labels: as in a model's `Layout`.
+        checksum: of every state, context and parameter in the source. Generated data has none.
     """
 
     get: Callable[[str], Trajectories]
@@ -66,6 +67,8 @@ class Splits:
     context_names: Sequence[str] | None = None
     coordinates: dict[str, list[float]] | None = None
     labels: dict[str, Any] | None = None
+    integers: list[str] = field(default_factory=list)
+    checksum: str | None = None
 
     def some(self, split: str, most: int | None) -> np.ndarray:
         """The numbers of at most `most` cases. They, and any first few of them, span the split."""
@@ -125,6 +128,7 @@ def generated(simulation: Simulation, cases: dict[str, int], file: Callable[[str
         channel_names=simulation.physics.channel_names,
         simulation=simulation,
         parameters=simulation.parameter_ranges(cases["train"], SPLITS.index("train")),
+        integers=simulation.integers(),
         coordinates={name: x.tolist() for name, x in simulation.coordinates().items()} or None,
         summary=", ".join(f"{cases[split]} {split}" for split in SPLITS) + " cases",
     )

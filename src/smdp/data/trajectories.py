@@ -1,7 +1,7 @@
 """The one interface to trajectories, whether in memory or on disk."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -69,6 +69,11 @@ class Trajectories(ABC):
 
     def __len__(self) -> int:
         return self.shape[0]
+
+
+def integer_names(parameters: Mapping[str, np.ndarray]) -> list[str]:
+    """The type decides, and not the values: a viscosity of 1.0 and 2.0 may also be 1.5."""
+    return [name for name, values in parameters.items() if values.dtype.kind in "iub"]
 
 
 class ArrayTrajectories(Trajectories):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.problem.layout import Layout
+from smdp.problem.simulator import Simulator
 from smdp.problem.space import StateSpace
 
 
@@ -39,7 +40,10 @@ class Dynamics:
             return self.system.with_context(context)
         physics, given = copy.copy(self.system), layout.given_context
         numbers = context[(slice(None), slice(given, None), *[slice(1)] * (context.ndim - 2))]
-        physics.case_parameters = dict(zip(layout.parameters, numbers.split(1, 1), strict=False))
+        parameters = dict(zip(layout.parameters, numbers.split(1, 1), strict=False))
+        if isinstance(physics, Simulator):  # A torch solver keeps floats, which pass gradients.
+            parameters |= {name: parameters[name].round().long() for name in layout.integers}
+        physics.case_parameters = parameters
         return physics.with_context(context[:, :given] if given else None)
 
     @cached_property

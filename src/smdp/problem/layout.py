@@ -25,6 +25,7 @@ class Layout:
         context_shape: (channels, *grid) of the context that the nets see. It is the user's
             context, then a channel for each parameter, then the land.
         parameters: the training range of each number that a case comes with, by name.
+        integers: those of them that are whole numbers. A Simulator gets them as ints.
         unknown: those of them that are inferred, and "sigma" if the noise level is.
         context_names, coordinates, labels: those of the training data, with which labelled inputs
             are compared; see `smdp.labels`.
@@ -46,6 +47,7 @@ class Layout:
     context_names: list[str] | None = None
     coordinates: dict[str, list[float]] | None = None
     labels: dict[str, Any] | None = None
+    integers: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         require_count("span", self.span)

@@ -1,10 +1,11 @@
 """A solver that is any Python function."""
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -42,7 +43,8 @@ class Simulator(Physics):
     Args:
         step: the function, or its name as "module.function". It gets one case's state (channels,
             *grid) as a float64 NumPy array, and returns the state `dt` later. The case's
-            parameters come as keywords, and so does its `context`, if it has one.
+            parameters come as keywords, and so does its `context`, if it has one. A parameter
+            whose values have an integer type comes as an int, and any other as a float.
         dt: the time from one frame to the next. None is the data's, or else 1.
         jobs: the workers of joblib that share the cases; -1 is all. Within
             `joblib.parallel_config(backend="dask")`, they are those of the cluster.
@@ -64,6 +66,7 @@ class Simulator(Physics):
     has_forward = True
     differentiable = False
     reversible = False
+    _twice = False
 
     def __init__(
         self,
@@ -115,6 +118,13 @@ class Simulator(Physics):
         vars(self._failures).update(vars(Failures()))
         return taken
 
+    def for_checks(self, twice: bool = False) -> Self:
+        """A copy that counts its failures apart. See `Runs` for `twice`."""
+        apart = copy.copy(self)
+        apart._failures = Failures()
+        apart._twice = twice
+        return apart
+
     def _run(self, starts: np.ndarray, dt: float, frames: list[int]) -> np.ndarray:
         shape = (len(starts), len(frames), *starts.shape[1:])
         if 0 in shape:
@@ -123,7 +133,7 @@ class Simulator(Physics):
         fit = np.all([_finite(values) for values in (starts, *keywords.values())], axis=0)
         if not fit.any():
             return np.full(shape, np.nan, starts.dtype)
-        runs = Runs(self.function, dt, frames, self.batched, self.timeout)
+        runs = Runs(self.function, dt, frames, self.batched, self.timeout, self._twice)
         moved, cause = runs(starts[fit], {k: v[fit] for k, v in keywords.items()}, self.jobs)
         self._failures.add(Failures(len(moved), int((~_finite(moved[:, -1])).sum()), cause))
         if fit.all():
@@ -133,7 +143,7 @@ class Simulator(Physics):
         return states
 
     def _keywords(self, cases: int) -> Keywords:
-        """The parameters (cases,) and the context (cases, channels, *grid), as float64."""
+        """The parameters (cases,) and the context (cases, channels, *grid): float64, or int64."""
         given = {name: values.reshape(-1) for name, values in self.case_parameters.items()}
         if self.context is not None:
             given["context"] = self.context
@@ -142,7 +152,8 @@ class Simulator(Physics):
         for name, values in given.items():
             if len(values) not in (1, cases):
                 raise SmdpError(f"{name} has {len(values)} cases, and the state has {cases}.")
-            array = values.detach().cpu().double().numpy()
+            whole = name != "context" and not values.is_floating_point()
+            array = values.detach().cpu().to(torch.int64 if whole else torch.float64).numpy()
             keywords[name] = np.broadcast_to(array, (cases, *array.shape[1:]))
         return keywords
 

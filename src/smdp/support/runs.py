@@ -29,6 +29,8 @@ class Runs:
         frames: rising counts of calls, from 1 on.
         batched: the function takes many cases at once.
         timeout: the seconds that one run may take.
+        twice: each call is made twice, and the second counts. That changes the outcome only if
+            the function is random or keeps state, even where each worker has a new copy of it.
     """
 
     function: Callable[..., Any]
@@ -36,6 +38,7 @@ class Runs:
     frames: Sequence[int]
     batched: bool = False
     timeout: float | None = None
+    twice: bool = False
 
     def __call__(self, x: np.ndarray, keywords: Keywords, jobs: int) -> Outcome:
         """The outcome for the states x (cases, channels, *grid), shared among joblib's workers."""
@@ -89,6 +92,8 @@ class Runs:
         states = np.empty((len(x), len(self.frames), *x.shape[1:]), x.dtype)
         largest, running, cause = np.finfo(x.dtype).max, np.arange(len(x)), None
         for count in range(1, self.frames[-1] + 1):
+            if self.twice:
+                self._step(x, keywords)
             x = self._step(x, keywords)
             if not np.abs(x).max() <= largest:  # NaN fails this comparison too.
                 finite = (np.abs(x) <= largest).reshape(len(x), -1).all(axis=1)
@@ -102,7 +107,7 @@ class Runs:
         return states, cause
 
     def _step(self, x: np.ndarray, keywords: Keywords) -> np.ndarray:
-        """One call. The function gets float64 copies, into which it is free to write."""
+        """One call. The function gets copies, into which it is free to write."""
         given = (x if self.batched else x[0]).astype(np.float64, order="C")
         own = {name: v.copy() if self.batched else _first(v) for name, v in keywords.items()}
         returned = self.function(given, self.dt, **own)
@@ -119,7 +124,7 @@ class Runs:
 
 
 def _first(values: np.ndarray) -> float | np.ndarray:
-    return float(values[0]) if values.ndim == 1 else values[0].copy()
+    return values[0].item() if values.ndim == 1 else values[0].copy()
 
 
 def _rows(keywords: Keywords, rows: slice | np.ndarray) -> Keywords:
