@@ -1,4 +1,7 @@
-"""Gather Hydra multiruns into summary.md, summary.csv and summary.png."""
+"""Gather Hydra multiruns into summary.md, summary.csv and summary.png.
+
+`python -m smdp.gather` is installed with smdp, and also writes LaTeX and PDF.
+"""
 
 import argparse
 import sys

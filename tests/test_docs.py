@@ -10,6 +10,7 @@ import xarray as xr
 from running import call, config
 
 import smdp
+import smdp.gather
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -59,7 +60,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, short_fit):
         elif language == "python":
             exec(code, names)
         for command, arguments in commands(code):
-            call(command, *arguments, *SHORT_RUN * (command == "train"))
+            if command == "gather":
+                smdp.gather.main(arguments)
+            else:
+                call(command, *arguments, *SHORT_RUN * (command == "train"))
             outputs = [a.partition("=")[2] for a in arguments if a.startswith("output")]
             assert all((tmp_path / output).exists() for output in outputs)
 
@@ -68,7 +72,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, short_fit):
 def test_long_commands_compose_and_links_resolve(page):
     text = page.read_text("utf-8")
     for command, arguments in commands(text):
-        if "-m" not in arguments:
+        if "-m" not in arguments and command != "gather":
             assert config(command, *arguments)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target

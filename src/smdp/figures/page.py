@@ -22,6 +22,7 @@ INK, MUTED, FAINT, DIVERGED = "#1c2128", "#57606a", "#d3d8de", "#e619b5"
 PALETTE = ("#1f6fb5", "#e07b1a", "#2a9d6f", "#c8402f", "#7d5bb5", "#8c6244", "#35b0c9", "#a3a01e")
 STYLE = {
     "text.parse_math": False,  # Users' names stay text.
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "font.size": 10,
     "axes.titlesize": 11,
     "legend.fontsize": 9,

@@ -10,6 +10,20 @@ from smdp.support.console import plain as plain
 # An underscore inside a word is not emphasis, so `start_mse` stays readable in a terminal.
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])")
 
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # At the start of a row, \\ would take them.
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "`": r"\textasciigrave{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
 
 def shorten(text: str, limit: int) -> str:
     """At most `limit` plain characters. The middle goes, as long names differ at their ends."""
@@ -20,6 +34,11 @@ def shorten(text: str, limit: int) -> str:
 def for_markdown(text: str) -> str:
     """Text that makes no link, tag, emphasis or table column."""
     return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", plain(text))
+
+
+def for_latex(text: str) -> str:
+    """Text that makes no command, comment, table column or dash."""
+    return re.sub(r"-(?=-)", "-{}", plain(text).translate(_LATEX))
 
 
 def for_csv(text: str) -> str:
