@@ -14,6 +14,7 @@ import torch
 
 import smdp
 from smdp import metrics
+from smdp.support.devices import own_generators, seed_generators
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 from smdp.systems.toy import AffineDrift
@@ -222,6 +223,89 @@ def test_a_flow_its_check_and_its_correction_need_no_float64(on_device, briefly,
     close(found.p_value, expected.p_value, 1e-2)
     result = model.invert(seen, "sde", 4, 0, correct=True)
     assert result.misfit.median() < 2 and model.forecast(result, 1).isfinite().all()
+
+
+def walks(cases=12):
+    """Trajectories (cases, 3, 1, 8) that fade."""
+    start = torch.randn(cases, 1, 8, generator=torch.Generator().manual_seed(0)).cumsum(2)
+    return torch.stack([start, 0.9 * start, 0.81 * start], 1)
+
+
+WEIGHTS = torch.randn(8, 3, generator=torch.Generator().manual_seed(0))
+
+
+class Holder:
+    def __init__(self, weights):
+        self.weights = weights
+
+    def __call__(self, x):
+        return x @ self.weights
+
+
+def filled_in_place(x, weights):
+    readings = torch.zeros(len(x), 1, 3)
+    readings[..., :2] = x @ weights[:, :2]
+    readings[..., 2:] += x.cpu() @ weights[:, 2:]
+    return readings
+
+
+def as_module(weights):
+    layer = torch.nn.Linear(8, 3, bias=False)
+    layer.weight = torch.nn.Parameter(weights.T)
+    return layer
+
+
+# Each makes the function x ↦ x W of the weights W.
+HOLDERS = {
+    "closure": lambda weights: lambda x: torch.einsum("bcn,nm->bcm", x, weights),
+    "global": lambda _: lambda x: x @ WEIGHTS,
+    "partial": lambda weights: partial(torch.matmul, other=weights),
+    "attribute": Holder,
+    "module": as_module,
+    "in a list": lambda weights: lambda x: torch.linalg.multi_dot([x[:, 0], weights])[:, None],
+    "in place": lambda weights: partial(filled_in_place, weights=weights),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize(("held", "given"), [("cpu", DEVICE), (DEVICE, "cpu")])
+def test_an_operator_reads_states_wherever_its_tensors_are(watch, holder, held, given):
+    weights, x = WEIGHTS.to(held), walks()[:, :1]
+    states = x.to(given).requires_grad_()
+    readings = smdp.Operator(HOLDERS[holder](weights))(states, None)
+    (gradient,) = torch.autograd.grad(readings.sum(), states)
+    assert readings.device == states.device and weights.device.type == torch.device(held).type
+    close(readings, x[:, 0] @ WEIGHTS, 1e-4)
+    close(gradient, WEIGHTS.sum(1).expand_as(x), 1e-4)
+
+
+def test_an_operator_uploads_its_tensor_once_and_again_after_a_change(watch):
+    weights, x = WEIGHTS.double(), walks()[:, :1]
+    operator, states = smdp.Operator(Holder(weights)), x.to(DEVICE)
+    first, second = (watch.cost(operator, states, None)[0] for _ in range(2))
+    assert second < first
+    weights *= 2
+    close(operator(states, None), 2 * x[:, 0] @ WEIGHTS, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_operator_that_holds_a_module_trains_and_inverts(on_device, briefly):
+    data, layer = walks(), as_module(WEIGHTS.clone())
+    model = smdp.fit(data, Fading(), observation=smdp.Operator(layer, sigma=0.1), max_steps=1)
+    seen = model.observe(data[:2], seed=0)
+    close(model.to(DEVICE).invert(seen).mean, model.cpu().invert(seen).mean, 1e-3)
+    assert layer.weight.is_cpu and layer.weight.grad is None
+
+
+def test_a_seed_repeats_the_draws_of_the_device_and_a_block_restores_them(watch):
+    def draws(seed):
+        with own_generators(DEVICE):
+            seed_generators(seed, DEVICE)
+            return torch.rand(3, device=DEVICE).tolist()
+
+    torch.manual_seed(7)
+    assert draws(1) == draws(1) != draws(2)
+    assert torch.rand(3, device=DEVICE).tolist() == draws(7)
 
 
 KINDS = ["MSE", "CRPS", "Coverage", "RankHistogram", "SpectralError", "Divergence", "PosteriorQ"]

@@ -6,25 +6,29 @@ CUDA graphs, torch.compile, or code behind `is_cuda`. It relies on internals of 
 Importing it changes torch for the whole process, so give it a process of its own.
 """
 
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import _foreach_supported_types as optimizer_types
 from torch.utils._foreach_utils import _foreach_supported_types as clipping_types
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
-from watch import INDEXING, Watch
+from watch import INDEXING, Watch, tensors_in
+
+
+_RNG = torch.Generator()  # the device's global generator
 
 
 class _Backend:
-    """What torch expects of a module such as `torch.cuda`. Random numbers are the CPU's."""
+    """What torch expects of a module such as `torch.cuda`."""
 
     is_available = is_initialized = staticmethod(lambda: True)
-    _is_in_bad_fork = manual_seed_all = staticmethod(lambda *_: None)
+    _is_in_bad_fork = staticmethod(lambda: False)
+    manual_seed_all = staticmethod(_RNG.manual_seed)
     device_count, current_device = staticmethod(lambda: 1), staticmethod(lambda: 0)
-    get_rng_state = staticmethod(lambda *_: torch.get_rng_state())
-    set_rng_state = staticmethod(lambda state, *_: torch.set_rng_state(state))
+    get_rng_state = staticmethod(lambda *_: _RNG.get_state())
+    set_rng_state = staticmethod(lambda state, *_: _RNG.set_state(state))
     get_amp_supported_dtype = staticmethod(lambda: [torch.bfloat16, torch.float16])
 
 
@@ -91,9 +95,15 @@ class StandIn(Watch):
         name = func.overloadpacket.__name__
         _refuse_generator(name, kwargs, stays)
         _refuse_strangers(name, args, kwargs)
-        given = {id(t.host): t for t in tree_leaves((args, kwargs)) if isinstance(t, OnDevice)}
-        args, kwargs = tree_map_only(OnDevice, lambda t: t.host, (args, kwargs))
-        result = func(*args, **kwargs | ({"device": CPU} if "device" in kwargs else {}))
+        tensors = tensors_in(*args, *kwargs.values())
+        given = {id(t.host): t for t in tensors if isinstance(t, OnDevice)}
+        args = _mapped(_host, args)
+        kwargs = {key: _mapped(_host, value) for key, value in kwargs.items()}
+        if "device" in kwargs:
+            kwargs["device"] = CPU
+        draws = torch.Tag.nondeterministic_seeded in func.tags and not kwargs.get("generator")
+        with _drawing_on_the_device() if draws else nullcontext():
+            result = func(*args, **kwargs)
         if not stays or (name == "copy_" and id(result) not in given):
             return result
 
@@ -104,11 +114,33 @@ class StandIn(Watch):
                 known.data = OnDevice(host)
             return known
 
-        return tree_map_only(Tensor, wrap, result)
+        return _mapped(wrap, result)
 
     def run_on_host(self, func, args, kwargs):
         _refuse_generator(func.overloadpacket.__name__, kwargs, stays=False)
         return func(*args, **kwargs)
+
+
+def _mapped(function: Any, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, item) for item in value])
+    return function(value) if isinstance(value, Tensor) else value
+
+
+def _host(tensor: Tensor) -> Tensor:
+    return tensor.host if isinstance(tensor, OnDevice) else tensor
+
+
+@contextmanager
+def _drawing_on_the_device() -> Any:
+    """Lends the state of the device's global generator to that of the CPU."""
+    of_the_cpu = torch.get_rng_state()
+    torch.set_rng_state(_RNG.get_state())
+    try:
+        yield
+    finally:
+        _RNG.set_state(torch.get_rng_state())
+        torch.set_rng_state(of_the_cpu)
 
 
 def _refuse_generator(name: str, kwargs: Any, stays: bool) -> None:
@@ -121,8 +153,8 @@ def _refuse_strangers(name: str, args: Any, kwargs: Any) -> None:
         args = args[0], args[2:]
     if name.endswith("_") and name != "copy_" and type(args[0]) is Tensor:
         raise RuntimeError(f"{name} would write values from {DEVICE} into a tensor on the cpu.")
-    for value in () if name in ("copy_", "_to_copy") else tree_leaves((args, kwargs)):
-        if isinstance(value, Tensor) and not isinstance(value, OnDevice) and value.ndim:
+    for value in () if name in ("copy_", "_to_copy") else tensors_in(*args, *kwargs.values()):
+        if not isinstance(value, OnDevice) and value.ndim:
             raise RuntimeError(f"{name}: expected all tensors on {DEVICE}, but one is on the cpu.")
 
 

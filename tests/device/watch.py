@@ -5,10 +5,10 @@ operation may be several kernels, and a huge one counts the same as a tiny one.
 """
 
 from collections import Counter
+from functools import cache
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view"}
@@ -25,6 +25,22 @@ def find_device():
     import stand_in
 
     return stand_in.DEVICE, stand_in.StandIn
+
+
+def tensors_in(*values):
+    """The tensors among an operator's arguments or results. `tree_leaves` is ten times as slow."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(*value)
+    return found
+
+
+@cache
+def is_composite(func):
+    return func.has_kernel_for_dispatch_key(COMPOSITE)
 
 
 class Watch(TorchDispatchMode):
@@ -54,12 +70,12 @@ class Watch(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
-        given = any(map(self.holds, tree_leaves((args, kwargs))))
+        given = any(map(self.holds, tensors_in(*args, *kwargs.values())))
         target = kwargs.get("device")
         stays = given if target is None else torch.device(target).type == self.device.type
         if not (given or stays):
             return self.run_on_host(func, args, kwargs)
-        if func.has_kernel_for_dispatch_key(COMPOSITE):
+        if is_composite(func):
             with self:  # Inference mode leaves these whole.
                 return func._op_dk(COMPOSITE, *args, **kwargs)
         if not stays or self._reads_back(func, name, args, kwargs):
@@ -68,7 +84,7 @@ class Watch(TorchDispatchMode):
         if not (views or name in FREE or name == "_local_scalar_dense"):
             self.operations[name] += 1
         result = self.run(func, args, kwargs, stays)
-        for tensor in filter(self.holds, tree_leaves(result)):
+        for tensor in filter(self.holds, tensors_in(result)):
             if tensor.dtype in self.refused:
                 raise TypeError(f"{name}: this device does not support {tensor.dtype}.")
         return result

@@ -83,3 +83,25 @@ def test_full_precision_turns_off_tf32_convolutions_for_a_while():
     with full_precision(torch.device("cpu")):
         assert torch.backends.cudnn.conv.fp32_precision == "ieee"
     assert torch.backends.cudnn.conv.fp32_precision == before and torch.backends.cudnn.allow_tf32
+
+
+def flags():
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    newer = [kind.fp32_precision for kind in (cudnn.conv, cudnn.rnn, matmul)]
+    return [cudnn.allow_tf32, matmul.allow_tf32, torch.get_float32_matmul_precision(), *newer]
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="Needs the flags of torch 2.9")
+@pytest.mark.parametrize("products", ["highest", "high", "medium"])
+def test_a_net_can_read_and_set_torchs_flags_within_full_precision(products):
+    torch.set_float32_matmul_precision(products)
+    try:
+        before = flags()
+        with full_precision(torch.device("cpu")):
+            assert flags() == [False, False, "highest", "ieee", "ieee", "ieee"]
+            with torch.backends.cudnn.flags(enabled=False):
+                assert not torch.backends.cudnn.enabled
+            assert not torch.backends.cudnn.allow_tf32
+        assert flags() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")

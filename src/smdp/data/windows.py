@@ -23,13 +23,14 @@ class Windows:
 
     Attributes:
         stride: the frames that a reverse step spans.
-        physics: the system, where `mirror` or `time_jitter` needs it.
+        physics: the system, where `mirror`, `symmetry` or `time_jitter` needs it.
         early_share: the share of windows that are drawn log-uniformly in time. They favour the
             start, where a score that resolves sharp starts changes fastest.
         symmetry: turn each window by the physics' own `symmetry`.
         shifts: generators of the periodic grid shifts that are a symmetry of the data.
         time_jitter: simulate each batch anew from its start states, on a time grid whose inner
             points have moved at random by up to this fraction of a step.
+        like: has the type and the device of the physics, to which windows go before it sees them.
     """
 
     splits: Splits
@@ -40,6 +41,7 @@ class Windows:
     symmetry: bool = False
     shifts: Sequence[Sequence[int]] = ()
     time_jitter: float = 0.0
+    like: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.symmetry and self.source.context(0) is not None:
@@ -108,7 +110,7 @@ class Windows:
         grid = np.arange(self.states, dtype=float)
         grid[1:-1] += rng.uniform(-self.time_jitter, self.time_jitter, self.states - 2)
         grid = self.stride * grid[: first + S]
-        start = self._read(cases, np.zeros_like(cases), 1, 1)
+        start = self._for_physics(self._read(cases, np.zeros_like(cases), 1, 1))
         physics, states = self.physics.with_context(start.context), [start.states[:, 0]]
         for dt in (self.splits.dt * np.diff(grid)).tolist():
             white = _tensor(rng.standard_normal(states[0].shape)).to(states[0])
@@ -123,14 +125,14 @@ class Windows:
     def _augment(self, batch: Window, rng: np.random.Generator) -> Window:
         if not (self.mirror or self.symmetry or self.shifts):
             return batch
+        if self.mirror or self.symmetry:
+            batch = self._for_physics(batch)
+        if self.mirror:
+            self._mirror(batch, np.flatnonzero(rng.random(len(batch.states)) < 0.5))
         states, context = batch.states, batch.context
         grid = states.shape[3:]
         axes = tuple(range(-len(grid), 0))
         for case in range(len(states)):
-            if self.mirror and rng.random() < 0.5:
-                states[case] = self.physics.mirror(states[case])
-                if context is not None:
-                    context[case] = self.physics.mirror_context(context[case, None])[0]
             if self.symmetry:
                 states[case] = self.physics.symmetry(states[case], rng)
             if self.shifts:
@@ -140,6 +142,19 @@ class Windows:
                 if context is not None:
                     context[case] = context[case].roll(shift, axes)
         return batch
+
+    def _mirror(self, batch: Window, cases: np.ndarray) -> None:
+        """Mirror these cases in place, in one call of the physics."""
+        if not len(cases):
+            return
+        rows = _tensor(cases).to(batch.states.device)
+        states = batch.states[rows]
+        batch.states[rows] = self.physics.mirror(states.flatten(0, 1)).reshape_as(states).to(states)
+        if batch.context is not None:
+            batch.context[rows] = self.physics.mirror_context(batch.context[rows]).to(batch.context)
+
+    def _for_physics(self, batch: Window) -> Window:
+        return batch if self.like is None else batch.to(self.like)
 
 
 def _context(source: Trajectories, cases: np.ndarray) -> Tensor | None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from smdp.problem.layout import Layout
 from smdp.problem.operator import ObservationOperator
 from smdp.support.errors import SmdpError, require_count
+from smdp.support.held_tensors import HeldTensors
 from smdp.support.solvers import call_step
 from smdp.support.specs import locate
 
@@ -17,7 +18,8 @@ class Operator(ObservationOperator):
 
     Args:
         function: in torch, from states (cases, channels, *grid) to readings (cases, ...); or its
-            name as "module.function". It need not be linear.
+            name as "module.function". It need not be linear. Tensors and modules that it holds may
+            be on any device.
         sigma: the noise, in the readings' units: a number, or a range as in `Observation`.
         interval: also read every so-manieth frame before the end. A measurement is then (cases,
             frames read, ...), in the order of time.
@@ -42,10 +44,11 @@ class Operator(ObservationOperator):
         if not callable(self.function):
             raise SmdpError(f"An Operator needs a function of the states, not {function!r}.")
         self.interval = None if interval is None else require_count("interval", interval)
+        self._held = HeldTensors()
 
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
         rows = states.flatten(0, 1)
-        readings = call_step(lambda x, _: self.function(x), rows, 0.0)
+        readings = call_step(lambda x, _: self._held.call(self.function, x), rows, 0.0)
         if not isinstance(readings, Tensor) or readings.shape[:1] != rows.shape[:1]:
             found = getattr(readings, "shape", type(readings).__name__)
             raise SmdpError(
@@ -59,5 +62,6 @@ class Operator(ObservationOperator):
         if self.interval and self.interval > layout.span:
             raise SmdpError(f"interval={self.interval} exceeds the {layout.span} frames.")
         settled = super().settle(layout)
+        settled._held = HeldTensors()
         settled.frames = list(range(layout.span, -1, -(self.interval or layout.span + 1)))[::-1]
         return settled

@@ -24,8 +24,10 @@ from smdp.method.physics import Physics
 from smdp.method.window import Window
 from smdp.model.model import Model
 from smdp.problem.gaps import with_gaps
+from smdp.problem.grid import GridOperator
 from smdp.problem.observation import Observation
 from smdp.problem.operator import Measurement, ObservationOperator
+from smdp.problem.stations import Stations
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.training.finishing import reused
@@ -158,8 +160,12 @@ class WindowData(L.LightningDataModule):
         trainer: Any = self.trainer
         model, stage = trainer.lightning_module.model, trainer.lightning_module.stage
         stride, parts = model.description.reverse.stride, trainer.accumulate_grad_batches
-        physics = self.splits.simulation.physics if self.splits.simulation else model.physics
-        windows = Windows(self.splits, stride, physics, shifts=self.shifts, **self.augmentation)
+        physics = model.physics
+        if self.splits.simulation:
+            physics = self.splits.simulation.physics.to(model.device)
+        windows = Windows(
+            self.splits, stride, physics, shifts=self.shifts, like=model.middle, **self.augmentation
+        )
 
         def batches() -> Iterator[Window]:
             # Lightning does not fetch ahead from what has a length, so the step is the right one.
@@ -223,6 +229,8 @@ class WindowData(L.LightningDataModule):
 def _measured(model: Model, states: Tensor, rng: np.random.Generator) -> Measurement:
     """A record with several frames, or for a flow, gets gaps at random."""
     operator = model.operator
+    if not isinstance(operator, GridOperator | Stations):  # A user's code may need the device.
+        states = states.to(model.middle)
     measurement = (
         measured_for_flow(model, states, rng) if model.flow else operator.measure(states, rng)
     )
