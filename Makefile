@@ -16,10 +16,9 @@ train: install
 	$(BIN)/python -m smdp.train experiment=$(EXPERIMENT)
 
 test: install
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -m "not slow"
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-test-slow: install
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -m slow
+test-slow: test
 
 lint: install
 	$(BIN)/ruff check .

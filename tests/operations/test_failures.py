@@ -29,7 +29,6 @@ def fill_disk(size):
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
 
 
-@pytest.mark.slow
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, unbroken):
     run, full = tmp_path / "run", partial(before_step, 9, partial(fill_disk, 10_000))
     assert "last.ckpt" in Command(*STATEFUL, f"output_dir={run}", prepare=full).error()

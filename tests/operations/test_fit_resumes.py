@@ -48,7 +48,6 @@ def test_a_failed_calibration_loses_no_model(monkeypatch):
     assert smdp.load("run").invert(DATA[:, -1]).mean.isfinite().all()
 
 
-@pytest.mark.slow
 def test_two_devices_in_a_notebook(monkeypatch, tmp_path):
     class Decay(smdp.Physics):
         def step(self, x, dt):

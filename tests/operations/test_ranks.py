@@ -94,7 +94,6 @@ def test_two_ranks_share_a_job(tmp_path, monkeypatch, starter):
     assert metrics(tmp_path / "alone") == metrics(run)
 
 
-@pytest.mark.slow
 def test_a_signal_to_one_of_three_ranks_saves_and_resumes_exactly(tmp_path):
     def statuses(prepares, *arguments):
         return [rank.status for rank in start("torchrun", prepares, *STATEFUL, *arguments)]

@@ -75,7 +75,6 @@ def test_a_sweep_resumes(tmp_path, unbroken):
     assert checkpoint(tmp_path / "out/1")["global_step"] == 20
 
 
-@pytest.mark.slow
 def test_a_job_with_two_devices_runs_once(tmp_path):
     arguments = ["trainer.devices=2,1", "trainer.strategy=ddp", "solver._target_=mine.Mine"]
     output = Command("-m", *QUICK, *arguments).succeeds()
@@ -83,7 +82,6 @@ def test_a_job_with_two_devices_runs_once(tmp_path):
     assert len(list(tmp_path.rglob("metrics.csv"))) == len(list(tmp_path.rglob(".hydra"))) == 2
 
 
-@pytest.mark.slow
 def test_joblib_jobs_share_the_cache_and_one_error_stops_no_other(tmp_path):
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=out"]
     done = shell(
@@ -102,7 +100,6 @@ def test_joblib_jobs_share_the_cache_and_one_error_stops_no_other(tmp_path):
     assert len(list((tmp_path / "cache").glob("*.h5"))) == 3
 
 
-@pytest.mark.slow
 def test_a_preempted_submitit_job_saves_is_requeued_and_continues(tmp_path):
     (tmp_path / "preempted.py").write_text(PREEMPTED)
     launcher = ["hydra/launcher=submitit_local", "output_dir=out"]

@@ -90,7 +90,6 @@ def test_each_job_of_a_sweep_is_a_run_and_a_failed_one_is_closed(tmp_path):
     assert len({run.run_id for run in (runs[1], *branches)}) == 3
 
 
-@pytest.mark.slow
 def test_with_a_key_and_no_connection_the_run_goes_offline(tmp_path):
     with socket.socket() as closed:  # Bound, so that the port is ours, but not listening.
         closed.bind(("127.0.0.1", 0))
