@@ -1,5 +1,6 @@
 """The fast smoke solver: compiled kernels on the CPU, plain torch on any other device."""
 
+import copy
 from collections.abc import Callable
 from functools import cache
 from typing import Self
@@ -71,6 +72,14 @@ class Buoyancy(BuoyancyBase):
         if context is not None and context.dtype in DTYPES and not self._uses_kernels(context):
             bound._prepare(context)  # Then even a first step compiles as one graph.
         return bound
+
+    def in_plain_torch(self) -> Self:
+        """This solver without the Numba kernels, which `torch.compile` cannot see into."""
+        if self.context is None or not self._uses_kernels(self.context):
+            return self
+        plain = copy.copy(self)
+        plain.compiled = False
+        return plain.with_context(self.context)
 
     def advect(self, x: Tensor, dt: float) -> Tensor:
         reach = dt * x.shape[-1] / BOX_SIZE
