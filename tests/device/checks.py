@@ -15,6 +15,7 @@ import torch
 import smdp
 from smdp import metrics
 from smdp.support.devices import own_generators, seed_generators
+from smdp.support.memory import require_memory, scaled_to
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 from smdp.systems.toy import AffineDrift
@@ -131,6 +132,37 @@ def test_the_solver_agrees_with_the_cpu_in_value_and_gradient(watch, dtype, atol
     # A real GPU rounds otherwise, and float32's gradient is itself only good to a few percent.
     relative = 0.05 if dtype == torch.float32 and DEVICE.type != "standin" else atol / 10
     assert (gradient.cpu() - expected[1]).norm() < relative * expected[1].norm()
+
+
+def test_scenes_are_made_on_the_device_from_their_first_step(watch):
+    def drawn(device, steps):
+        scenes = SmokeScenes(resolution=16, start_step=steps).to(device)
+        return scenes.draw(range(2), np.random.default_rng(0))
+
+    for found, expected in zip(drawn(DEVICE, 3), drawn(torch.device("cpu"), 3), strict=True):
+        close(found, expected, 1e-4)
+    none, one = (watch.cost(drawn, DEVICE, steps) for steps in (0, 1))
+    assert one[0] > none[0] + 50 and one[1] == none[1]
+
+
+@pytest.mark.skipif(DEVICE.type == "mps", reason="It shares the host's memory")
+def test_sizes_and_guards_follow_the_memory_of_the_device(monkeypatch):
+    def install(free, total, cached=0):
+        backend = getattr(torch, DEVICE.type)
+        monkeypatch.setattr(backend, "mem_get_info", lambda _: (free, total))
+        monkeypatch.setattr(backend, "memory_reserved", lambda _: 5 + cached)
+        monkeypatch.setattr(backend, "memory_allocated", lambda _: 5)
+
+    for gigabytes, size in [(2, 10), (8, 20), (24, 80), (80, 260)]:
+        install(free=1000, total=gigabytes * 10**9)
+        assert (scaled_to(DEVICE, 10), scaled_to(torch.device("cpu"), 10)) == (size, 10)
+    require_memory(2000, "It", "", torch.device("cpu"))
+    with pytest.raises(smdp.SmdpError, match=f"2 kB of memory, and 1 kB is available on {DEVICE}"):
+        require_memory(2000, "It", "", DEVICE)
+    install(free=1000, total=10**9, cached=1000)
+    require_memory(2000, "It", "", DEVICE)
+    install(free=10**15, total=10**15)
+    require_memory(10**15, "More than the host has", "", DEVICE)
 
 
 @pytest.mark.skipif(DEVICE.type != "cuda", reason="Needs CUDA")

@@ -16,7 +16,6 @@ from torch.utils._foreach_utils import _foreach_supported_types as clipping_type
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 from watch import INDEXING, Watch, tensors_in
 
-
 _RNG = torch.Generator()  # the device's global generator
 
 
@@ -29,6 +28,8 @@ class _Backend:
     device_count, current_device = staticmethod(lambda: 1), staticmethod(lambda: 0)
     get_rng_state = staticmethod(lambda *_: _RNG.get_state())
     set_rng_state = staticmethod(lambda state, *_: _RNG.set_state(state))
+    mem_get_info = staticmethod(lambda *_: (2 * 10**9, 2 * 10**9))  # free, and in all
+    memory_reserved = memory_allocated = staticmethod(lambda *_: 0)
     get_amp_supported_dtype = staticmethod(lambda: [torch.bfloat16, torch.float16])
 
 

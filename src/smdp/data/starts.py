@@ -1,8 +1,10 @@
 """The distribution of start states from which trajectories are generated."""
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -23,6 +25,10 @@ class Starts(ABC):
     @abstractmethod
     def draw(self, cases: range, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
         """States (cases, channels, *grid) and their context, for the cases with these numbers."""
+
+    def to(self, device: torch.device) -> Self:
+        """These starts, drawn on `device`. Override it where drawing them runs a solver."""
+        return self
 
     def parameters(self, cases: range, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The numbers that these cases come with, such as a viscosity: (cases,) by name.

@@ -1,6 +1,8 @@
 """Random scenes of smoke and obstacles, and the states they reach from rest."""
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -79,12 +81,19 @@ class SmokeScenes(Starts):
         resolution: the number of cells along each side.
     """
 
+    device = torch.device("cpu")
+
     def __init__(self, source: str = "hidden", resolution: int = 64, start_step: int = 35) -> None:
         if source not in SOURCES:
             raise unknown_name("source", source, SOURCES)
         self.source = source
         self.resolution = require_count("resolution", resolution, minimum=2)
         self.start_step = require_count("start_step", start_step, minimum=0)
+
+    def to(self, device: torch.device) -> Self:
+        moved = copy.copy(self)
+        moved.device = device
+        return moved
 
     def draw_scene(self, rng: np.random.Generator) -> Scene:
         """One or two boxes, one or two discs, and a source below them all."""
@@ -102,6 +111,8 @@ class SmokeScenes(Starts):
         """The start states and the contexts of given scenes, both (cases, 3, n, n) in float32."""
         context = torch.stack([scene.context(self.resolution) for scene in scenes]).float()
         inflow = torch.stack([scene.inflow(self.resolution) for scene in scenes]).float()
+        context = context.to(self.device)
+        inflow = inflow.to(self.device)
         physics = Buoyancy().with_context(context)
         x = torch.zeros_like(context)
         for step in range(self.start_step):
