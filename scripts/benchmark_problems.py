@@ -203,12 +203,9 @@ def run_epidemic(arguments):
     weights = [(-((prior[:, ::4, 0] - v[::4, 0]) ** 2).sum(1) / 0.08).softmax(0) for v in y]
     exact = [prior[:, 0].T.cov(aweights=w) for w in weights]
     exact = [c / (c.diag()[:, None] * c.diag()).sqrt() for c in exact]
-    figures = {}
-    for name, options in {"default": {}, "fitted": {"noise": "fitted", "correct": False}}.items():
-        samples = model.invert(y, "sde", 1000, seed=0, **options).samples
-        errors = [(samples[:, i].T.corrcoef() - c).abs().max() for i, c in enumerate(exact)]
-        figures |= mean(name, errors)
-    return figures
+    samples = model.invert(y, "sde", 1000, seed=0).samples
+    errors = [(samples[:, i].T.corrcoef() - c).abs().max() for i, c in enumerate(exact)]
+    return mean("correlation_error", errors)
 
 
 def main():

@@ -2,7 +2,8 @@
 
     python scripts/results.py remake NAME...   run these results' commands, then render
     python scripts/results.py render           write the tables into README.md and docs/
-    python scripts/results.py list             show each result's cost, or that it is missing
+    python scripts/results.py list             show each result's cost, and whether it is current
+    python scripts/results.py stale            name the results whose code has changed since
 
 results/README.md describes the files.
 """
@@ -30,6 +31,9 @@ NOT_RUN = "not run"
 TABLE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end of table -->)", re.S)
 FIGURE = re.compile(r"\{\{(.*?)(?::(.*?))?\}\}")
 TRAINED = re.compile(r"^Made [\d,]+ updates in (\d+) CPU seconds", re.M)
+# These draw and tabulate, so no figure depends on them.
+PRESENTATION = [":!src/smdp/figures", ":!src/smdp/gather.py"]
+CURRENT, UNCOMMITTED = "current", " with uncommitted changes"
 
 Figures = dict[str, Any]
 
@@ -48,11 +52,20 @@ def write(name: str, result: dict[str, Any]) -> None:
     (ROOT / "results" / f"{name}.json").write_text(text + "\n", "utf-8")
 
 
+def names() -> list[str]:
+    return sorted(path.stem for path in (ROOT / "results").glob("*.json"))
+
+
+def needs(name: str) -> list[str]:
+    """The other results whose models its command names."""
+    return [other for other in re.findall(rf"{RUNS}/(\w+)", read(name)["command"]) if other != name]
+
+
 def remake(name: str) -> None:
     """Run a result's command on one thread, after those whose models it names and lacks."""
     result, folder = read(name), ROOT / RUNS / name
-    for needed in re.findall(rf"{RUNS}/(\w+)", result["command"]):
-        if needed != name and not (ROOT / RUNS / needed / "metrics.json").exists():
+    for needed in needs(name):
+        if not (ROOT / RUNS / needed / "metrics.json").exists():
             remake(needed)
     _, *arguments = shlex.split(result["command"])
     is_hydra = arguments[0] == "-m"
@@ -137,12 +150,49 @@ def rounded(value: Any) -> Any:
     return value
 
 
-def present_commit() -> str:
-    def git(*arguments: str) -> str:
-        return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+def git(*arguments: str) -> str:
+    command = ["git", *arguments]
+    return subprocess.check_output(command, cwd=ROOT, text=True, stderr=subprocess.PIPE).strip()
 
+
+def present_commit() -> str:
+    commit = git("rev-parse", "--short", "HEAD")
     changed = git("status", "--porcelain", "--", "src", "conf", "scripts")
-    return git("rev-parse", "--short", "HEAD") + " with uncommitted changes" * bool(changed)
+    return commit + UNCOMMITTED if changed else commit
+
+
+def is_in_history(commit: str) -> bool:
+    """An amended or rebased commit is not, although the clone that made it still has it."""
+    try:
+        git("merge-base", "--is-ancestor", commit, "HEAD")
+    except subprocess.CalledProcessError:
+        return False
+    return True
+
+
+def state(name: str) -> str:
+    """CURRENT, or why today's code may give other figures than the result holds.
+
+    A result's code is the package, its configs, and the scripts and examples that the command
+    names. That errs on the safe side, because not every change reaches every result.
+    """
+    result = read(name)
+    if "figures" not in result:
+        return NOT_RUN
+    if result["commit"].endswith(UNCOMMITTED):
+        return "uncommitted code"
+    if not is_in_history(result["commit"]):
+        return "unknown commit"
+    words = shlex.split(result["command"])
+    own = [word for word in words if word.endswith(".py")]
+    own += [f"examples/{word}.py" for word in words if word.isidentifier()]
+    paths = ["src", "conf", *own, *PRESENTATION]
+    if changed := git("diff", "--name-only", result["commit"], "--", *paths).splitlines():
+        return f"changed files: {len(changed)}"
+    for needed in needs(name):
+        if state(needed) != CURRENT:
+            return f"needs {needed}"
+    return CURRENT
 
 
 def machine() -> str:
@@ -156,6 +206,9 @@ def machine() -> str:
 def cell(path: str, spec: str | None) -> str:
     """The text for {{RESULT KEY...}}: a figure with its standard error, or a fact of the run."""
     name, *keys = path.split()
+    if name == "claim":
+        gap = gap_of(keys[0])
+        return f"{gap:+.1f} | {verdict(gap)}" if math.isfinite(gap) else f" | {verdict(gap)}"
     result = read(name)
     if keys == ["command"]:
         return result["command"]
@@ -164,13 +217,7 @@ def cell(path: str, spec: str | None) -> str:
     if keys == ["minutes"]:
         minutes = result["training_seconds"] / 60
         return f"{minutes:.1f}" if minutes < 10 else f"{minutes:.0f}"
-    try:
-        figures = result["figures"]
-        for key in keys[:-1]:
-            figures = figures[key]
-        value, error = figures[keys[-1]], figures.get(f"{keys[-1]}_se")
-    except (KeyError, IndexError):
-        sys.exit(f"Error: a table asks for {{{{{path}}}}}, which results/{name}.json lacks.")
+    value, error = figure(path)
     if value is None or isinstance(value, str):  # metrics.json has null where samples diverged.
         return value or "diverges"
     if isinstance(value, list):
@@ -178,6 +225,41 @@ def cell(path: str, spec: str | None) -> str:
     if spec:
         return format(value, spec)
     return with_error(value, error) if isinstance(error, float) and error > 0 else plain(value)
+
+
+def figure(path: str) -> tuple[Any, Any]:
+    """The value at "RESULT KEY...", and its standard error. Both are None if it was not run."""
+    name, *keys = path.split()
+    if (figures := read(name).get("figures")) is None:
+        return None, None
+    try:
+        for key in keys[:-1]:
+            figures = figures[key]
+        return figures[keys[-1]], figures.get(f"{keys[-1]}_se")
+    except (KeyError, IndexError):
+        sys.exit(f"Error: a table asks for {{{{{path}}}}}, which results/{name}.json lacks.")
+
+
+def gap_of(claim: str) -> float:
+    """(Σ larger − Σ smaller) / √(Σ se²) of a claim's figures. NaN if one lacks a value or an se."""
+    claims = yaml.safe_load((ROOT / "results" / "claims.yaml").read_text("utf-8"))
+    if claim not in claims:
+        sys.exit(f"Error: a table asks for the claim {claim}, which results/claims.yaml lacks.")
+    gap = variance = 0.0
+    for side, sign in (("larger", 1), ("smaller", -1)):
+        for value, error in map(figure, claims[claim][side]):
+            if not (isinstance(value, int | float) and isinstance(error, int | float)):
+                return math.nan
+            gap += sign * value
+            variance += error**2
+    return gap / math.sqrt(variance) if variance else math.nan
+
+
+def verdict(gap: float) -> str:
+    """From a gap in standard errors, which is positive where it has the paper's sign."""
+    if gap > 2:
+        return "holds"
+    return "contradicted" if gap < -2 else "not shown"
 
 
 def plain(value: float) -> str:
@@ -217,15 +299,19 @@ def main() -> None:
     actions.add_parser("remake").add_argument("names", nargs="+", metavar="NAME")
     actions.add_parser("render")
     actions.add_parser("list")
+    actions.add_parser("stale")
     args = parser.parse_args()
 
     if args.action == "list":
-        for path in sorted((ROOT / "results").glob("*.json")):
-            result = read(path.stem)
+        for name in names():
+            result = read(name)
             cost = f"{result['cpu_seconds']} s" if "cpu_seconds" in result else ""
-            print(
-                f"{path.stem:32} {cost if 'figures' in result else NOT_RUN:>8}  {result['about']}"
-            )
+            print(f"{name:26} {cost:>7}  {state(name):19} {result['about']}")
+        return
+    if args.action == "stale":
+        for name in names():
+            if state(name) != CURRENT:
+                print(name)
         return
     for name in getattr(args, "names", ()):
         remake(name)

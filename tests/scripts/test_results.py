@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -54,6 +55,68 @@ def test_a_remade_result_reaches_its_table(project):
     assert results.read("demo") == stored
     with pytest.raises(SystemExit, match="lacks"):
         results.cell("demo sde mse", None)
+
+
+@pytest.mark.parametrize(
+    ("ours", "cells"),
+    [
+        ({"mse": 0.89, "mse_se": 0.03}, "+2.2 | holds"),
+        ({"mse": 0.91, "mse_se": 0.03}, "+1.8 | not shown"),
+        ({"mse": 1.09, "mse_se": 0.03}, "-1.8 | not shown"),
+        ({"mse": 1.11, "mse_se": 0.03}, "-2.2 | contradicted"),
+        ({"mse": 0.1}, " | not shown"),
+        ({"mse": "unavailable"}, " | not shown"),
+    ],
+)
+def test_a_verdict_needs_two_standard_errors_of_the_gap(project, ours, cells):
+    results.write("run", {"figures": {"ours": ours, "theirs": {"mse": 1.0, "mse_se": 0.04}}})
+    claim = "better: {larger: [run theirs mse], smaller: [run ours mse]}"
+    (project / "results/claims.yaml").write_text(claim)
+    assert results.cell("claim better", None) == cells
+
+
+def test_no_verdict_of_the_manual_is_written_by_hand():
+    template = (ROOT / "results/tables/claims.md").read_text("utf-8")
+    assert all(row.endswith("}} |") for row in template.splitlines()[2:])
+    assert "<!-- table: claims -->" in (ROOT / "docs/claims.md").read_text("utf-8")
+
+
+def test_a_result_is_stale_once_its_code_has_changed(project):
+    def commit(*files):
+        for file in map(project.joinpath, files):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(file.read_text() + "#" if file.exists() else "#")
+        results.git("add", *files)
+        results.git("-c", "user.name=a", "-c", "user.email=a@example.org", "commit", "-m", "Edit")
+        return results.git("rev-parse", "--short", "HEAD")
+
+    def measured(name, commit, command="python scripts/own.py"):
+        results.write(name, {"command": command, "commit": commit, "figures": {}})
+        return results.state(name)
+
+    results.git("init")
+    first = commit("src/smdp/step.py", "scripts/own.py")
+    commit("docs/page.md", "src/smdp/figures/page.py", "scripts/other.py")
+    assert measured("old", first) == "current"
+    commit("scripts/own.py")
+    assert results.state("old") == "changed files: 1"
+    last = commit("src/smdp/step.py", "conf/train.yaml")
+    assert results.state("old") == "changed files: 3"
+    assert measured("new", last, "python -m smdp.evaluate x=outputs/results/old") == "needs old"
+    assert measured("new", "0123abc") == "unknown commit"
+    assert measured("new", f"{last} with uncommitted changes") == "uncommitted code"
+
+
+def test_every_result_names_a_commit_of_the_history():
+    try:
+        shallow = results.git("rev-parse", "--is-shallow-repository") == "true"
+    except (OSError, subprocess.CalledProcessError):
+        shallow = True
+    if shallow:
+        pytest.skip("This copy lacks the history.")
+    commits = {name: results.read(name).get("commit", "HEAD") for name in results.names()}
+    lost = [name for name, text in commits.items() if not results.is_in_history(text.split()[0])]
+    assert not lost, "Remake these on a commit that stays in the history."
 
 
 def test_a_sweep_is_averaged_over_its_seeds(tmp_path):
