@@ -1,9 +1,8 @@
+# The settings of Zensical. `make docs` first copies the pages to docs_dir.
 site_name: smdp
 site_description: Run physical systems backward
-strict: true
+docs_dir: build/docs
 use_directory_urls: false # so that the site can be read from a folder, without a server
-hooks: [scripts/docs_hook.py]
-watch: [README.md, examples, src]
 
 nav:
   - Home: index.md
@@ -35,13 +34,10 @@ nav:
       - architecture.md
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false # no request to a font server
   features: [content.code.copy, navigation.footer, navigation.sections]
 
@@ -49,9 +45,6 @@ markdown_extensions:
   - pymdownx.betterem # leaves the asterisk of (cases, *grid) alone
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: !relative $config_dir
-      check_paths: true
   - toc:
       permalink: true
       slugify: !!python/object/apply:pymdownx.slugs.slugify # GitHub's anchors
@@ -74,4 +67,4 @@ plugins:
             show_signature_annotations: true
             filters: ["!^_"]
             docstring_style: null
-            extensions: [scripts/docs_hook.py]
+            extensions: [scripts/docstrings.py]

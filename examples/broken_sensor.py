@@ -20,13 +20,14 @@ worst = divmod(int(broken.residuals.abs().argmax()), 32)
 print(f"The largest residual is at {worst}.")
 
 panels = {
-    "Readings, with the fault": (readings, None),
-    f"Residuals without it: p = {sound.p_value[0]:.1g}": (sound.residuals, 0.1),
-    f"Residuals with it: p = {broken.p_value[0]:.1g}": (broken.residuals, 0.1),
+    "Readings, with the fault": (readings, None, "temperature"),
+    f"Residuals without it: p = {sound.p_value[0]:.1g}": (sound.residuals, 0.1, "residual"),
+    f"Residuals with it: p = {broken.p_value[0]:.1g}": (broken.residuals, 0.1, "residual"),
 }
-figure, axes = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
-for ax, (title, (values, limit)) in zip(axes, panels.items(), strict=True):
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+for ax, (title, (values, limit, label)) in zip(axes, panels.items(), strict=True):
     colours = CenteredNorm(halfrange=limit)
-    figure.colorbar(ax.imshow(values[0, 0].T, origin="lower", cmap="RdBu_r", norm=colours))
-    ax.set_title(title, fontsize=10)
+    image = ax.imshow(values[0, 0].T, origin="lower", cmap="RdBu_r", norm=colours)
+    figure.colorbar(image, label=label, shrink=0.75)
+    ax.set(title=title, xlabel="x", ylabel="y")
 figure.savefig("broken_sensor.png")

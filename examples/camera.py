@@ -26,10 +26,11 @@ fine = np.linspace(0, 100, 400)
 distance = np.min([obstacle.distance(fine, fine[:, None]) for obstacle in obstacles], axis=0)
 colours = PowerNorm(0.7, vmin=0, vmax=truth[0, 0].max(), clip=True)  # It lifts the faint smoke.
 style = {"cmap": "magma", "norm": colours, "extent": (0, 100, 0, 100), "interpolation": "bicubic"}
-figure, axes = plt.subplots(1, 3, figsize=(9, 3.3), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(9.6, 3.4), sharey=True, layout="constrained")
 for ax, (title, state) in zip(axes, panels.items(), strict=True):
-    ax.imshow(state[0, 0].T, origin="lower", **style)  # Grids are (x, y), and images (y, x).
+    image = ax.imshow(state[0, 0].T, origin="lower", **style)  # Grids are (x, y), images (y, x).
     ax.contourf(fine, fine, distance, levels=[-100, 0], colors="lightsteelblue")
-    ax.set_title(title)
-    ax.set_axis_off()
+    ax.set(title=title, xlabel="x", ylabel="y")
+    ax.label_outer()
+figure.colorbar(image, ax=axes, label="smoke density", shrink=0.85)
 figure.savefig("camera.png")

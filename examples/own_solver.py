@@ -43,8 +43,8 @@ estimate = model.invert(end).mean
 
 figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
 ax.plot(x, end[0, 0], color="C1", label="end state")
-ax.plot(x, estimate[0, 0], color="C0", linewidth=3, label="estimated start")
-ax.plot(x, truth[0, 0], "k--", label="true start")
+ax.plot(x, estimate[0, 0], color="C0", linewidth=3, label="estimated initial state")
+ax.plot(x, truth[0, 0], "k--", label="true initial state")
 ax.set(xlabel="x", ylabel="u")
 figure.legend(loc="outside upper center", ncols=3, frameon=False)
 figure.savefig("own_solver.png")

@@ -18,8 +18,9 @@ data = smdp.simulate(physics, starts, 9, parameters, coords={"x": x, "y": x}, pe
 stations = smdp.Stations(16, readings=4, times=(0.25, 1.0), sigma={"low": 0.01, "high": 0.05})
 model = smdp.fit(data, physics, observation=stations, unknown=list(parameters), max_steps=STEPS)
 
-table = model.observe(data.state.values[-1:], seed=0)  # or pandas.read_csv("readings.csv")
+test = data.isel(case=[-1])  # `fit` holds the last cases back.
+table = model.observe(test.state.values, seed=0)  # or pandas.read_csv("readings.csv")
 result = model.invert(table, method="sde", samples=64, seed=0)
 tomorrow = model.forecast(result, 2)[:, :, -1]  # each sample's plume, two frames past the end
 print(result.summary())
-result.plot().savefig("release.png", dpi=60)
+result.plot(truth=test.isel(time=0)).savefig("release.png", dpi=80)

@@ -76,3 +76,9 @@ def test_long_commands_compose_and_links_resolve(page):
             assert config(command, *arguments)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda p: p.stem)
+def test_a_page_is_in_the_site_and_needs_no_site_to_be_read(page):
+    assert re.search(rf" {page.name}$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
+    assert not re.search(r"^\s*(--8<--|:::|!!!|\?\?\?|=== )", page.read_text("utf-8"), re.M)

@@ -107,11 +107,14 @@ def test_error_bars(run):
 def test_each_script_is_tested_and_in_the_gallery(script):
     gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
     assert f"test_{script.stem}" in globals()
-    assert f'--8<-- "examples/{script.name}"' in gallery
-    assert f"(images/{script.stem}.png)" in gallery
+    (section,) = (part for part in gallery.split("\n## ") if f"(../examples/{script.name})" in part)
+    (excerpt,) = re.findall(r"^```py\n(.*?)^```", section, re.M | re.S)
+    assert excerpt in script.read_text("utf-8"), "Copy these lines from the script again."
+    assert f"(images/{script.stem}.png)" in section
     assert (ROOT / f"docs/images/{script.stem}.png").stat().st_size < 100_000
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: smdp\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    reference = (ROOT / "scripts/reference.md.in").read_text("utf-8")
+    listed = re.findall(r"^::: smdp\.(\w+)$", reference, re.M)
     assert sorted(listed) == sorted([*smdp.__all__, "metrics"])

@@ -122,7 +122,8 @@ def _draw_fit(readings: Readings, count: int, suspect: bool, axes: Axes) -> None
     errors = np.abs(measured - predicted)
     known = np.flatnonzero(np.isfinite(errors))
     shown = np.random.default_rng(0).permutation(known)[:MAX_POINTS]
-    axes.plot(predicted[shown], measured[shown], ".", ms=5, mew=0, alpha=0.6)
+    dot = 9 if len(shown) < 200 else 4
+    axes.plot(predicted[shown], measured[shown], ".", ms=dot, mew=0, alpha=0.6)
     outliers = known[_outliers(errors[known], sigma[known], count, suspect)]
     for i, marker in zip(outliers, MARKERS, strict=False):
         place = ", ".join(f"{with_units(name, '')} = {x[i]:.5g}" for name, x in where.items())
