@@ -13,7 +13,7 @@ from running import config
 import smdp
 from smdp.cli.datasets import open_data
 from smdp.cli.recipe import Recipe
-from smdp.data import simulate as module
+from smdp.data import simulation_inputs as module
 from smdp.data.simulation import Simulation
 from smdp.labels import from_xarray
 
@@ -109,10 +109,12 @@ def test_a_killed_job_continues_and_other_inputs_are_refused():
             "starts": {"starts": STARTS + 1},
             "parameters": {"parameters": {"rate": 1.0}},
             "frames": {"frames": 4},
-            "physics": {"physics": smdp.Simulator(other, 0.5)},
+            "the physics' dt": {"physics": smdp.Simulator(decay, 0.25)},
         }.items():
             with pytest.raises(smdp.SmdpError, match=f"These differ: {name}\\."):
                 smdp.simulate(**given | change)
+        with pytest.raises(smdp.SmdpError, match="other physics"):
+            smdp.simulate(**given | {"physics": smdp.Simulator(other, 0.5)})
 
     given = {"physics": smdp.Simulator(decay, 0.5), "starts": STARTS, "frames": 3}
     given |= {"parameters": {"rate": RATES}, "path": "runs.nc"}
@@ -123,11 +125,12 @@ def test_a_killed_job_continues_and_other_inputs_are_refused():
     assert_refuses_others()
     calls.clear()
     continued = decayed(path="runs.nc")
-    assert RATES[0] < min(calls) <= RATES[17]
+    assert RATES[17] in calls and RATES[1] not in calls
     xarray.testing.assert_equal(continued, decayed())
     calls.clear()
     xarray.testing.assert_equal(decayed(path="runs.nc"), continued)
-    assert not calls and [path.name for path in Path().iterdir()] == ["runs.nc"]
+    assert len(set(calls)) == 4 and RATES[3] in calls  # Three to compare, and the one that failed.
+    assert [path.name for path in Path().iterdir()] == ["runs.nc"]
     assert_refuses_others()
     Path("notes.nc").write_text("mine")
     with pytest.raises(smdp.SmdpError, match="exists"):
@@ -136,7 +139,7 @@ def test_a_killed_job_continues_and_other_inputs_are_refused():
 
 
 def test_a_file_is_written_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(module, "_BATCH_BYTES", 2**19)
+    monkeypatch.setattr(module, "_BLOCK_BYTES", 2**19)
     physics = smdp.Simulator(lambda state, dt: state / 2, 1.0, batched=True)
     starts = np.ones((100, 1, 1024))
     smdp.simulate(physics, starts[:1], 2, path="imports.nc")

@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -100,14 +101,32 @@ def test_runs_go_to_a_dask_cluster():
         get_worker()  # Raises anywhere else.
         return 1 / state if state[0] else None
 
+    def thread(state, dt):
+        time.sleep(0.02)
+        return 0 * state + threading.get_native_id()
+
+    def noisy(state, dt):
+        return state + rng.random()
+
+    def moved_by(function, jobs):
+        return set(
+            smdp.Simulator(function, jobs=jobs).step(torch.zeros(24, 1).double(), 1)[:, 0].tolist()
+        )
+
+    rng = np.random.default_rng(0)
     physics = smdp.Simulator(step, 1.0, jobs=-1)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with (
-        distributed.LocalCluster(n_workers=2, processes=False, **local) as cluster,
+        distributed.LocalCluster(
+            n_workers=3, threads_per_worker=1, processes=False, **local
+        ) as cluster,
         distributed.Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
         moved = physics.step(torch.tensor([[1.0], [0], [2], [4]]), 1.0)
+        assert moved_by(thread, 1) == {threading.get_native_id()}
+        assert len(moved_by(thread, 2)) <= 2
+        assert len(moved_by(noisy, -1)) == 24
     assert moved.nan_to_num(-1)[:, 0].tolist() == [1, -1, 0.5, 0.25]
     assert "shape (1,), not None" in physics.take_failures().first
 

@@ -2,27 +2,30 @@
 
 import hashlib
 import inspect
+import itertools
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from smdp.data.fingerprints import fingerprints
+from smdp.data.digests import digests
 from smdp.data.readers import open_trajectories
 from smdp.data.readers.native import FORMAT_VERSION
+from smdp.data.resumable import OtherPhysics
 from smdp.data.simulate import simulate
 from smdp.data.simulation import Simulation
 from smdp.data.simulation_inputs import SimulationInputs
 from smdp.method.physics import Physics
+from smdp.problem.agreement import Verdict
 from smdp.support.devices import Device
-from smdp.support.errors import SmdpError
+from smdp.support.errors import SmdpError, warn
 from smdp.support.moved import first_name
-from smdp.support.specs import FUNCTION, Spec, locate, renamed, targets
+from smdp.support.specs import Spec, locate, renamed, targets
 
 # Raise this whenever a change to one of smdp's solvers or starts changes the data.
 _GENERATORS_VERSION = 1
@@ -46,13 +49,16 @@ def cached(
     `specs` are those of the simulation's `starts` and `physics`.
     """
     key = cache_key(vars(simulation) | specs, stream)
+    built_in = all(name.startswith("smdp.") for name in targets(specs))
     with _locked(key) as folder:
         for leftover in folder.glob(f".{key}-*"):
             leftover.unlink()
         for path in sorted(folder.glob(f"{key}-*.h5")):
-            if _holds(path, cases):
+            if _holds(path, cases) and (built_in or _is_current(path, simulation, stream, device)):
                 return path
-        path = folder / f"{key}-{cases}.h5"
+        # A job that still has the earlier physics may be reading the file of that name.
+        names = (f"{key}-{cases}{variant}.h5" for variant in _variants())
+        path = next(folder / name for name in names if not _holds(folder / name, cases))
         simulation.write(path, cases, stream, label, device)
         return path
 
@@ -68,13 +74,17 @@ def cached_runs(
 ) -> Path:
     """The file of `smdp.simulate` for these arguments, which continues where a killed job ended."""
     inputs = SimulationInputs(physics, starts, frames, parameters, context, coords, None, 0)
-    # The spec's other arguments are among the inputs, without those that only share out the runs.
-    code = {key: spec[key] for key in ("_target_", FUNCTION) if key in spec}
-    key = cache_key({"physics": code, "inputs": fingerprints(inputs)}, 0)
+    physics_spec = {
+        name: x for name, x in spec.items() if name not in ("jobs", "batched", "timeout")
+    }
+    key = cache_key({"physics": physics_spec, "inputs": digests(inputs)}, 0)
     with _locked(key) as folder:
-        path = folder / f"{key}.nc"
-        simulate(physics, starts, frames, parameters, context, coords, path=path).close()
-        return path
+        variants = _variants()
+        while True:
+            path = folder / f"{key}{next(variants)}.nc"
+            with suppress(OtherPhysics):
+                simulate(physics, starts, frames, parameters, context, coords, path=path).close()
+                return path
 
 
 @contextmanager
@@ -101,6 +111,22 @@ def cache_key(settings: dict[str, Any], stream: int) -> str:
         if not name.startswith("smdp.") and (source := getattr(module, "__file__", None)):
             digest.update(Path(source).read_bytes())
     return digest.hexdigest()[:20]
+
+
+def _variants() -> Iterator[str]:
+    """Endings for files whose physics differs in a way that their key does not show."""
+    yield ""
+    yield from (f"-{number}" for number in itertools.count(2))
+
+
+def _is_current(path: Path, simulation: Simulation, stream: int, device: Device) -> bool:
+    verdict = simulation.compare(open_trajectories(path), stream, device)
+    if verdict not in (Verdict.SAME, Verdict.CHANGED):
+        warn(
+            f"smdp cannot compare the solver with the one that made {path}: {verdict.value}. If "
+            "you have changed something that it calls, delete that file."
+        )
+    return verdict is not Verdict.CHANGED
 
 
 def _holds(path: Path, cases: int) -> bool:

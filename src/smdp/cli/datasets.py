@@ -19,6 +19,7 @@ from smdp.problem.simulator import Simulator
 from smdp.support.console import say
 from smdp.support.devices import Device
 from smdp.support.errors import SmdpError, refuse_unknown, require_count, unknown_name
+from smdp.support.files import warn_of_suffix
 from smdp.support.specs import FUNCTION, Spec, accepts, build
 from smdp.training.datamodule import AUTO, WindowData
 
@@ -62,6 +63,7 @@ def export(
         raise unknown_name("split", split, SPLITS)
     if path.exists() and not overwrite:
         raise SmdpError(f"{path} exists. Choose another output, or add overwrite=true.")
+    warn_of_suffix(path, "HDF5", [".h5"])
     cases = require_count(f"dataset.cases.{split}", dataset["cases"][split])
     _simulation(dataset, own_arguments(solver))[0].write(
         path, cases, SPLITS.index(split), device=device

@@ -2,33 +2,23 @@
 
 import json
 import os
-import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from smdp.data.resumable import Batch, write_resumably
-from smdp.data.simulation import bound, run_forward
+from smdp.data.resumable import RunStore
 from smdp.data.simulation_inputs import SimulationInputs
-from smdp.method.physics import Physics, loose_tensors
-from smdp.problem.simulator import Failures, Simulator
-from smdp.support.console import progress_bar, say
-from smdp.support.files import user_path
+from smdp.method.physics import Physics
+from smdp.problem.simulator import Failures
+from smdp.support.files import user_path, warn_of_suffix
 from smdp.support.memory import require_memory
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_BATCH_BYTES = 2**24
-_SECONDS_PER_BATCH = 2.0
-_CASES_PER_WORKER = 4
-_LARGEST = float(np.finfo(np.float32).max)
 
 
 def simulate(
@@ -50,13 +40,14 @@ def simulate(
 
     Args:
         frames: the frames of a trajectory, the start included. They are `physics.dt` apart.
-        parameters: by name, a number for each case, or one for all.
+        parameters: by name, a number for each case, or one for all. Integers stay integers.
         context: (cases, channels, *grid), or one case for all.
         coords: the name and the cells' positions of each grid axis, in the order of the axes.
             The entry "channel" names the channels.
         periodic: whether the grid wraps around, or one for each axis. None leaves it to `fit`.
-        path: a NetCDF file to write, in bounded memory; the result then reads from it. The same
-            call continues one that was killed, and merely opens a file that is complete.
+        path: a NetCDF file to write, or a Zarr store if it ends in .zarr. Memory is then bounded,
+            and the result reads from it. The same call, made again, runs only the cases that
+            failed or were not reached, and three stored ones, to see that the physics is the same.
         seed: of the process noise, for a physics with `diffusion`.
 
     Example:
@@ -72,7 +63,8 @@ def simulate(
     if path is None:
         dataset = _in_memory(inputs)
     else:
-        dataset = write_resumably(user_path(path), inputs, lambda done: _batches(inputs, done))
+        warn_of_suffix(user_path(path), "NetCDF", [".nc", ".zarr"])
+        dataset = RunStore(user_path(path), inputs).completed()
     if (failures := Failures(**json.loads(dataset.attrs["failures"]))).count:
         warnings.warn(f"The cases whose run failed are left out. {failures}", stacklevel=2)
     return dataset
@@ -84,61 +76,8 @@ def _in_memory(inputs: SimulationInputs) -> "Dataset":
     states = np.empty((len(inputs), *inputs.trajectory_shape), inputs.dtype)
     kept: list[int] = []
     failures = Failures()
-    for batch in _batches(inputs, 0):
+    for batch in inputs.batches(np.arange(len(inputs))):
         states[len(kept) : len(kept) + len(batch.cases)] = batch.states
         kept += batch.cases.tolist()
         failures.add(batch.failures)
     return inputs.dataset(np.array(kept), states[: len(kept)], failures)
-
-
-def _batches(inputs: SimulationInputs, done: int) -> Iterator[Batch]:
-    """The cases from number `done` on.
-
-    Batches start small and grow while they are quick, so that the bar moves and a kill costs
-    little. Process noise is drawn by the batch, so with it the size must not follow the clock.
-    """
-    physics, reported = inputs.physics, False
-    fewest = 1
-    if isinstance(physics, Simulator):
-        import joblib
-
-        physics.take_failures()
-        workers = joblib.effective_n_jobs(physics.jobs)
-        fewest = 1 if workers == 1 else workers * _CASES_PER_WORKER
-    most = max(fewest, _BATCH_BYTES // inputs.trajectory_bytes)
-    size = most if physics.diffusion else fewest
-    with progress_bar("simulating", len(inputs), initial=done, leave=True) as bar:
-        while done < len(inputs):
-            began = time.monotonic()
-            batch = _batch(inputs, range(done, min(done + size, len(inputs))))
-            if time.monotonic() - began < _SECONDS_PER_BATCH:
-                size = min(2 * size, most)
-            if batch.failures.first and not reported:
-                reported = True
-                lines = batch.failures.first.strip().splitlines()
-                cause = lines[-1] if lines[0].startswith("Traceback") else lines[0]
-                say(f"A run failed, and the others go on: {cause}")
-            yield batch
-            done += batch.failures.runs
-            bar.update(batch.failures.runs)
-
-
-@torch.no_grad()
-def _batch(inputs: SimulationInputs, cases: range) -> Batch:
-    physics, rows = inputs.physics, slice(cases.start, cases.stop)
-    own = chain(physics.parameters(), physics.buffers(), loose_tensors(physics).values())
-    device = next((tensor.device for tensor in own), inputs.device)
-    x = torch.from_numpy(np.array(inputs.starts[rows], inputs.dtype)).to(device)
-    context = inputs.context
-    if context is not None:
-        context = context.expand(len(inputs), *context.shape[1:])[rows].to(x, copy=True)
-    parameters = {name: values[rows] for name, values in inputs.parameters.items()}
-    rng = np.random.default_rng([inputs.seed, cases.start])
-    states = run_forward(bound(physics, x, context, parameters), x, inputs.frames - 1, rng).cpu()
-    # Training works in float32, so a run that has left its range has blown up too.
-    fit = (states.abs() <= _LARGEST).flatten(1).all(1).numpy()
-    cause = physics.take_failures().first if isinstance(physics, Simulator) else None
-    if not (cause or fit.all()):
-        cause = f"Case {cases[fit.argmin()]} reached NaN or overflowed. Try a smaller dt."
-    failures = Failures(len(cases), int((~fit).sum()), cause)
-    return Batch(np.array(cases)[fit], states.numpy()[fit], failures)

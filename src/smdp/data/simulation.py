@@ -1,13 +1,11 @@
 """Generating trajectories with a solver."""
 
-import copy
+import itertools
 import json
-import math
 import os
 import re
-import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,19 +13,20 @@ import h5py
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from smdp.data.readers.native import FORMAT, FORMAT_VERSION
+from smdp.data.runner import CASES_COMPARED, Batch, Block, Runner, coarse, whole
 from smdp.data.starts import Starts
-from smdp.data.trajectories import integer_names
+from smdp.data.trajectories import Trajectories, integer_names
 from smdp.method.physics import Physics
+from smdp.method.physics import checked_step as checked_step
+from smdp.problem.agreement import Verdict
 from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar
 from smdp.support.devices import Device, chosen_device
 from smdp.support.errors import SmdpError, require_count
-from smdp.support.files import atomic_path
-from smdp.support.memory import format_bytes, require_memory
-from smdp.support.solvers import call_step
+from smdp.support.files import atomic_path, require_disk
+from smdp.support.generators import kept_random_state
 
 _FEWEST_TO_GIVE_UP, _SHARE_TO_GIVE_UP = 32, 0.9  # Of a Simulator's runs, that have failed.
 
@@ -102,57 +101,67 @@ class Simulation:
             for name, positions in self.coordinates().items():
                 file[f"coordinates/{name}"] = positions
             done = 0
-            for arrays in self._batches(cases, stream, device):
-                count = min(len(arrays["states"]), cases - done)
-                for name, values in arrays.items():
+            for batch in self._batches(cases, stream, device):
+                count = min(len(batch.cases), cases - done)
+                for name, values in self._arrays(batch).items():
                     if done == 0:
                         require_disk(path, cases * values[0].nbytes)
-                        dtype = np.int64 if values.dtype.kind == "i" else np.float32
+                        whole_numbers = name.startswith("parameters/") and values.dtype.kind == "i"
+                        dtype = np.int64 if whole_numbers else np.float32
                         file.create_dataset(name, (cases, *values.shape[1:]), dtype)
                     file[name][done : done + count] = values[:count]
                 done += count
                 bar.update(count)
 
-    def _batches(
-        self, cases: int, stream: int, device: torch.device
-    ) -> Iterator[dict[str, np.ndarray]]:
+    def compare(self, stored: Trajectories, stream: int, device: Device = None) -> Verdict:
+        """Whether the first few cases of a stream are still those that `write` has stored."""
+        runner = self._runner(stream, chosen_device(device))
+        candidates: Iterable[int] = range(self.batch)
+        if isinstance(self.physics, Simulator):  # The file lacks the runs that failed.
+            candidates = (case for case in candidates if whole(runner.run([case])).all())
+        with kept_random_state():
+            cases = np.array(list(itertools.islice(candidates, min(CASES_COMPARED, len(stored)))))
+        if not len(cases):
+            return Verdict.FAILED
+        return runner.compare(cases, np.stack([stored.read(row) for row in range(len(cases))]))
+
+    def _batches(self, cases: int, stream: int, device: torch.device) -> Iterator[Batch]:
         """At least `cases` cases. Further ones take the place of a Simulator's failed runs."""
-        self.physics.to(device)
         failures = Failures()
-        while failures.runs - failures.count < cases:
-            first = failures.runs
-            arrays = self._batch(first, stream, device)
-            finite = np.isfinite(arrays["states"]).reshape(self.batch, -1).all(axis=1)
-            cause = None
-            if isinstance(self.physics, Simulator):
-                cause = self.physics.take_failures().first
-            elif not finite.all():
-                case, frame = np.argwhere(~np.isfinite(arrays["states"]))[0, :2].tolist()
-                raise SmdpError(
-                    f"The solver blew up in case {first + case} by frame {frame * self.every}. "
-                    "Take smaller steps, with dataset.substeps or a smaller dt."
-                )
-            failures.add(Failures(self.batch, int((~finite).sum()), cause))
+        runner = self._runner(stream, device)
+        built_in = type(self.physics).__module__.startswith("smdp.systems.")
+        for batch in runner.batches(itertools.count(), self.batch, check=not built_in):
+            failures.add(batch.failures)
+            if failures.count and not isinstance(self.physics, Simulator):
+                raise SmdpError(f"{failures.first} Or take more dataset.substeps.")
             if failures.count >= max(_FEWEST_TO_GIVE_UP, _SHARE_TO_GIVE_UP * failures.runs):
                 raise SmdpError(f"The simulator fails too often to go on. {failures}")
-            if finite.any():
-                yield {name: values[finite] for name, values in arrays.items()}
+            if len(batch.cases):
+                yield batch
+            if failures.runs - failures.count >= cases:
+                break
         if failures.count:
             warnings.warn(f"Other cases replace those whose run failed. {failures}", stacklevel=2)
 
-    @torch.no_grad()
-    def _batch(self, first: int, stream: int, device: torch.device) -> dict[str, np.ndarray]:
-        """The arrays of the batch that begins with case `first`, by their names in the file."""
-        rng = np.random.default_rng([self.seed, stream, first])
-        x, context = self.starts.draw(range(first, first + self.batch), rng)
-        x, context = x.to(device), None if context is None else context.to(device)
-        parameters = self._parameters(first, stream)
-        physics = bound(self.physics, x, context, parameters)
-        states = run_forward(physics, x, self.frames, rng, self.every, self.substeps, self.coarsen)
-        arrays = {"states": states.cpu().numpy()}
-        if context is not None:
-            arrays["context"] = _coarse(context, self.coarsen).cpu().numpy()
-        return arrays | {f"parameters/{name}": values for name, values in parameters.items()}
+    def _runner(self, stream: int, device: torch.device) -> Runner:
+        @torch.no_grad()
+        def block(first: int) -> Block:
+            rng = np.random.default_rng([self.seed, stream, first])
+            x, context = self.starts.draw(range(first, first + self.batch), rng)
+            context = None if context is None else context.to(device)
+            return Block(first, x.to(device), context, self._parameters(first, stream), rng)
+
+        steps = (self.frames, self.every, self.substeps, self.coarsen)
+        return Runner(self.physics.to(device), block, self.batch, *steps)
+
+    def _arrays(self, batch: Batch) -> dict[str, np.ndarray]:
+        """By their names in the file."""
+        block = batch.block
+        rows = batch.cases - block.first
+        arrays = {"states": batch.states}
+        if block.context is not None:
+            arrays["context"] = coarse(block.context[rows], self.coarsen).cpu().numpy()
+        return arrays | {f"parameters/{name}": x[rows] for name, x in block.parameters.items()}
 
     def _parameters(self, first: int, stream: int) -> dict[str, np.ndarray]:
         """Those of one batch, sorted by name and rounded, as the file will give them back."""
@@ -171,76 +180,3 @@ class Simulation:
 def _as_stored(values: ArrayLike) -> np.ndarray:
     array = np.asarray(values)
     return array.astype(np.int64 if array.dtype.kind in "iub" else np.float32)
-
-
-def bound(
-    physics: Physics, x: Tensor, context: Tensor | None, parameters: Mapping[str, np.ndarray]
-) -> Physics:
-    """`physics` for the batch of states x, with its context and its parameters (cases,)."""
-    if parameters:
-        physics = copy.copy(physics)
-        shape = (-1, *[1] * (x.ndim - 1))
-        tensors = {name: torch.tensor(values).view(shape) for name, values in parameters.items()}
-        if not isinstance(physics, Simulator):  # That hands them on as Python's ints and floats.
-            tensors = {name: values.to(x) for name, values in tensors.items()}
-        physics.case_parameters = tensors
-    return physics.with_context(context)
-
-
-def run_forward(
-    physics: Physics,
-    x: Tensor,
-    frames: int,
-    rng: np.random.Generator,
-    every: int = 1,
-    substeps: int = 1,
-    coarsen: int = 1,
-) -> Tensor:
-    """Trajectories (cases, time, channels, *grid) from x, with the system's process noise.
-
-    The other arguments are those of a `Simulation`.
-    """
-    kept = [_coarse(x, coarsen)]
-    require_memory(
-        3 * kept[0].nbytes * (frames // every + 1),
-        f"Simulating {len(x)} cases for {frames} frames",
-        "Keep fewer frames.",
-    )
-    dt = physics.dt / substeps
-    if isinstance(physics, Simulator) and not physics.diffusion:
-        states = physics.rollout(x, dt, range(0, frames * substeps + 1, every * substeps))
-        return _coarse(states.flatten(0, 1), coarsen).unflatten(0, states.shape[:2])
-    for done in range(1, frames * substeps + 1):
-        x = checked_step(physics, x, dt)
-        if physics.diffusion:
-            white = torch.from_numpy(rng.standard_normal(x.shape, dtype=np.float32))
-            x = x + physics.diffusion * math.sqrt(dt) * white.to(x)
-        if done % (every * substeps) == 0:
-            kept.append(_coarse(x, coarsen))
-    return torch.stack(kept, dim=1)
-
-
-def _coarse(x: Tensor, coarsen: int) -> Tensor:
-    return x[(slice(None),) * 2 + (slice(None, None, coarsen),) * (x.ndim - 2)]
-
-
-def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:
-    """`physics.step`, with a clear error where a user's solver breaks the interface."""
-    moved = call_step(physics.step, x, dt)
-    if not isinstance(moved, Tensor) or moved.shape != x.shape:
-        got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
-        raise SmdpError(
-            f"{type(physics).__name__}.step must return a tensor of its input's shape "
-            f"{tuple(x.shape)}, not {got}."
-        )
-    return moved
-
-
-def require_disk(path: Path, needed: int) -> None:
-    """Raise unless the folder that holds `path` has room for `needed` bytes."""
-    free = shutil.disk_usage(path.parent).free
-    if needed > free:
-        raise SmdpError(
-            f"The data would take {format_bytes(needed)}, and {path.parent} has "
-            f"{format_bytes(free)} free. Ask for fewer cases, or choose another place."
-        )

@@ -2,22 +2,28 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.data.runner import Batch, Block, Runner
 from smdp.labels.stated import AXES, PERIODIC, ROLE
-from smdp.method.physics import Physics
-from smdp.problem.simulator import Failures
+from smdp.method.physics import Physics, loose_tensors
+from smdp.problem.simulator import Failures, Simulator
+from smdp.support.console import progress_bar
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.inputs import as_tensor
+from smdp.support.runs import workers_for
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_BLOCK_BYTES = 2**24
+_CASES_PER_WORKER = 4
 _OWN_NAMES = ("state", "case", "time", "channel", "context", "dt")
 
 
@@ -30,6 +36,7 @@ class SimulationInputs:
         context: (cases or 1, channels, *grid).
         grid: the names of the grid's axes.
         coords: the positions along those axes, and the channels' names, where they are known.
+        block_size: the cases that share a stream of process noise, and the most in a batch.
     """
 
     def __init__(
@@ -63,9 +70,23 @@ class SimulationInputs:
             name: self._checked_parameter(name, values)
             for name, values in _by_name("parameters", parameters).items()
         }
+        workers = workers_for(physics.jobs) if isinstance(physics, Simulator) else 1
+        self._fewest = 1 if workers == 1 else workers * _CASES_PER_WORKER
+        self.block_size = max(self._fewest, _BLOCK_BYTES // self.trajectory_bytes)
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def runner(self) -> Runner:
+        return Runner(self.physics, self._block, self.block_size, self.frames - 1)
+
+    def batches(self, cases: np.ndarray, check: bool = True) -> Iterator[Batch]:
+        """Run these cases, and count the others as done. See `Runner.batches` for `check`."""
+        done = len(self) - len(cases)
+        with progress_bar("simulating", len(self), initial=done, leave=True) as bar:
+            for batch in self.runner().batches(cases, self._fewest, check):
+                yield batch
+                bar.update(batch.failures.runs)
 
     def dataset(self, cases: np.ndarray, states: np.ndarray, failures: Failures) -> "Dataset":
         """The trajectories `states` of the cases with these numbers, and all that goes along."""
@@ -85,6 +106,18 @@ class SimulationInputs:
             variables[name] = ([*dims, *self.grid], values, {ROLE: "context"})
         coords = {"case": cases, "time": self.physics.dt * np.arange(self.frames), **self.coords}
         return xarray.Dataset(variables, coords, {"failures": json.dumps(vars(failures))})
+
+    def _block(self, first: int) -> Block:
+        physics = self.physics
+        rows = slice(first, first + self.block_size)
+        own = chain(physics.parameters(), physics.buffers(), loose_tensors(physics).values())
+        device = next((tensor.device for tensor in own), self.device)
+        x = torch.from_numpy(np.array(self.starts[rows], self.dtype)).to(device)
+        context = self.context
+        if context is not None:
+            context = context.expand(len(self), *context.shape[1:])[rows].to(x)
+        parameters = {name: values[rows] for name, values in self.parameters.items()}
+        return Block(first, x, context, parameters, np.random.default_rng([self.seed, first]))
 
     def _context_fields(self) -> dict[str, np.ndarray]:
         """A variable for each channel. The numbers are padded, because readers sort by name."""

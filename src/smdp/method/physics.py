@@ -131,6 +131,18 @@ def repeated(step: Callable[[Tensor, float], Tensor], x: Tensor, dt: float, coun
     return x
 
 
+def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:
+    """`physics.step`, with a clear error where a user's solver breaks the interface."""
+    moved = call_step(physics.step, x, dt)
+    if not isinstance(moved, Tensor) or moved.shape != x.shape:
+        got = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
+        raise SmdpError(
+            f"{type(physics).__name__}.step must return a tensor of its input's shape "
+            f"{tuple(x.shape)}, not {got}."
+        )
+    return moved
+
+
 def loose_tensors(physics: Physics) -> dict[str, Tensor]:
     """The tensors in plain attributes. They move and are saved like buffers."""
     tensors = {name: value for name, value in vars(physics).items() if isinstance(value, Tensor)}

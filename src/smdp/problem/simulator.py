@@ -13,6 +13,7 @@ from torch import Tensor
 
 from smdp.method.physics import Physics
 from smdp.support.errors import SmdpError, require_count, require_number
+from smdp.support.portable import Portable
 from smdp.support.runs import Keywords, Runs
 from smdp.support.specs import FUNCTION, locate, name_of
 
@@ -46,8 +47,8 @@ class Simulator(Physics):
             parameters come as keywords, and so does its `context`, if it has one. A parameter
             whose values have an integer type comes as an int, and any other as a float.
         dt: the time from one frame to the next. None is the data's, or else 1.
-        jobs: the workers of joblib that share the cases; -1 is all. Within
-            `joblib.parallel_config(backend="dask")`, they are those of the cluster.
+        jobs: the workers of joblib that share the cases; -1 is all, and 1 is this process. Within
+            `joblib.parallel_config(backend="dask")`, they are so many of the cluster's.
         batched: `step` takes (cases, channels, *grid), and each parameter as (cases,).
         timeout: the seconds that a run may take: one case, or one batch, through all its frames.
             Runs then take place in a child process, so a crash too costs only the one run.
@@ -133,8 +134,8 @@ class Simulator(Physics):
         fit = np.all([_finite(values) for values in (starts, *keywords.values())], axis=0)
         if not fit.any():
             return np.full(shape, np.nan, starts.dtype)
-        runs = Runs(self.function, dt, frames, self.batched, self.timeout, self._twice)
-        moved, cause = runs(starts[fit], {k: v[fit] for k, v in keywords.items()}, self.jobs)
+        runs = Runs(Portable(self.function), dt, frames, self.batched, self.timeout, self._twice)
+        moved, cause, _ = runs(starts[fit], {k: v[fit] for k, v in keywords.items()}, self.jobs)
         self._failures.add(Failures(len(moved), int((~_finite(moved[:, -1])).sum()), cause))
         if fit.all():
             return moved

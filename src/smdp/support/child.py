@@ -28,14 +28,15 @@ class ChildEnded(Exception):
 
 
 class TimeLimited:
-    """`function`, called in a child process that ends once a call has taken `seconds`.
+    """The function that `make` returns in a child process, which ends if a call takes `seconds`.
 
     The programs that the call has started end with it. Each thread keeps one child for all its
-    calls, and the time that a child takes to start and to import the function does not count.
+    calls, and the time that a child takes to start and to make the function does not count.
     """
 
-    def __init__(self, function: Callable[..., Any], seconds: float) -> None:
-        self.function, self.seconds = function, seconds
+    def __init__(self, make: Callable[[], Callable[..., Any]], seconds: float) -> None:
+        self.make = make
+        self.seconds = seconds
 
     def __call__(self, *arguments: Any) -> Any:
         child = getattr(_of_thread, "child", None)
@@ -69,8 +70,8 @@ class _Child:
 
     def load(self, limited: TimeLimited) -> None:
         try:
-            function = cloudpickle.dumps(limited.function)
-            self.connection.send(("load", (function, sys.path, Path.cwd(), dict(os.environ))))
+            make = cloudpickle.dumps(limited.make)
+            self.connection.send(("load", (make, sys.path, Path.cwd(), dict(os.environ))))
             self.connection.recv()
         except (EOFError, OSError, TypeError, pickle.PicklingError) as error:
             raise SmdpError(
@@ -113,7 +114,7 @@ def serve(pipe: int, stack: int) -> None:
                 os.chdir(folder)
                 os.environ.clear()
                 os.environ.update(environment)
-                function, result = pickle.loads(pickled), None
+                function, result = pickle.loads(pickled)(), None
             else:
                 arguments, seconds = content
                 faulthandler.dump_traceback_later(seconds, exit=True, file=stack)

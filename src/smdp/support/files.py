@@ -1,14 +1,17 @@
 """Reading files with clear errors, and writing them so that a crash never leaves half of one."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from smdp.support.errors import SmdpError
+from smdp.support.errors import SmdpError, warn
+from smdp.support.memory import format_bytes
 
 SAVE_AGAIN = "Save or download it again."
+_SUFFIXES = (".nc", ".zarr", ".npy", ".npz", ".pt", ".mat", ".csv", ".txt", ".pkl", ".parquet")
 
 
 @contextmanager
@@ -50,6 +53,22 @@ def atomic_path(path: Path) -> Iterator[Path]:
     finally:
         if temporary.exists():
             temporary.unlink()
+
+
+def require_disk(path: Path, needed: int) -> None:
+    """Raise unless the folder that holds `path` has room for `needed` bytes."""
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise SmdpError(
+            f"The data would take {format_bytes(needed)}, and {path.parent} has "
+            f"{format_bytes(free)} free. Ask for fewer cases, or choose another place."
+        )
+
+
+def warn_of_suffix(path: Path, written: str, own: Sequence[str]) -> None:
+    """Warn if the name promises another format than the one that is `written`."""
+    if path.suffix.lower() in _SUFFIXES and path.suffix.lower() not in own:
+        warn(f"{path} is written as {written}, whatever its name says. End it in {own[0]}.")
 
 
 def user_path(path: object) -> Path:

@@ -7,18 +7,40 @@ import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smdp.support.errors import SmdpError
+from smdp.support.child import ChildEnded, TimeLimited
+from smdp.support.errors import SmdpError, warn
+from smdp.support.portable import Parcel, Portable
 
 # The keyword arguments of the function, each with a row for each case.
 Keywords = dict[str, np.ndarray]
-# The states (cases, frames, channels, *grid), NaN where a run failed, and why the first one did.
-Outcome = tuple[np.ndarray, str | None]
-
 _TASKS_PER_WORKER = 4  # Several, so that a slow run does not leave the other workers idle.
+
+
+class Outcome(NamedTuple):
+    """
+    Attributes:
+        states: (cases, frames, channels, *grid), NaN where a run failed.
+        cause: why the first one did.
+        unshared: the module variables that had other values in a worker than in the caller.
+    """
+
+    states: np.ndarray
+    cause: str | None
+    unshared: Sequence[str]
+
+
+def workers_for(jobs: int) -> int:
+    """How many runs take place at once. joblib's own count for Dask is always the whole cluster."""
+    import joblib
+
+    if jobs == 1:
+        return 1
+    available = max(1, joblib.effective_n_jobs(jobs))
+    return available if jobs == -1 else min(jobs, available)
 
 
 @dataclass(frozen=True)
@@ -33,7 +55,7 @@ class Runs:
             the function is random or keeps state, even where each worker has a new copy of it.
     """
 
-    function: Callable[..., Any]
+    function: Portable | Parcel
     dt: float
     frames: Sequence[int]
     batched: bool = False
@@ -42,11 +64,23 @@ class Runs:
 
     def __call__(self, x: np.ndarray, keywords: Keywords, jobs: int) -> Outcome:
         """The outcome for the states x (cases, channels, *grid), shared among joblib's workers."""
+        outcome = self._share(x, keywords) if jobs == 1 else self._shared_out(x, keywords, jobs)
+        if outcome.unshared:
+            warn(
+                f"The workers have other values of {', '.join(outcome.unshared)} than this "
+                "process, because under jobs= or timeout= each imports the module from its file. "
+                "Pass such values as parameters, or bind them with functools.partial."
+            )
+        return outcome
+
+    def _shared_out(self, x: np.ndarray, keywords: Keywords, jobs: int) -> Outcome:
         import joblib
 
-        workers = joblib.effective_n_jobs(jobs)
-        tasks = workers if self.batched or workers == 1 else workers * _TASKS_PER_WORKER
-        shares = np.array_split(np.arange(len(x)), min(max(tasks, 1), len(x)))
+        workers = workers_for(jobs)
+        # Dask starts as many tasks as its cluster can take, so only their number limits it.
+        limited = workers < joblib.effective_n_jobs(jobs)
+        tasks = workers if self.batched or limited or workers == 1 else workers * _TASKS_PER_WORKER
+        shares = np.array_split(np.arange(len(x)), min(tasks, len(x)))
         try:
             outcomes = joblib.Parallel(jobs, batch_size=1, max_nbytes=None)(
                 joblib.delayed(self._share)(x[rows], _rows(keywords, rows)) for rows in shares
@@ -60,20 +94,22 @@ class Runs:
 
     def _share(self, x: np.ndarray, keywords: Keywords) -> Outcome:
         """One worker's cases."""
-        from smdp.support.child import ChildEnded, TimeLimited
-
-        run = self._caught if self.timeout is None else TimeLimited(self._caught, self.timeout)
+        if self.timeout is None:
+            run = self._loaded()
+        else:
+            run = TimeLimited(self._loaded, 2 * self.timeout if self.twice else self.timeout)
 
         def attempt(first: int, last: int) -> Outcome:
             rows = slice(first, last)
             try:
-                states, cause = run(x[rows], _rows(keywords, rows))
+                states, cause, unshared = run(x[rows], _rows(keywords, rows))
             except ChildEnded as ended:
-                states, cause = None, str(ended)
+                states, cause, unshared = None, str(ended), ()
             if states is not None:
-                return states, cause
+                return Outcome(states, cause, unshared)
             if last - first == 1:
-                return np.full((1, len(self.frames), *x.shape[1:]), np.nan, x.dtype), cause
+                failed = np.full((1, len(self.frames), *x.shape[1:]), np.nan, x.dtype)
+                return Outcome(failed, cause, unshared)
             # Halving a batch that failed finds the cases at fault, and saves the others.
             middle = (first + last) // 2
             return _joined([attempt(first, middle), attempt(middle, last)])
@@ -82,19 +118,27 @@ class Runs:
             return attempt(0, len(x))
         return _joined([attempt(case, case + 1) for case in range(len(x))])
 
-    def _caught(self, x: np.ndarray, keywords: Keywords) -> tuple[np.ndarray | None, str | None]:
-        try:
-            return self._run(x, keywords)
-        except (Exception, SystemExit):
-            return None, traceback.format_exc()
+    def _loaded(self) -> Callable[..., Any]:
+        """A run in the process that calls this. It gives None for states if the function raises."""
+        function, unshared = self.function.load()
 
-    def _run(self, x: np.ndarray, keywords: Keywords) -> Outcome:
+        def run(x: np.ndarray, keywords: Keywords) -> Any:
+            try:
+                return *self._run(function, x, keywords), unshared
+            except (Exception, SystemExit):
+                return None, traceback.format_exc(), unshared
+
+        return run
+
+    def _run(
+        self, function: Callable[..., Any], x: np.ndarray, keywords: Keywords
+    ) -> tuple[np.ndarray, str | None]:
         states = np.empty((len(x), len(self.frames), *x.shape[1:]), x.dtype)
         largest, running, cause = np.finfo(x.dtype).max, np.arange(len(x)), None
         for count in range(1, self.frames[-1] + 1):
             if self.twice:
-                self._step(x, keywords)
-            x = self._step(x, keywords)
+                self._step(function, x, keywords)
+            x = self._step(function, x, keywords)
             if not np.abs(x).max() <= largest:  # NaN fails this comparison too.
                 finite = (np.abs(x) <= largest).reshape(len(x), -1).all(axis=1)
                 cause = cause or f"The step function returned NaN or overflowed in step {count}."
@@ -106,11 +150,11 @@ class Runs:
                 states[running, self.frames.index(count)] = x
         return states, cause
 
-    def _step(self, x: np.ndarray, keywords: Keywords) -> np.ndarray:
+    def _step(self, function: Callable[..., Any], x: np.ndarray, keywords: Keywords) -> np.ndarray:
         """One call. The function gets copies, into which it is free to write."""
         given = (x if self.batched else x[0]).astype(np.float64, order="C")
         own = {name: v.copy() if self.batched else _first(v) for name, v in keywords.items()}
-        returned = self.function(given, self.dt, **own)
+        returned = function(given, self.dt, **own)
         moved = np.asarray(returned)
         if moved.shape != given.shape or moved.dtype.kind not in "fiub":
             got = "None" if returned is None else f"{moved.dtype} of shape {moved.shape}"
@@ -134,5 +178,7 @@ def _rows(keywords: Keywords, rows: slice | np.ndarray) -> Keywords:
 def _joined(outcomes: Sequence[Outcome]) -> Outcome:
     if len(outcomes) == 1:
         return outcomes[0]
-    causes = (cause for _, cause in outcomes if cause)
-    return np.concatenate([states for states, _ in outcomes]), next(causes, None)
+    states = np.concatenate([outcome.states for outcome in outcomes])
+    cause = next((outcome.cause for outcome in outcomes if outcome.cause), None)
+    unshared = sorted({name for outcome in outcomes for name in outcome.unshared})
+    return Outcome(states, cause, unshared)
