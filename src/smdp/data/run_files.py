@@ -75,7 +75,7 @@ def _zarr_states(path: Path, dataset: "Dataset") -> Iterator[Any]:
         dtype=state.dtype,
         chunks=chunks,
         fill_value=None,  # xarray would read that value as a gap.
-        attributes=state.attrs | {"_ARRAY_DIMENSIONS": list(state.dims)},
+        attributes=state.attrs | {"_ARRAY_DIMENSIONS": [str(dim) for dim in state.dims]},
         config={"write_empty_chunks": True},
     )
     zarr.consolidate_metadata(path)
