@@ -14,6 +14,7 @@ import smdp
 from smdp.cli.cache import cached, cached_runs
 from smdp.data import runner
 from smdp.data.simulation import Simulation
+from smdp.data.trajectories import ArrayTrajectories
 from smdp.support.specs import build
 
 STARTS = np.arange(1.0, 41)[:, None]
@@ -208,6 +209,16 @@ def test_the_checksum_sees_every_value_and_not_how_it_is_stored():
             array[case].flat[-1] *= -1
             assert smdp.WindowData(states, context).splits.checksum != checksum
             array[case].flat[-1] *= -1
+
+
+def test_training_data_names_its_integers_and_warns_of_those_that_it_rounds():
+    def splits(**parameters):
+        source = ArrayTrajectories(STARTS[:, None].repeat(2, axis=1), parameters=parameters)
+        return smdp.WindowData(source).splits
+
+    assert splits(rate=STARTS[:, 0], tanks=np.arange(40)).integers == ["tanks"]
+    with pytest.warns(UserWarning, match="rounds seed"):
+        splits(seed=2**24 + np.arange(40))
 
 
 SOLVER = """

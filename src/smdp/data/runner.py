@@ -182,6 +182,7 @@ class Runner:
             3 * coarse(x, self.coarsen).nbytes * (self.frames // self.every + 1),
             f"Simulating {len(x)} cases for {self.frames} frames",
             "Keep fewer frames.",
+            x.device,
         )
         physics = _bound(self.physics, block, rows)
         if not isinstance(physics, Simulator):

@@ -147,7 +147,7 @@ class Simulation:
         @torch.no_grad()
         def block(first: int) -> Block:
             rng = np.random.default_rng([self.seed, stream, first])
-            x, context = self.starts.draw(range(first, first + self.batch), rng)
+            x, context = self.starts.to(device).draw(range(first, first + self.batch), rng)
             context = None if context is None else context.to(device)
             return Block(first, x.to(device), context, self._parameters(first, stream), rng)
 
