@@ -27,4 +27,4 @@ lint: install
 	$(BIN)/lint-imports
 
 docs: install
-	$(BIN)/python -m mkdocs build
+	$(BIN)/python scripts/build_docs.py

@@ -1,11 +1,16 @@
 """Sizing work by the memory that there is, and refusing what cannot fit before it starts."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
-import torch
 
 from smdp.support.errors import SmdpError
+
+if TYPE_CHECKING:
+    import torch
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # A heuristic: the memory that is set aside for as much work as a CPU gets at a time.
@@ -23,6 +28,8 @@ def scaled_to(device: torch.device, size: int) -> int:
 
 def _device_memory(device: torch.device) -> tuple[int, int] | None:
     """The free and the total bytes of a GPU. What torch holds in its cache counts as free."""
+    import torch  # Imported here, because the readers of files load without it.
+
     if device.type == "mps":  # It shares the host's memory.
         total = torch.mps.recommended_max_memory()
         return max(0, total - torch.mps.current_allocated_memory()), total
