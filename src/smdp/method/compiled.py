@@ -17,6 +17,11 @@ from smdp.support.errors import warn
 # (step, x, t, *the other arguments) → the moved states
 Move = Callable[..., Tensor]
 
+INDUCTOR_OPTIONS = {
+    "fallback_random": True,  # Dropout then draws what it draws in the eager step.
+    # It would spread channels-last into the solver, where the gradient of a replicating pad fails.
+    "layout_optimization": False,
+}
 # In the first batch a new net still returns zero, so the graphs are compared again in this one.
 _SECOND_COMPARISON = 20
 # Heuristic bounds on relative differences. They admit the rounding of TF32 and bfloat16, and
@@ -66,9 +71,8 @@ class StepCompiler:
         if move not in self._graphs:
             options = None
             if self.backend == "inductor":
-                # With torch's own random numbers, dropout repeats what the eager step draws.
                 replays = self.cuda_graphs and device.type == "cuda"
-                options = {"fallback_random": True, "triton.cudagraphs": replays}
+                options = INDUCTOR_OPTIONS | {"triton.cudagraphs": replays}
             # Torch allows a code object only a few graphs, which earlier runs would use up.
             own = FunctionType(move.__code__.replace(), move.__globals__)
             self._graphs[move] = torch.compile(
