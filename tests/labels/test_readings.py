@@ -157,7 +157,7 @@ def test_noise(read):
 def test_order_and_convention_never_change_a_measurement(seed, tmp_path):
     rng, path, n = np.random.default_rng(seed), tmp_path / "a.csv", 30
     frame = pd.DataFrame({"lon": rng.integers(0, 144, n) * 2.5, "lat": rng.uniform(-45, 45, n)})
-    frame = frame.assign(id=range(n), case=rng.choice(["a", "b"], n), step=rng.integers(3, size=n))
+    frame = frame.assign(id=range(n), case=rng.choice([0, 1], n), step=rng.integers(3, size=n))
     frame = frame.assign(u=rng.normal(size=n), v=rng.normal(size=n), sigma=rng.uniform(1, 2, n))
     frame = frame.assign(v=frame.v.where(rng.random(n) < 0.5), note=rng.choice(["", "new"], n))
     wanted = snap(read_readings(frame, PAIR), PAIR)

@@ -10,15 +10,19 @@ import torch
 
 from smdp import figures
 from smdp.data.readers import EndStates, read_end_states
-from smdp.labels.readings import read_readings
+from smdp.labels.cases import case_names, with_cases
+from smdp.labels.readings import Readings, read_readings
 from smdp.labels.results import as_the_input
-from smdp.model.given import checked_context
+from smdp.model.given import (
+    Labelled,
+    by_case,
+    checked_context,
+    reads_noise,
+    table_domain,
+    warn_of_order,
+)
 from smdp.model.model import Model
 from smdp.model.result import Inversion
-from smdp.model.unpacking import point_out_unit_of_sigma
-from smdp.problem.grid import GridOperator
-from smdp.problem.stations import Stations
-from smdp.problem.unknowns import SIGMA
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, refuse_unknown, require_count
 from smdp.support.files import atomic_path
@@ -37,6 +41,7 @@ _OPTIONS = (
     "sigma",
     "passes",
     "parameters",
+    "start",
     "correct",
     "check",
 )
@@ -67,18 +72,20 @@ def invert_file(
     frames = require_count("forecast", forecast, minimum=0) if forecast is not None else None
     if frames is not None:
         model.require_forward("forecast")
-    d, given = model.layout, _read(model, source, key, axes)
+    d, start = model.layout, options.pop("start", None)
+    noise = reads_noise(model, options.get("sigma"))
+    given, readings = _read(model, source, key, axes, start, noise)
     for line in (f"Read {source.name}: {given.layout}", *given.notes):
         say(line)
-    point_out_unit_of_sigma(given.labels, options.get("sigma"))
-    if given.sigma is not None and options.get("sigma") is not None:
-        say(f"sigma={options['sigma']} replaces the table's noise.")
-    elif given.sigma is not None and SIGMA not in d.unknown:
+    if given.sigma is not None:
         options["sigma"] = model.operator.stated(torch.from_numpy(given.sigma))
+    labels = with_cases(given.labels or d.training_labels(), given.cases)
     end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
     known = d.parameters.keys() - d.unknown
     parameters = {name: x for name, x in given.parameters.items() if name in known}
-    parameters |= options.pop("parameters")
+    stated = options.pop("parameters")
+    warn_of_order(given.cases, None, None, stated)
+    parameters |= by_case(stated, labels)
     try:
         context = checked_context(model, given.context, parameters, end)
     except SmdpError as error:
@@ -87,9 +94,8 @@ def invert_file(
     if not overwrite and (existing := [path for path in written if path.exists()]):
         raise SmdpError(f"{existing[0]} exists. Choose another output, or add overwrite=true.")
 
-    y: Any = source if isinstance(model.operator, Stations) else end
+    y: Any = readings or Labelled(end, labels)
     result = model.invert(y, context=context, **options)
-    result = replace(result, labels=given.labels or result.labels)
     ahead = None if frames is None else _forecast(model, result, frames, options.get("seed"))
     with atomic_path(output) as temporary:
         (_write_netcdf if output.suffix == ".nc" else _write_arrays)(temporary, result, ahead)
@@ -117,6 +123,8 @@ def _write_arrays(path: Path, result: Inversion, ahead: Inversion | None) -> Non
     if ahead is not None:
         more = as_the_input(ahead.labels, ahead.arrays())
         arrays |= {"forecast": more["trajectory"], "forecast_times": more["times"]}
+    if (names := case_names(result.labels)) is not None:
+        arrays["case"] = names
     np.savez(path, **arrays)
 
 
@@ -145,12 +153,22 @@ def _draw(result: Inversion, title: str, picture: Path, animation: Path) -> None
         figures.draw_animation(animation, path, arrays["times"], solid, labels=result.labels)
 
 
-def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
-    if not isinstance(model.operator, GridOperator):
-        return _read_readings(model, source, key, axes)
-    d = model.layout
-    domain = d.domain(along=len(model.operator.frames) > 1)
-    return read_end_states(
+def _read(
+    model: Model, source: Path, key: str | None, axes: str | None, start: Any, noise: bool
+) -> tuple[EndStates, Readings | None]:
+    """What the file holds; and a table's readings, if the model takes them off its grid."""
+    d, domain = model.layout, table_domain(model)
+    if not model.operator.reads_cells:
+        if axes or (key and domain):
+            raise SmdpError("key= and axes= name states in a file, and this model takes readings.")
+        if domain is None:
+            if start is not None:
+                raise SmdpError("start= needs a table with dates, and this model takes an array.")
+            return _read_array(model, source, key), None
+        table = read_readings(source, domain, start, noise)
+        return EndStates(np.zeros(len(table.cases)), None, table.layout, cases=table.names), table
+    assert domain is not None
+    states = read_end_states(
         source,
         d.state_shape,
         key,
@@ -161,17 +179,14 @@ def _read(model: Model, source: Path, key: str | None, axes: str | None) -> EndS
         trained=domain.labels,
         times=domain.times,
         domain=domain,
+        start=start,
+        noise=noise,
     )
+    return states, None
 
 
-def _read_readings(model: Model, source: Path, key: str | None, axes: str | None) -> EndStates:
-    """Readings that are no states: a table for stations, and an array for another operator."""
-    stations = model.operator if isinstance(model.operator, Stations) else None
-    if axes or (key and stations):
-        raise SmdpError("key= and axes= name states in a file, and this model takes readings.")
-    if stations:  # `invert` reads the table itself. Only the number of its cases is needed here.
-        table = read_readings(source, stations.domain)
-        return EndStates(states=np.zeros(len(table.cases)), context=None, layout=table.layout)
+def _read_array(model: Model, source: Path, key: str | None) -> EndStates:
+    """The readings of an operator that takes neither states nor tables."""
     try:
         stored = np.load(source)
         arrays = dict(stored) if hasattr(stored, "files") else {key or "readings": stored}

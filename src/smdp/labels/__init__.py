@@ -5,8 +5,10 @@ times, and `missing` its missing values. `layout` records all this as plain JSON
 `alignment` compares two sets of labels, with the help of `units`. `inputs` and `results` turn
 xarray objects into a model's arrays, and back. xarray and Pint are imported on first use.
 
-`text` parses a text table, and `headers` (with `piv`) finds its `columns`, or a DataFrame's.
-`readings` lists a table's sensors within a model's `domain`, and `snapping` puts them on its grid.
+`text` parses a text table, and `headers` (with `piv`) makes typed `columns` of it, or of a
+DataFrame. `table_roles` and `table_times` (with `dates`) say what each column stands for.
+`readings` lists the `values`, places them in a model's `domain` and on its `clock`, and names their
+`cases`. `snapping` puts them on its grid.
 """
 
 from smdp.labels.decoding import decoded

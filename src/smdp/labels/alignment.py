@@ -63,7 +63,10 @@ class Alignment:
     def apply_to_numbers(self, numbers: Mapping[str, Any]) -> dict[str, Any]:
         """Parameters, by name, in the reference's units."""
         found = {name: self.parameters.get(name, UNCHANGED) for name in numbers}
-        return {name: a * numbers[name] + b for name, (a, b) in found.items()}
+        return {
+            name: numbers[name] if (a, b) == UNCHANGED else a * numbers[name] + b
+            for name, (a, b) in found.items()
+        }
 
     def _converted(self, values: np.ndarray, conversions: Sequence[Conversion]) -> np.ndarray:
         if all(tuple(pair) == UNCHANGED for pair in conversions):

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from smdp.labels.dates import GREGORIAN, as_dates, calendar_named
 from smdp.labels.dimensions import TIME
 from smdp.labels.roles import Roles
+from smdp.labels.stated import LOCAL, ZONE
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
@@ -21,8 +23,8 @@ _MONTH = 365.2425 / 12  # Days.
 _GREGORIAN_REFORM = -141427  # 15 October 1582, in days from 1970.
 _EPOCH = "days since 1970-01-01"
 _DAY = np.timedelta64(1, "D")
-_DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-_DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y")
+_DAYS_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
+_MOST_MONTHS = 1200  # whose lengths a model keeps
 _CYCLIC = re.compile(r"(month|day|hour)s?", re.I)
 _AGE = re.compile(r"\b(BP|ago|before)\b", re.I)
 
@@ -64,12 +66,22 @@ def describe_time(clock: "DataArray | None") -> dict[str, Any] | None:
     units = str(clock.attrs.get("units", "")).partition(" since ")[0] or None
     step = np.ptp(times[0]) / max(1, times.shape[1] - 1)
     origin = np.nan if epoch is None else epoch + times[0].min()
-    return {
+    about: dict[str, Any] = {
         "name": str(clock.name),
         "units": "days" if epoch is not None or clock.dtype.kind == "m" else units,
         "origin": float(origin) if np.isfinite(origin) else None,
         "step": float(step) if step > 0 else None,
     }
+    if epoch is None:
+        return about
+    stated = clock.attrs.get("calendar", "standard" if clock.dtype.kind in "iuf" else GREGORIAN)
+    about["calendar"] = calendar_named(getattr(clock.values.flat[0], "calendar", stated))
+    if ZONE in clock.attrs:
+        about |= {"zone": str(clock.attrs[ZONE]), "local": bool(clock.attrs.get(LOCAL))}
+    days = np.sort(times[0]) - times[0].min()
+    if months_apart(days, origin):
+        about["days"] = days[:_MOST_MONTHS].tolist()
+    return about
 
 
 def months_apart(times: np.ndarray | None, epoch: float | None) -> int:
@@ -132,8 +144,7 @@ def _scale(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
         return None
     import cftime
 
-    unit, calendar = units[1].lower(), str(attrs.get("calendar", "standard")).lower()
-    calendar = {"360": "360_day", "365": "noleap"}.get(calendar, calendar)
+    unit, calendar = units[1].lower(), calendar_named(attrs.get("calendar", "standard"))
     year = _DAYS_A_YEAR.get(calendar, 12 * _MONTH)
     # cftime leaves out the units whose length depends on the date, and the shortest.
     days = {"month": year / 12, "year": year, "week": 7, "nanosecond": 1e-9 / 86400}.get(unit)
@@ -153,17 +164,10 @@ def _scale(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
 
 
 def parse_dates(texts: list[str]) -> np.ndarray:
-    """`texts` as datetime64. Raises unless just one usual format fits them all."""
+    """`texts` as datetime64, in UTC if they have a zone. One usual format must fit them all."""
     import pandas as pd
 
-    found = []
-    texts = [re.sub(r"(?<=\d\d-\d\d)_(?=\d\d:)", " ", text) for text in texts]  # As WRF writes.
-    for form in _DATE_FORMATS:
-        for clock in ("",) if form == "ISO8601" else ("", " %H:%M", " %H:%M:%S"):
-            dates = pd.to_datetime(texts, format=form + clock, errors="coerce", utc=True)
-            if not dates.hasnans:
-                found.append(dates.tz_localize(None).to_numpy())
-    if not found or not np.array_equal(found[0], found[-1]):
-        cause = "could have the day or the month first" if found else "are not all numbers or dates"
-        raise SmdpError(f"The times ({texts[0]!r}, ...) {cause}. Write dates as 2024-01-31.")
-    return found[0]
+    def fail(_: int, cause: str) -> SmdpError:
+        return SmdpError(f"The times are not all numbers or dates: {cause}")
+
+    return as_dates(pd.Series(texts, dtype=object), None, fail).utc

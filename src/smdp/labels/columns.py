@@ -1,42 +1,60 @@
-"""A table's named columns, and what their names say: units, cases, identifiers and times."""
+"""A table's typed columns, and what their names say: units, cases, identifiers and times."""
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Number
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdp.labels.calendars import decode_times, parse_dates
 from smdp.labels.dimensions import CASE
 from smdp.labels.text import QUANTITY, is_missing, is_number, natural_order, to_numbers
 from smdp.support.errors import SmdpError
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+# HOBO's loggers write "Temp, °C (LGR S/N: 1)".
+_UNIT_AFTER_COMMA = re.compile(
+    r"([^,(\[]+), *((?:°|deg|GMT|UTC)[^(]*?|[^\s(]+/[^\s(]+|%|[kcm]?m|[kh]?Pa|psi|pp[mbt]|lux|V)"
+    r"(?: *\(.*\))?"
+)
 _UNIT = re.compile(
     r"(.+?)(?:\s*[(\[](.*)[)\]]|[ _](?:in )?(\w+/\w+|°\w?)|\s*/\s*(.+)"
-    r"|[ _](m?s|sec|min|h|days?|[kcm]?m|deg[CF]?|knots|kt|K|h?Pa))"
+    r"|[ _](m?s|sec|min|h|days?|hours?|[kcm]?m|deg[CF]?|knots|kt|K|h?Pa|pp[mb]|psu))"
 )
 _IDENTIFIER = re.compile(
     r"(station|stn|site|sensor|buoy|probe|gauge|device|wmo|serial|row|point|record)?"
-    r"_?(name|label|id|no|nr|num|number|index|idx|code|#)?\.?|.*_(id|no|nr|number|code)"
+    r"_?(name|label|id|no|nr|num|number|index|idx|code|#)?\.?|.*_(id|no|nr|number|code)|poc"
 )
-_REMARK = re.compile(r"(.*_)?(note|comment|remark|flag|qc|quality|status)s?(_.*)?")
+_REMARK = re.compile(
+    r"(.*_)?(note|comment|remark|flag|qc|qn|quality|qualifier|status)s?(_.*)?|.+_cd"
+)
 SIGMA = r"sigma|σ|sd|st(?:d|d_?dev|dev)|standard_(?:deviation|error)|std_?err|err|error|noise"
 SIGMA += r"|unc|uncertainty"
-DATE = re.compile(
-    r"\d{4}[-/]\d\d?\b|\d+[./-]\w+[./-]\d{4}|\d+ [A-Z]\w+ \d{4}|[A-Z][a-z]+\.? \d+, \d{4}"
-)
-_CLOCKS: tuple[str, ...] = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day")
-_CLOCKS += ("hour", "minute", "second", "elapsed", "step", "frame")
+CLOCKS: tuple[str, ...] = ("t", "time", "datetime", "timestamp", "date", "year", "month", "day")
+CLOCKS += ("hour", "minute", "second", "elapsed", "step", "frame")
 _OTHER_CLOCKS = {
+    "date": r"yyyymmdd(hh(mm)?)?",
     "frame": r"(time_?)?(step|frame|snapshot|iter|iteration)_?(s|no|number|index|id)?",
     "elapsed": r"(date|valid|obs\w*|sampl\w+|sim\w*|local|elapsed|solution)_?time|time_\w+",
 }
-_A_DAY = {"hour": 24, "minute": 1440, "second": 86400}
+ZONE_IN_NAME = re.compile(r"_(utc|gmt|local|lst)$|^(utc|gmt|local|lst)_")
+NO_VALUE = ("MM", "--", "---", "***")  # As agencies write a gap, beside those of `is_missing`.
+CENSORED = re.compile(r"[<>≤≥]=? *(\.?\d.*|[A-Z]{2,3})?")
+NOT_DETECTED = re.compile(
+    r"n\.?d\.?|bdl|b?lo[dq]|bql|(non|not)\W?detect.*|.*(below|under)\b.*\b(limit|detection).*", re.I
+)
+DETECTION_LIMIT = (
+    "marks a detection limit, and no measured value. Remove that row, or give it a value and a "
+    "sigma that cover the range in which the truth lies."
+)
 
 
 def name_and_unit(header: str) -> tuple[str, str]:
     """The two parts of a header such as `u [m/s]`, `u (m/s)` or `x_km`. The unit may be ""."""
-    if not (match := _UNIT.fullmatch(header)):
+    if not (match := _UNIT_AFTER_COMMA.fullmatch(header) or _UNIT.fullmatch(header)):
         return header, ""
     return match[1], (match[match.lastindex or 1]).strip()
 
@@ -53,8 +71,8 @@ def is_clock(header: str) -> bool:
 
 def clock_kind(header: str) -> str | None:
     """Which of the usual names of time `header` is a spelling of, if any."""
-    name = bare_name(header).removesuffix("_utc")
-    if (kind := name.removesuffix("s")) in _CLOCKS and name != "ts":
+    name = ZONE_IN_NAME.sub("", bare_name(header))
+    if (kind := name.removesuffix("s")) in CLOCKS and name != "ts":
         return kind
     return next(
         (kind for kind, pattern in _OTHER_CLOCKS.items() if re.fullmatch(pattern, name)), None
@@ -67,46 +85,68 @@ def is_noise(header: str, headers: list[str]) -> bool:
     return len(headers) > 1 and stem != bare_name(header) and stem in ("", *map(bare_name, headers))
 
 
-@dataclass(frozen=True)
-class Times:
-    """Each row's time, and the `columns` that tell it.
-
-    Attributes:
-        epoch: for dates, which are given in days: the day of their 0, counted from 1970.
-        unit: that of the values, "frame" if they count frames, or "" if the table names none.
-    """
-
-    columns: list[str]
-    values: np.ndarray
-    epoch: float | None
-    unit: str
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Columns:
-    """The cells of each named column, as text.
+    """A table whose columns have distinct names.
 
     Attributes:
-        source, rows: how a message names the table, and each of its rows ("line 7").
+        source: how a message names the table.
+        frame: the cells. A column holds text only where it is not plainly numbers or dates.
         units: those that the header gives, by column.
+        row_word: "row" or "line", with which a message names a label of the frame's index.
         notes: what the user should know of lines that were skipped.
         title: the file's first line.
     """
 
     source: str
-    cells: dict[str, list[str]]
-    rows: list[str]
+    frame: "DataFrame"
     units: dict[str, str]
+    row_word: str = "row"
     separator: str = ","
     notes: list[str] = field(default_factory=list)
     title: str = ""
 
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def take(self, rows: np.ndarray) -> "Columns":
+        return replace(self, frame=self.frame.iloc[rows])
+
+    def row(self, row: int | np.integer) -> str:
+        """How a message names a row, such as "line 7"."""
+        return f"{self.row_word} {self.frame.index[row]}"
+
     def error(self, row: int | np.integer, message: str) -> SmdpError:
-        return SmdpError(f"{self.source}, {self.rows[row]}: {message}")
+        return SmdpError(f"{self.source}, {self.row(row)}: {message}")
+
+    def shown(self, name: str, row: int | np.integer) -> str:
+        """A cell, for a message."""
+        cell = self.frame[name].iloc[row]
+        if self.frame[name].isna().iloc[row]:
+            return "empty"
+        return f"{cell:.7g}" if isinstance(cell, float | np.floating) else str(cell)
+
+    def filled(self, name: str) -> "Series":
+        """A column in which no cell may be empty."""
+        empty = self.frame[name].isna().to_numpy()
+        if empty.any():
+            raise self.error(empty.argmax(), f"{name} has no value. Give it one.")
+        return self.frame[name]
+
+    def words(self, name: str) -> list[str]:
+        """The distinct texts in a column."""
+        column = self.frame[name]
+        if column.dtype.kind != "O":
+            return []
+        return list(dict.fromkeys(cell for cell in column.tolist() if isinstance(cell, str)))
 
     def find(self, *names: str, among: Iterable[str] | None = None) -> str | None:
         """The column with the first of these names. Units, and then capitals, are ignored."""
-        columns = list(self.cells if among is None else among)
+        columns = list(self.names if among is None else among)
         for spelling in (str, lambda header: name_and_unit(header)[0], bare_name):
             for name in names:
                 found = [column for column in columns if spelling(column) == spelling(name)]
@@ -120,16 +160,15 @@ class Columns:
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column has plain numbers, or numbers with one unit throughout."""
-        cells = self.cells[name]
-        if any(map(is_number, cells)):
+        if len(self._plain_numbers(name)):
             return True
-        units = {(match := QUANTITY.fullmatch(c)) and match[2] for c in cells if not is_missing(c)}
+        words = [word for word in self.words(name) if not is_missing(word)]
+        units = {(match := QUANTITY.fullmatch(word)) and match[2] for word in words}
         return len(units) == 1 and None not in units
 
     def is_identifier(self, name: str) -> bool:
         """Whether a column names or numbers the rows."""
-        words = re.sub(r"(?<=[a-z])(?=I[Dd]$)", "_", name)
-        return bool(_IDENTIFIER.fullmatch(bare_name(words))) and not self._has_fractions(name)
+        return is_identifier(name) and not self._has_fractions(name)
 
     def is_label(self, name: str) -> bool:
         """Whether a column holds identifiers, flags or remarks, and so no measured values."""
@@ -138,44 +177,84 @@ class Columns:
 
     def _has_fractions(self, name: str) -> bool:
         """With them, `NO` is a gas and `quality` a measurement."""
-        return any(is_number(c) and re.search(r"[.,]\d*[1-9]", c) for c in self.cells[name])
+        numbers = self._plain_numbers(name)
+        return bool((numbers != numbers.round()).any())
+
+    def _plain_numbers(self, name: str) -> np.ndarray:
+        """Those cells that are numbers, whatever the others hold."""
+        column = self.frame[name].dropna()
+        if column.dtype.kind != "O":
+            return column.to_numpy(float) if column.dtype.kind in "iuf" else np.empty(0)
+        typed = [cell for cell in column.tolist() if _is_typed_number(cell)]
+        written = [re.sub("[dD]", "e", word) for word in self.words(name) if is_number(word)]
+        return np.array(typed + [word.replace(",", ".") for word in written], object).astype(float)
 
     def measured(self, keys: Iterable[str] = ()) -> list[str]:
         """The columns of numbers that are no identifiers, flags or times, and those in `keys`."""
-        numeric = [name for name in self.cells if self.is_numeric(name) and name != "(index)"]
+        numeric = [name for name in self.names if self.is_numeric(name) and name != "(index)"]
         return [n for n in numeric if n in keys or not (self.is_label(n) or is_clock(n))]
 
     def case_column(self, ids: bool) -> str | None:
         """The column that tells cases apart. With `ids`, one named `id` can."""
-        named = [name for name in self.cells if len(name) > 1 and CASE.fullmatch(bare_name(name))]
+        named = [name for name in self.names if len(name) > 1 and CASE.fullmatch(bare_name(name))]
         cases = sorted(n for n in named if bare_name(n) not in ("index", "idx", "number", "id"))
         return self.find("case") or next(iter(cases), self.find("id") if ids else None)
 
-    def cases(self, name: str | None) -> tuple[list[str], np.ndarray]:
-        """The labels in column `name`, in natural order, and each row's index among them."""
-        cells = self.cells[name] if name else ["0"] * len(self.rows)
-        if "" in cells:
-            raise self.error(cells.index(""), f"{name} has no value. Give it one.")
-        labels = sorted(sorted(set(cells)), key=natural_order)
-        indices = {label: i for i, label in enumerate(labels)}
-        return labels, np.array([indices[cell] for cell in cells])
+    def cases(self, name: str | None, sort: bool = False) -> tuple[list[Any], np.ndarray]:
+        """The labels in column `name`, and each row's index among them: −1 where it has none.
+
+        They are in the order in which they first appear, or with `sort` in natural order. The
+        numbers from 0 to n − 1 are indices, and always keep their own order.
+        """
+        if name is None:
+            return [0], np.zeros(len(self), int)
+        index, found = self.frame[name].factorize()
+        labels = list(found)
+        if all(isinstance(label, float) and label.is_integer() for label in labels):
+            labels = list(map(int, labels))  # An empty cell makes pandas take floats.
+        if labels and (sort or set(labels) == set(range(len(labels)))):
+            order = sorted_order(labels)
+            index = np.where(index < 0, -1, np.argsort(order)[index])
+            labels = [labels[i] for i in order]
+        return labels, index
 
     def quantities(self, name: str, gaps: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """A column's values and each one's unit. Empty cells are NaN, if `gaps` allows them."""
-        cells, unit = list(self.cells[name]), self.units[name]
-        units = np.full(len(cells), unit, object)
+        column = self.frame[name]
+        units = np.full(len(column), self.units[name], object)
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(float, na_value=np.nan, copy=True)
+        elif column.dtype.kind == "m":
+            values = column.dt.total_seconds().to_numpy(float, na_value=np.nan, copy=True)
+            units[:] = "s"
+        else:
+            values = self._parsed(name, units)
+        if np.isinf(values).any():
+            raise self.error(np.isinf(values).argmax(), f"{name} is infinite. Replace the value.")
+        if not gaps and np.isnan(values).any():
+            raise self.error(np.isnan(values).argmax(), f"{name} has no value. Give it one.")
+        return values, units
+
+    def _parsed(self, name: str, units: np.ndarray) -> np.ndarray:
+        """The values of a column that holds texts. It fills in the `units` beside them."""
+        items = self.frame[name].astype(object).where(self.frame[name].notna(), "").to_numpy()
+        typed = np.array(list(map(_is_typed_number, items)), bool)
+        cells = ["" if _is_typed_number(item) or item in NO_VALUE else str(item) for item in items]
+        for row, cell in enumerate(cells):
+            if CENSORED.fullmatch(cell) or NOT_DETECTED.fullmatch(cell):
+                raise self.error(row, f"{cell!r} in {name} {DETECTION_LIMIT}")
         matches = [QUANTITY.fullmatch(cell) for cell in cells]
         # A word beside only some of the numbers is a remark or a slip, and is refused below.
-        if unit or all(m or is_missing(c) for m, c in zip(matches, cells, strict=True)):
+        beside_all = all(m or is_missing(c) for m, c in zip(matches, cells, strict=True))
+        if self.units[name] or (beside_all and not typed.any()):
             for row, match in enumerate(matches):
                 if match:
                     cells[row], units[row] = match.groups()
         values = to_numbers(
-            cells, lambda row: f"{self.source}, {self.rows[row]}, column {name}", self.separator
+            cells, lambda row: f"{self.source}, {self.row(row)}, column {name}", self.separator
         )
-        if not gaps and np.isnan(values).any():
-            raise self.error(np.isnan(values).argmax(), f"{name} has no value. Give it one.")
-        return values, units
+        values[typed] = items[typed].astype(float)
+        return values
 
     def numbers(self, name: str, gaps: bool = True) -> tuple[np.ndarray, str]:
         """The values of a column that has one unit throughout, and that unit."""
@@ -185,41 +264,17 @@ class Columns:
             raise self.error((units == found[1]).argmax(), f"{cause}. Use one unit.")
         return values, found[0] if found else self.units[name]
 
-    def times(self, names: list[str]) -> Times | None:
-        """The times in those of the columns `names` that have a usual name of time, or dates."""
-        by_case = sorted(names, key=lambda name: (name.islower(), name))  # So t replaces T.
-        found = {clock_kind(name): name for name in by_case}
-        clocks = {kind: found[kind] for kind in _CLOCKS if kind in found}
-        dated = [name for name in names if all(map(DATE.match, self.cells[name]))]
-        if len(dated) == 1 and not clocks:
-            clocks = {"date": dated[0]}
-        if not clocks:
-            return None
-        kind, first = next(iter(clocks.items()))
-        daily = all(re.match(r"\d+:\d", cell) for cell in self.cells[first])  # Times of day.
-        if {"year", "month"} <= set(clocks) and (kind == "year" or daily):
-            used = [clocks[part] for part in ("year", "month", "day") if part in clocks]
-            parts = [*(self.numbers(name, gaps=False)[0] for name in used), np.ones(1)][:3]
-            texts = [f"{y:04.0f}-{m:02.0f}-{d:02.0f}" for y, m, d in np.broadcast(*parts)]
-        elif "date" in clocks and daily:
-            used, texts = [clocks["date"]], self.cells[clocks["date"]]
-        elif DATE.match(self.cells[first][0]) or (kind, len(self.cells[first][0])) == ("date", 8):
-            used, texts = [first], self.cells[first]
-        else:
-            values, unit = self.numbers(first, gaps=False)
-            implied = "frame" if kind in ("step", "frame") else kind * (kind in ("day", *_A_DAY))
-            return Times([first], values, None, unit or implied)
-        if daily:
-            used, texts = (
-                [*used, first],
-                [*map(" ".join, zip(texts, self.cells[first], strict=True))],
-            )
-        try:
-            days, epoch = decode_times(parse_dates(texts), {})
-        except SmdpError as error:
-            raise SmdpError(f"{self.source}, column {'+'.join(used)}: {error}") from error
-        for part in _A_DAY if not any(":" in text for text in texts) else ():
-            if part in clocks:
-                used.append(clocks[part])
-                days = days + self.numbers(clocks[part], gaps=False)[0] / _A_DAY[part]
-        return Times(used, days, epoch, "days")
+
+def is_identifier(header: str) -> bool:
+    """Whether `header` is a usual name for a column of names or serial numbers."""
+    return bool(_IDENTIFIER.fullmatch(bare_name(re.sub(r"(?<=[a-z])(?=I[Dd]$)", "_", header))))
+
+
+def sorted_order(labels: list[Any]) -> list[int]:
+    """The indices that sort the labels, with 2 before 10."""
+    texts = list(map(str, labels))
+    return sorted(range(len(texts)), key=lambda i: (natural_order(texts[i]), texts[i]))
+
+
+def _is_typed_number(cell: Any) -> bool:
+    return isinstance(cell, Number) and not isinstance(cell, bool | complex)

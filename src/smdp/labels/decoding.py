@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smdp.labels.dimensions import TIME, holds_time, kind_of
+from smdp.labels.stated import LOCAL, ZONE
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
+    from pandas import DatetimeIndex
     from xarray import DataArray, Dataset
 
 _EARTH = re.compile(r"(nav_|x)?(lat|long?)(itude)?(_(rho|u|v|psi))?|degrees?_?(north|east)", re.I)
@@ -92,6 +94,7 @@ def _without_pandas_types(dataset: "Dataset") -> "Dataset":
             dataset = dataset.drop_vars(name)
             continue
         index = pd.Index(list(variable.to_index()) if variable.ndim else [variable.values[()]])
+        attrs = dict(variable.attrs)
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp()
         elif isinstance(index, pd.IntervalIndex):
@@ -100,9 +103,17 @@ def _without_pandas_types(dataset: "Dataset") -> "Dataset":
             # Local days are even steps, although summer time makes one of them shorter.
             local = index.tz_localize(None)
             daily = len(index) > 1 and len(set(local.time)) == 1
+            attrs |= {ZONE: _zone_name(index), LOCAL: int(daily)}
             index = local if daily else index.tz_convert(None)
         elif isinstance(variable.dtype, np.dtype):
             continue
         values = index.to_numpy().reshape(variable.shape)
-        dataset.coords[name] = (variable.dims, values, variable.attrs, variable.encoding)
+        dataset.coords[name] = (variable.dims, values, attrs, variable.encoding)
     return dataset
+
+
+def _zone_name(dates: "DatetimeIndex") -> str:
+    """A name by which pandas finds their time zone again, or else the first date's offset."""
+    name = re.search(r"(?:[A-Z]\w+/)+[A-Z][\w+-]+|^UTC$", str(dates.tz))
+    offset = dates[0].strftime("%z")
+    return name[0] if name else f"{offset[:3]}:{offset[3:5]}"

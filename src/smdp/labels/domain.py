@@ -1,14 +1,14 @@
-"""Where the rows of a table lie on a model's grid and among its frames."""
+"""Where the rows of a table lie on a model's grid."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smdp.labels.calendars import decode_times, parse_dates
-from smdp.labels.columns import Columns, Times, name_and_unit
+from smdp.labels.columns import Columns, name_and_unit
 from smdp.labels.layout import Labels
 from smdp.labels.units import UNCHANGED, conversion
 from smdp.support.errors import SmdpError
@@ -18,7 +18,10 @@ Coordinates = Mapping[str, ArrayLike] | Sequence[ArrayLike]
 
 FRAME_TOLERANCE = 0.02  # By this part of a frame, a printed time may miss the frame that it means.
 
-_EARTH = {"east": ("lon", "longitude", "long", "lng"), "north": ("lat", "latitude")}
+_EARTH = {
+    "east": ("lon", "longitude", "long", "lng", "dec_long_va"),
+    "north": ("lat", "latitude", "dec_lat_va"),
+}
 _DEGREES = re.compile(r"(?:°|º|deg\w*?)?[ _]?(?:([ensw])(?:ast|orth|outh|est)?)?", re.I)
 
 
@@ -34,8 +37,10 @@ class Domain:
         periodic: for each axis of the grid, whether it wraps around.
         labels: those of the training data, for the units of its channels and coordinates.
         time_unit: that of `times`, if it is known. It is "days" where the data had dates.
-        start_date: the training data's first, in days since 1970. Dates count from it if any lies
-            within the span that follows. Otherwise each case's latest date is its end state's.
+        start_date: the training data's first, in days since 1970, if its cases began then.
+        along: whether training had readings before the end, where there are `times`.
+        measured: the channels that training measured. None is all.
+        bounds: (2, channels), the least and the greatest value in training, if known.
     """
 
     shape: Sequence[int]
@@ -46,6 +51,14 @@ class Domain:
     labels: Labels | None = None
     time_unit: str = ""
     start_date: float | None = None
+    along: bool = True
+    measured: Sequence[int] | None = None
+    bounds: np.ndarray | None = None
+
+    @property
+    def clock(self) -> dict[str, Any]:
+        """The entry "time" of the labels."""
+        return (self.labels or {}).get("time") or {}
 
     @property
     def dims(self) -> list[str]:
@@ -76,29 +89,38 @@ class Domain:
         about = self.labels["coords"].get(self.dims[axis]) if self.labels else None
         return str(about["attrs"].get("units", "")) if about else ""
 
-    def channel_unit(self, channel: int) -> str:
+    def channel_attrs(self, channel: int) -> dict[str, Any]:
+        """Its attributes, with "units", which are "" if unknown."""
         attrs = self.labels["channels"][channel]["attrs"] if self.labels else {}
-        bracketed = self.name_of(channel).endswith((")", "]"))  # As a table's header gives it.
-        return str(attrs.get("units", name_and_unit(self.name_of(channel))[1] * bracketed))
+        name = self.name_of(channel)
+        in_name = name_and_unit(name)[1] if name.endswith((")", "]")) else ""  # From a header.
+        return {"long_name": name} | attrs | {"units": str(attrs.get("units", in_name))}
+
+    def steps(self, axis: int) -> np.ndarray:
+        """The distances (cells,) from each cell to the next. The last spans a periodic seam."""
+        steps = np.abs(np.diff(self.ticks(axis)))
+        return np.append(steps, (steps[0] + steps[-1]) / 2 if len(steps) else 1.0)
 
 
 def place_columns(table: Columns, domain: Domain) -> list[str]:
     """The column of each axis: by its dimension's name, another usual one, or x, y and z."""
     found: list[str] = []
     for axis, dim in enumerate(domain.dims):
-        free = [name for name in table.cells if name not in found]
+        free = [name for name in table.names if name not in found]
         column = table.find(dim, among=free)
         column = column or table.find(*_EARTH.get(domain.direction(axis), ()), among=free)
         if not (column := column or table.find("xyz"[axis], among=free)):
             kind = "cell indices from 0" if domain.coordinates is None else "its coordinates"
             raise SmdpError(
-                f"{table.source} has no column {dim}. Found: {', '.join(table.cells)}. The model "
-                f"takes places as {kind}, in columns named {', '.join(domain.dims)}."
+                f"{table.source} has no column {dim}. Found: {', '.join(table.names)}. The model "
+                f"takes places as {kind}, in columns named {', '.join(domain.dims)}. For a table "
+                "with a column for each station, or without coordinates, two lines of pandas add "
+                'them: see "Tables without coordinates" in docs/file-formats.md.'
             )
         found.append(column)
     for extra in ("y", "z") if found else ():
         known = (*found, *(domain.channel_names or ()))
-        if extra in table.cells and extra not in known and "x" in found:
+        if extra in table.names and extra not in known and "x" in found:
             raise SmdpError(
                 f"{table.source} has a column {extra}, but the model's grid is "
                 f"{tuple(domain.shape[1:])}. Remove it, or name it value if it holds the readings."
@@ -112,10 +134,14 @@ def in_unit(
     rows: np.ndarray,
     values: np.ndarray,
     units: np.ndarray,
-    target: str,
+    wanted: Mapping[str, Any],
     notes: list[str],
 ) -> np.ndarray:
-    """`values[rows]`, each of which has its own unit, in unit `target`. Adds to `notes`."""
+    """`values[rows]`, each of which has its own unit, in the units of the attributes `wanted`.
+
+    It adds to `notes`.
+    """
+    target = wanted.get("units")
     result, found = values[rows], sorted(set(units[rows]))
     if found and not target:
         if found[1:]:
@@ -127,7 +153,7 @@ def in_unit(
     for unit in filter(None, found):
         own = units[rows] == unit
         try:
-            factor, offset = conversion({"units": unit}, {"units": target}, column)
+            factor, offset = conversion({"units": unit}, wanted, column)
         except SmdpError as error:
             cause = f"{column} is in {unit}, which does not convert to {target}. Correct the unit."
             raise table.error(rows[own.argmax()], cause) from error
@@ -141,7 +167,7 @@ def locate_places(
     table: Columns, columns: list[str], domain: Domain
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's position (rows, axes) in cells, and how the columns were read."""
-    rows, layout = np.arange(len(table.rows)), []
+    rows, layout = np.arange(len(table)), []
     positions = np.empty((len(rows), len(columns)))
     for axis, column in enumerate(columns):
         what = "cell indices" if domain.coordinates is None else "grid's coordinates"
@@ -151,9 +177,10 @@ def locate_places(
         if direction:
             values = _in_degrees(table, column, values, units, direction)
         else:
-            values = in_unit(table, column, rows, values, units, domain.axis_unit(axis), layout)
-        count, step = len(ticks), np.ptp(ticks) / max(1, len(ticks) - 1) or 1.0
-        low, period = ticks.min() - step / 2, count * step
+            wanted = {"units": domain.axis_unit(axis)}
+            values = in_unit(table, column, rows, values, units, wanted, layout)
+        count, step = len(ticks), domain.steps(axis)[-1] or 1.0
+        low, period = ticks.min() - step / 2, np.ptp(ticks) + step
         wraps = axis < len(domain.periodic) and domain.periodic[axis]
         if direction:  # Only a full circle wraps, whatever the data look like.
             wraps, period = direction == "east" and abs(period - 360) < step / 10, 360
@@ -163,53 +190,11 @@ def locate_places(
             inside = values - period * np.where(np.abs(turns) <= 1, turns, 0)
             if not direction and (moved := np.count_nonzero(inside != values)):
                 layout.append(f"{moved} row(s) wrapped around the periodic axis {column}")
-        position = _fractional_index(inside, ticks)
+        position = fractional_index(inside, ticks, step if wraps else None)
         outside = np.abs(position - (count - 1) / 2) > count / 2
-        _refuse_outside(table, column, outside, f"the {what}", ticks)
+        refuse_outside(table, column, outside, f"the {what}", ticks)
         positions[:, axis] = position % count if wraps else position
     return positions, layout
-
-
-def locate_times(
-    table: Columns, times: Times | None, cases: np.ndarray, domain: Domain, start: object
-) -> tuple[np.ndarray | None, list[str]]:
-    """Each row's frame (rows,), or None if all are of the end state, and how it was found."""
-    if start is not None and (times is None or times.epoch is None or domain.times is None):
-        raise SmdpError("start= needs a table with dates, and a model of readings along the way.")
-    if times is None:
-        return None, []
-    column, values = times.columns[0], times.values
-    layout: list[str] = []
-    latest = np.full(cases.max() + 1, -np.inf)
-    np.maximum.at(latest, cases, values)
-    if domain.times is None:
-        if times.epoch is not None and (values == latest[cases]).all():
-            return None, [f"{column} as the date of the end state"]
-        raise SmdpError(
-            f"{table.source} has a column {column}, but the model takes only the end state. Keep "
-            "the last time's rows without that column, or train with observation.interval=."
-        )
-    ticks, how = np.asarray(domain.times, np.float64), "the model's time"
-    if times.unit == "frame":
-        ticks, how = np.arange(float(len(ticks))), "frames, from 0 at the initial state"
-    else:
-        origin = 0.0
-        if times.epoch is not None:
-            first = np.nan if domain.start_date is None else domain.start_date
-            if start is not None:
-                first = decode_times(parse_dates([str(start)]), {})[1]
-            days = values + (times.epoch - first)
-            if start is not None or ((days >= 0) & (days <= np.ptp(ticks))).any():
-                values, origin, how = days, ticks[0], "dates, from the training data's first"
-            else:
-                values, origin = values - latest[cases], ticks[-1]
-                how = "dates, with each case's latest at the end"
-        rows, units = np.arange(len(values)), np.full(len(values), times.unit, object)
-        values = origin + in_unit(table, column, rows, values, units, domain.time_unit, layout)
-    frames, span = _fractional_index(values, ticks), len(ticks) - 1
-    outside = np.abs(frames - span / 2) > span / 2 + FRAME_TOLERANCE
-    _refuse_outside(table, column, outside, f"the model's frames (read as {how})", ticks)
-    return frames.clip(0, span), [f"{'+'.join(times.columns)} as {how}", *layout]
 
 
 def _in_degrees(
@@ -226,11 +211,18 @@ def _in_degrees(
     return values
 
 
-def _fractional_index(values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-    """Linear between the ticks, which may descend, and for one step beyond either end."""
+def fractional_index(
+    values: np.ndarray, ticks: np.ndarray, seam: float | None = None
+) -> np.ndarray:
+    """Linear between the ticks, which may descend, and for one step beyond either end.
+
+    That step is `seam` on a periodic axis, and otherwise the one before it.
+    """
     order = np.argsort(ticks)
     known = ticks[order]
     first, last = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
+    if seam is not None:
+        first = last = seam
     extended = [known[0] - first, *known, known[-1] + last]
     # Rounding makes the same place the same number in either convention of longitude.
     rank = np.interp(values, extended, np.arange(-1, len(known) + 1)).round(9)
@@ -238,12 +230,12 @@ def _fractional_index(values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     return order[nearest] + (rank - nearest) * (1 if ticks[0] <= ticks[-1] else -1)
 
 
-def _refuse_outside(
+def refuse_outside(
     table: Columns, column: str, outside: np.ndarray, what: str, ticks: np.ndarray
 ) -> None:
     if outside.any():
         raise table.error(
             outside.argmax(),
-            f"{column} = {table.cells[column][outside.argmax()]} lies outside {what}, which are "
+            f"{column} = {table.shown(column, outside.argmax())} lies outside {what}, which are "
             f"{len(ticks)} values from {ticks[0]:g} to {ticks[-1]:g}. Correct or remove that row.",
         )

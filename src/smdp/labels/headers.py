@@ -1,40 +1,79 @@
 """Finding the header, the rows and the footer of a table, in parsed text or in a DataFrame."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from statistics import median_high
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from smdp.labels.columns import DATE, Columns, bare_name, clock_kind, name_and_unit
+import numpy as np
+
+from smdp.labels.columns import (
+    CENSORED,
+    NO_VALUE,
+    Columns,
+    bare_name,
+    clock_kind,
+    is_identifier,
+    name_and_unit,
+)
+from smdp.labels.dates import DATE, is_zone
+from smdp.labels.dimensions import CASE
 from smdp.labels.piv import piv_header
-from smdp.labels.text import Rows, Text, counts_up, is_missing, is_number, split, trimmed
+from smdp.labels.table_times import names_a_part_of_a_date
+from smdp.labels.text import (
+    Rows,
+    Text,
+    counts_up,
+    is_missing,
+    is_number,
+    split,
+    to_numbers,
+    trimmed,
+)
+from smdp.labels.units import is_unit
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_USUAL = re.compile(r"[xyz]|lon|lat|longitude|latitude|value|case|station")
+_USUAL = re.compile(r"[xyz]|lon|lat|longitude|latitude|value|case|station|stn")
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|avg|median|min|max|std|count)s?:?", re.I)
-_UNITS = re.compile(r"[(\[].*|\S*[/°%]\S*|deg.*|[kcm]?[ms]|K|-|")
+_UNITS = re.compile(r"[(\[].*|\S*[/°%]\S*|deg.*|[kcm]?[ms]|K|-|hr?|yr|mo|dy|mn|h?Pa|UTC|")
+_NUMBER_AS_UNIT = re.compile(r"1|1e-\d+|0\.001", re.I)  # CF's, for a ratio.
+_FIELD_FORMAT = re.compile(r"\d+[sdn]")  # The row below the names in the USGS's RDB.
 
 
 def from_frame(frame: "DataFrame") -> Columns:
-    """A DataFrame's columns. An index counts as columns if it has names or holds times."""
-    rows = [f"row {label}" for label in frame.index]
-    if frame.index.dtype.kind in "Mm" and frame.index.name is None:
+    """A DataFrame's columns. An index counts as columns if it has names or holds times.
+
+    Of two levels of names, the second has the units. So may `frame.attrs["units"]`, by column.
+    """
+    import pandas as pd
+
+    if not len(frame):
+        raise SmdpError("The DataFrame has no rows. Give it a row for each reading.")
+    index, units = frame.index, frame.attrs.get("units")
+    units = dict(units) if isinstance(units, dict) else {}
+    if frame.columns.nlevels > 1:
+        units |= {name: str(unit) for name, unit, *_ in frame.columns if "Unnamed" not in str(unit)}
+        frame = frame.set_axis(frame.columns.get_level_values(0), axis=1)
+    timed = index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex)
+    if timed and index.name is None:
         frame = frame.rename_axis("time")
     frame = frame.reset_index([n for n in frame.index.names if n and n not in frame.columns])
-    if not rows:
-        raise SmdpError("The DataFrame has no rows. Give it a row for each reading.")
     columns = []
-    for _, values in frame.items():
-        if values.dtype.kind == "m":
-            texts = values.dt.total_seconds().astype(str) + " s"
-        else:
-            texts = values.astype(str).str.strip()
-        columns.append(texts.where(values.notna(), "").tolist())
-    return _named("The DataFrame", list(map(str, frame.columns)), columns, rows, ",", [])
+    for _, column in frame.items():
+        if column.dtype.kind == "O":
+            column = column.astype(object).map(_tidied).infer_objects()
+        columns.append(column.array)
+    header = [str(name).strip() for name in frame.columns]
+    return _named("The DataFrame", header, columns, index, units, [])
+
+
+def _tidied(cell: Any) -> Any:
+    return (cell.strip() or None) if isinstance(cell, str) else cell
 
 
 def from_text(text: Text, names_points: bool = True) -> Columns | None:
@@ -55,12 +94,8 @@ def from_text(text: Text, names_points: bool = True) -> Columns | None:
         return None
     top, header = found
     body = {number: cells for number, cells in rows.items() if number > top}
-    below = next(iter(body), top)
-    if top < below < first and not any(_count([c]) or (c and is_missing(c)) for c in body[below]):
-        units = [unit.strip("[]()") for unit in body.pop(below)] + [""] * len(header)
-    else:
-        units = []
-    notes = _drop_other_lines(text, body, header, count, top)
+    units, notes = _units_below(text, body, header, top, first)
+    notes += _drop_other_lines(text, body, header, count, top)
     if not body:
         return None
     if _has_row_names(text, body, len(header)):
@@ -68,35 +103,97 @@ def from_text(text: Text, names_points: bool = True) -> Columns | None:
     columns = _columns(text, body, header)
     if not header[0] and all(c[:1].isdigit() for c in columns[0]) and not counts_up(columns[0]):
         header = ["(index)", *header[1:]]  # pandas saves times as an index without a name.
-    lines = [f"line {number}" for number in body]
-    table = _named(str(text.path), header, columns, lines, text.separator, notes)
-    given = {name: unit for name, unit in zip(header, units, strict=False) if unit.strip("-")}
-    return replace(table, units=table.units | given, title=text.lines[1])
+    typed = [_typed(*pair, text.separator) for pair in zip(header, columns, strict=True)]
+    given = dict(zip(header, units, strict=False))
+    table = _named(str(text.path), header, typed, list(body), given, notes)
+    return replace(table, row_word="line", separator=text.separator, title=text.lines[1])
+
+
+def _typed(name: str, cells: list[str], separator: str) -> Any:
+    """A column as integers or floats if all its cells are plainly that, and otherwise as text."""
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", cell, re.A) for cell in cells):
+        return np.array(cells).astype(np.int64)
+    if not (CASE.fullmatch(bare_name(name)) or is_identifier(name)):  # 007 and 1.10 are names.
+        with suppress(SmdpError):  # The column may never be used. If it is, its fault is named.
+            return to_numbers(["" if c in NO_VALUE else c for c in cells], str, separator)
+    return np.array([cell or None for cell in cells], object)
 
 
 def _named(
     source: str,
     header: list[str],
-    columns: list[list[str]],
-    rows: list[str],
-    separator: str,
+    columns: list[Any],
+    index: Any,
+    units: dict[str, str],
     notes: list[str],
 ) -> Columns:
-    cells = {}
+    """`units` are those that are given apart from the names."""
+    import pandas as pd
+
+    named = {}
     for i, (name, column) in enumerate(zip(header, columns, strict=True)):
-        if name in cells:
+        if name in named:
             raise SmdpError(f"{source}: its header repeats {name}. Give each column its own name.")
         if name and not name.startswith("Unnamed: "):
-            cells[name] = column
-        elif i and any(column):
+            named[name] = column
+        elif i and pd.notna(column).any():
             notes.append(f"Column {i + 1} has no name, and is not used.")
-    units = {name: name_and_unit(name)[1].strip("-") for name in cells}
-    return Columns(source, cells, rows, units, separator, notes)
+    units = {n: str(units.get(n, "")).strip("-") or name_and_unit(n)[1].strip("-") for n in named}
+    return Columns(source, pd.DataFrame(named, index), units, notes=notes)
+
+
+def _units_below(
+    text: Text, body: Rows, header: list[str], top: int, first: int
+) -> tuple[list[str], list[str]]:
+    """The columns' units, if a row between the header and the data has them, and notes.
+
+    It takes all such rows out of `body`. The one with the most units counts, and the others are
+    remarks, such as how a logger made each value.
+    """
+    rows = {}
+    for number in range(top + 1, first):
+        if number in body:
+            if not _is_remark(body[number], body.get(first, [])):
+                break
+            rows[number] = body.pop(number)
+        elif number == top + 1 and top not in text.rows and number not in text.rows:
+            cells = _commented(text, number, text.separator)
+            if len(cells) == len(header) and _share_of_units(cells) > 0:
+                rows[number] = cells
+
+    def units_in(number: int) -> int:
+        cells = [cell for cell in rows[number] if cell]
+        if all(map(_FIELD_FORMAT.fullmatch, cells)):
+            return 0
+        return sum(bool(_UNITS.fullmatch(c)) or is_zone(c) or is_unit(c) for c in cells)
+
+    best = max(rows, key=units_in, default=None)
+    units = rows.pop(best) if best and units_in(best) else []
+    notes = [f"Skipped line {n} ({text.lines[n][:60]!r}): it has no values." for n in rows]
+    return [re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit) for unit in units], notes
+
+
+def _is_remark(cells: list[str], usual: list[str]) -> bool:
+    """Whether a row has only words where a `usual` row has its numbers and dates."""
+    numbers = [cell for cell in cells if _count([cell]) and not _NUMBER_AS_UNIT.fullmatch(cell)]
+    marks = [cell for cell in cells if cell and (is_missing(cell) or cell in NO_VALUE)]
+    words = [c for c, other in zip(cells, usual, strict=False) if c and _count([other])]
+    ratios = sum(bool(_NUMBER_AS_UNIT.fullmatch(word)) for word in words)
+    return not (numbers or marks) and (not ratios or len(words) > 2 * ratios or "UTC" in words)
+
+
+def _commented(text: Text, number: int, separator: str) -> list[str]:
+    return trimmed(split(text.lines[number].lstrip("#%/! "), separator))
+
+
+def _share_of_units(cells: list[str]) -> float:
+    return sum(bool(_UNITS.fullmatch(cell)) for cell in cells) / max(1, len(cells))
 
 
 def _count(cells: list[str]) -> int:
-    """The cells that hold a number, with or without a unit, or a date."""
-    return sum(is_number(cell.partition(" ")[0]) or bool(DATE.match(cell)) for cell in cells)
+    """The cells that hold a number, with or without a unit, a bound or a date."""
+    numbers = (cell.lstrip("<>=≤≥ ") if CENSORED.fullmatch(cell) else cell for cell in cells)
+    return sum(is_number(cell.partition(" ")[0]) or bool(DATE.match(cell)) for cell in numbers)
 
 
 def _header(text: Text, first: int, width: int) -> tuple[int, list[str]] | None:
@@ -111,21 +208,30 @@ def _header(text: Text, first: int, width: int) -> tuple[int, list[str]] | None:
         if text.separator == " " and re.search(r" [(\[]", line):  # A unit is no column.
             ways = [re.findall(r"\S+(?: [(\[].*?[)\]])?", line), re.findall(r"\S.*?\]", line)]
             ways.sort(key=lambda names: len(names) != width)
-        for names in map(trimmed, ways):
-            usual = sum(bool(clock_kind(n) or _USUAL.fullmatch(bare_name(n))) for n in names)
+        for way, names in enumerate(map(trimmed, ways)):
+            usual = sum(map(_is_usual, names))
             timed = len(names) > 1 and any(map(clock_kind, names))
             worded = timed or not _count(names)
             if commented:  # Most comments are prose.
                 fits = len(names) == width and number == first - 1
                 fits = fits or (usual > 1 and len(names) >= width)
+                if usual and len(names) == width and number == first - 2:  # Above its units.
+                    fits = fits or _share_of_units(_commented(text, first - 1, text.separator)) > 0
             else:
                 fits = len(names) >= width - (text.separator == " " or '"' in line)
             if names and worded and fits:
-                units = all(map(_UNITS.fullmatch, names))
-                merit = (usual, not commented, not units, len(set(names) - {""}), number)
-                found[merit] = (number, names)
+                plain = usual > 0 and not (commented and way)  # It has the data's separator.
+                mostly_units = _share_of_units(names) > 0.5
+                merit = (plain, usual, not commented, not mostly_units, len(set(names) - {""}))
+                found[(*merit, number)] = (number, names)
                 break
     return found[max(found)] if found else None
+
+
+def _is_usual(name: str) -> bool:
+    return bool(
+        clock_kind(name) or names_a_part_of_a_date(name) or _USUAL.fullmatch(bare_name(name))
+    )
 
 
 def _drop_other_lines(text: Text, body: Rows, header: list[str], count: int, top: int) -> list[str]:

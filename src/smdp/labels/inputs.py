@@ -9,6 +9,7 @@ import numpy as np
 
 from smdp.labels.alignment import Alignment, case_order, compare, require_same_step
 from smdp.labels.calendars import clock_of, read_clock, time_order
+from smdp.labels.cases import as_parameter
 from smdp.labels.decoding import decoded
 from smdp.labels.dimensions import VERSIONS, failure, long_dims
 from smdp.labels.layout import Labels, describe
@@ -64,7 +65,7 @@ def from_xarray(
         context = _stacked(last, roles, roles.statics)[:, 0]
         context = context[:, _by_name(labels, "context", context_names or ())]
     parameters = {
-        name: np.resize(dataset[name].values.real.astype(np.float64), len(states))
+        name: np.resize(as_parameter(dataset[name].values), len(states))
         for name in roles.parameters
     }
     given = states if whole else states[:, 0], context, parameters, labels

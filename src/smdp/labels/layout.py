@@ -12,6 +12,8 @@ Attributes ("attrs") are a dict, which may hold "units" and "long_name". The lab
     parameters  name → attrs
     time        {name, units, origin, step}, or None. The units of dates are "days", and their
                 origin is the first frame's day, counted from 1970. Any of these may be None.
+                Dates may also have a calendar; a zone, and "local" if they count on its clocks and
+                not in UTC; and "days", the first frames' own days if the steps are months.
     alignment   only in a result: how its input differed from the training data
 
 A result's labels are its input's, or the training data's if the input had none. Its tensors are
@@ -155,15 +157,3 @@ def with_coordinates(labels: Labels, coordinates: Mapping[str, Sequence[float]])
     ]
     coords = {name: coordinate([name], np.asarray(x), {}) for name, x in coordinates.items()}
     return labels | {"grid": list(coordinates), "coords": coords, "channels": channels}
-
-
-def with_cases(labels: Labels, names: Sequence[Any]) -> Labels:
-    """The labels of an input whose cases have these names."""
-    named = coordinate(["case"], np.asarray(names), {})
-    return labels | {"case": "case", "coords": labels["coords"] | {"case": named}}
-
-
-def case_names(labels: Labels | None) -> np.ndarray | None:
-    """The names (cases,) that an input gave its cases, if any."""
-    about = labels["coords"].get(labels["case"]) if labels else None
-    return None if about is None else np.array(about["values"], about["dtype"])

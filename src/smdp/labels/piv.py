@@ -54,4 +54,4 @@ def rejected_vectors(table: Columns) -> tuple[np.ndarray, str | None, list[str]]
     if components and table.title.startswith("#DaVis"):
         zeros = np.all([table.numbers(column)[0] == 0 for column in components.values()], axis=0)
         return zeros, None, ["Vectors of exactly 0, as DaVis writes disabled ones, are missing."]
-    return np.zeros(len(table.rows), bool), None, []
+    return np.zeros(len(table), bool), None, []

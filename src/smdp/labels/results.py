@@ -138,6 +138,8 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
             values = values.take(order, about["dims"].index(channel))
         if values.shape == tuple(result.sizes.get(dim) for dim in about["dims"]):
             result.coords[name] = (about["dims"], values, about["attrs"])
+        elif about["dims"] == [case] and values.shape == (cases,) and name not in result:
+            result.coords[name] = ((), values[0], about["attrs"])  # A lone case keeps its name.
     return result
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from smdp.labels.domain import FRAME_TOLERANCE, Domain
 from smdp.labels.readings import Readings
-from smdp.support.errors import SmdpError
 from smdp.support.memory import require_memory
 
 
@@ -32,7 +31,8 @@ def snap(readings: Readings, domain: Domain) -> tuple[np.ndarray, np.ndarray | N
     if readings.frame is not None:
         index.insert(1, _whole_frames(readings, readings.frame))
         shape.insert(1, np.asarray(domain.times).size)
-    require_memory(8 * math.prod(shape), f"{readings.source}: states {shape}", "Split the file.")
+    what = f"{readings.table.source}: states {shape}"
+    require_memory(8 * math.prod(shape), what, "Split the file.")
     flat = np.ravel_multi_index(index, shape)
     filled, firsts, cell = np.unique(flat, return_index=True, return_inverse=True)
     weights = np.ones(len(flat)) if readings.sigma is None else readings.sigma**-2.0
@@ -72,10 +72,7 @@ def _whole_frames(readings: Readings, frames: np.ndarray) -> np.ndarray:
 
 def _refuse_between(readings: Readings, between: np.ndarray, cause: str) -> None:
     if between.any():
-        row = readings.row[between.argmax()]
-        raise SmdpError(
-            f"{readings.source}, {row}: the {cause}. Use one of them, or remove that row."
-        )
+        raise readings.error(between.argmax(), f"the {cause}. Use one of them, or remove that row.")
 
 
 def _span(values: np.ndarray) -> str:

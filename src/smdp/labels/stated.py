@@ -1,4 +1,4 @@
-"""The attributes by which a Dataset from `smdp.simulate` states what a reader would else infer.
+"""The attributes by which a Dataset of smdp's making states what a reader would else infer.
 
 They sit on the variables, so they survive selecting cases and saving to a file.
 """
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 AXES = "smdp_axes"  # Of the states: each dimension's letter, as JSON.
 PERIODIC = "smdp_periodic"  # Of the states: whether each of the grid's dimensions wraps, as JSON.
 ROLE = "smdp_role"  # Of another variable: "parameter" or "context".
+ZONE = "smdp_zone"  # Of dates that had a time zone: its name.
+LOCAL = "smdp_local"  # Of such dates: 1 if they are kept as its clocks show them, and not in UTC.
 
 
 def stated_letters(field: "DataArray") -> dict[str, str] | None:

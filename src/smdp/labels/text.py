@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,9 +22,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_OLD_OFFICE = bytes.fromhex("d0cf11e0a1b11ae1")
 _SPELLINGS = str.maketrans({"\ufeff": "", "\x1a": "", "−": "-", "\xa0": " ", "\u202f": " "})
-# A spreadsheet's #N/A, a name such as "buoy # 2" and a unit of % start no comment.
-_COMMENT = re.compile(r"""^[\s"]*(#(?![A-Z/0]+[!?]|N/A)|%|//|!).*|\s[#%] (?!\d+[,;\t]).*|\s#$""")
+# A spreadsheet's #N/A, a column named #, a name like "buoy # 2" and a unit of % start no comment.
+_COMMENT = re.compile(
+    r"""^[\s"]*(#(?![A-Z/0]+[!?]|N/A|"[,;\t]"|[,;]"?[A-Za-z])|%|//|!).*"""
+    r"|\s[#%] (?!\d+[,;\t]|\().*|\s#$"
+)
 _DIGITS = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _NUMBER = re.compile(rf"{_DIGITS}|[+-]?(nan|inf|infinity)", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -70,6 +75,20 @@ def read_text(path: Path) -> Text | None:
             text = data.decode("cp1252", "replace")
         lines = re.split(r"\r*\n|\r", text.translate(_SPELLINGS).removesuffix("\n"))
         return Text(path, dict(enumerate(lines, 1)), _separator(lines))
+
+
+def other_table(path: Path) -> SmdpError | None:
+    """The refusal of a table in a binary format, if the file is one."""
+    with reading(path), path.open("rb") as file:
+        head = file.read(8)
+        members = zipfile.ZipFile(file).namelist() if head.startswith(b"PK\x03\x04") else []
+    if "xl/workbook.xml" in members or "content.xml" in members or head == _OLD_OFFICE:
+        what, reader = "an Excel workbook or another spreadsheet", "read_excel"
+    elif head.startswith(b"PAR1"):
+        what, reader = "a Parquet file", "read_parquet"
+    else:
+        return None
+    return SmdpError(f"{path} is {what}. Save it as CSV, or in Python pass pandas.{reader}(path).")
 
 
 def _separator(lines: list[str]) -> str:
@@ -141,7 +160,8 @@ def to_numbers(cells: Sequence[str], place: Callable[[int], str], separator: str
         elif not is_missing(cell):
             raise SmdpError(
                 f"{place(i)}: {cell[:40]!r} is not a number. Write numbers without thousands "
-                "separators, with a unit beside all or none, and start other lines with #."
+                "separators, with a unit beside all or none. Empty a cell that has no value, and "
+                "start other lines with #."
             )
     if np.isinf(values).any():
         raise SmdpError(

@@ -2,14 +2,20 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.labels.cases import case_names, for_each_case, is_by_name, with_cases
+from smdp.labels.columns import sorted_order
 from smdp.labels.decoding import is_xarray
+from smdp.labels.domain import Domain
 from smdp.labels.inputs import static_fields
-from smdp.labels.layout import Labels, case_names, with_cases
+from smdp.labels.layout import Labels
+from smdp.labels.readings import Readings, read_readings
 from smdp.model.components import Components
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.operator import SLACK, Measurement
@@ -22,10 +28,26 @@ _UNFAMILIAR = 3.0  # half-widths of the training range, from its middle
 _FEWER, _MORE = 0.5, 4.0  # times the points of any training case
 
 
+class Labelled(NamedTuple):
+    """A measurement that is in the model's order and units already, with its input's labels."""
+
+    values: Tensor
+    labels: Labels
+
+
 def is_table(y: Any) -> bool:
-    """Whether y is a DataFrame with named columns, or a text file's path."""
-    named = any(isinstance(name, str) for name in getattr(y, "columns", ()))
-    return named or isinstance(y, str | os.PathLike)
+    """Whether y is a DataFrame with named columns, a text file's path, or the readings of one."""
+    named = any(isinstance(name, str | tuple) for name in getattr(y, "columns", ()))
+    return named or isinstance(y, str | os.PathLike | Readings)
+
+
+def table_domain(model: Components) -> Domain | None:
+    """What the model's tables are read by, with the range of the training data."""
+    if (domain := model.operator.table_domain()) is None:
+        return None
+    middle, half_range = model.space.middle, model.space.half_range
+    bounds = torch.stack([middle - half_range, middle + half_range])
+    return replace(domain, bounds=bounds.numpy(force=True))
 
 
 def given_problem(
@@ -40,7 +62,7 @@ def given_problem(
     """The problem that a caller poses, with the labels and the device that its result takes."""
     operator, labels = model.operator, model.layout.training_labels()
     device, read = torch.device("cpu"), operator.read
-    domain = operator.table_domain() if is_table(y) else None
+    domain = table_domain(model) if is_table(y) else None
     if start is not None and domain is None:
         raise SmdpError("start= dates the initial state for a table of readings. Leave it out.")
     if isinstance(y, Measurement):
@@ -48,10 +70,12 @@ def given_problem(
     elif is_table(y):
         read = operator.read_table
         if domain is not None:
-            from smdp.labels.readings import read_readings  # It imports pandas.
-
-            y = read_readings(y, domain, start)
-            labels = with_cases(labels, y.cases)
+            y = read_readings(y, domain, start, noise=reads_noise(model, sigma))
+            labels = with_cases(labels, y.names)
+            warn_of_order(y.names, context, sigma if np.ndim(sigma) > 1 else None, parameters)
+    elif isinstance(y, Labelled):
+        y, labels = y
+        device = y.device
     else:
         if operator.reads_cells:
             frames = model.layout.span + 1 if len(operator.frames) > 1 else 1
@@ -65,11 +89,39 @@ def given_problem(
         context = static_fields(context, model.layout.grid, labels)[0]
     named = case_names(labels)
     names = () if named is None else tuple(map(str, named))
+    parameters = parameters and by_case(parameters, labels)
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
     measurement = _checked(model, _measurement(model, read, y, sigma), names).map(torch.clone)
     context = checked_context(model, context, parameters, measurement.values)
     dynamics = model.dynamics(None if context is None else context.clone())
     return Problem(dynamics, operator, measurement, span, names=names), labels, device
+
+
+def by_case(parameters: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+    """The parameters, with those that are given by the cases' names in the order of the cases."""
+    if (names := case_names(labels)) is None:
+        return dict(parameters)
+    return {key: for_each_case(values, list(names), key) for key, values in parameters.items()}
+
+
+def reads_noise(model: Components, sigma: Any) -> bool:
+    """Whether a table's own noise counts. It does not where `sigma` is given, or inferred."""
+    return sigma is None and SIGMA not in model.layout.unknown
+
+
+def warn_of_order(
+    names: list[Any] | None, context: Any, sigma: Any, parameters: Parameters
+) -> None:
+    """Values for each case that come without names could as well be meant in sorted order."""
+    if not names or sorted_order(names) == list(range(len(names))):
+        return
+    given = {"context": context, "sigma": sigma, **(parameters or {})}
+    for key, values in given.items():
+        if not (is_by_name(values) or is_xarray(values)) and np.shape(values)[:1] == (len(names),):
+            warn(
+                f"{key} is taken in the order in which the table lists its cases, which is not "
+                f"sorted: {', '.join(map(str, names[:8]))}."
+            )
 
 
 def _measurement(
@@ -148,6 +200,11 @@ def checked_context(
             raise SmdpError(f"This model infers {name}. Leave it out of parameters=.")
         given = (low + high) / 2 if inverting and name in d.unknown else given
         values = _parameter(name, given, low, high, len(x))
+        if name in d.integers and not (inverting and name in d.unknown) and (values % 1).any():
+            raise SmdpError(
+                f"{name} was an integer in the training data, and {values[values % 1 != 0][0]:g} "
+                "is none. Train with floats to allow fractions."
+            )
         parts.append(values.to(x).view(-1, 1, *[1] * len(grid)))
     parts += [model.land.any(0).to(x)[None, None]] if d.land else []
     return torch.cat([part.expand(len(x), -1, *grid) for part in parts], 1) if parts else None

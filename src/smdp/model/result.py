@@ -9,11 +9,12 @@ from torch import Tensor
 from smdp import figures
 from smdp.inference.check import SUSPECT
 from smdp.labels import Labels, to_xarray
+from smdp.labels.cases import case_names
 from smdp.model.components import Components
 from smdp.model.display import Facts, as_html, as_text, counted, listed, state_in_words
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
-from smdp.support.errors import require_count, warn
+from smdp.support.errors import require_count, unknown_name, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -140,8 +141,8 @@ class Inversion:
 
         return summarise(self.arrays(), self.labels)
 
-    def plot(self, case: int = 0, title: str | None = None, truth: Any = None) -> "Figure":
-        """A picture of one case, on the input's coordinates and in its units.
+    def plot(self, case: int | str = 0, title: str | None = None, truth: Any = None) -> "Figure":
+        """A picture of one case, by its index or its name, in the input's own terms.
 
         A field shows its measurement, its mean, a few samples and their spread. Vectors and unknown
         parameters get a pair plot. A notebook shows the figure where it is a cell's last value.
@@ -150,8 +151,13 @@ class Inversion:
         xarray object. If a Dataset also holds the unknown parameters, they are marked too.
         """
         cases = self.samples.shape[1]
+        names = self._names()
+        if isinstance(case, str):
+            if case not in names:
+                raise unknown_name("case", case, names)
+            case = names.index(case)
         case = require_count("case", case, -cases, cases - 1) % cases
-        notes = [f"case {case} (of {cases} cases)"] * (cases > 1)
+        notes = [f"case {names[case]} (of {cases} cases)"] * (cases > 1)
         notes += [counted(len(self.samples), "sample")] * (len(self.samples) > 1)
         notes += [f"{name}: {text}" for name, text in self._checks([case]).items() if text]
         title = "Initial state" if title is None else title
@@ -164,6 +170,11 @@ class Inversion:
         found["parameters"] = {name: x.numpy(force=True) for name, x in self.parameters.items()}
         return {name: x.numpy(force=True) if torch.is_tensor(x) else x for name, x in found.items()}
 
+    def _names(self) -> list[str]:
+        """The cases' names, or else their indices."""
+        names = case_names(self.labels)
+        return list(map(str, range(self.samples.shape[1]) if names is None else names))
+
     def _checks(self, cases: list[int]) -> Facts:
         """What speaks for or against the answers to these cases, in words."""
         diverged = self.diverged[:, cases]
@@ -173,7 +184,8 @@ class Inversion:
             found["misfit"] = f"median {misfit.quantile(0.5):.3g}, largest {misfit.max():.3g}"
         if self.p_value is not None:
             found["p_value"] = f"{'least ' * (len(cases) > 1)}{self.p_value[cases].min():.2g}"
-            suspects = [case for case in cases if self.p_value[case] < SUSPECT]
+            names = self._names()
+            suspects = [names[case] for case in cases if self.p_value[case] < SUSPECT]
             found["suspect"] = f"case {listed(suspects)}" if suspects else "no case"
         return found
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smdp.labels import Labels, default_labels, on_input_grid
+from smdp.labels.cases import case_names
 from smdp.labels.results import parameter_columns
 
 
@@ -32,7 +33,10 @@ def summarise(arrays: Mapping[str, Any], labels: Labels | None) -> pd.DataFrame:
     table = pd.concat(tables).sort_values("case", kind="stable")
     if "units" in table:
         table["units"] = table.pop("units").fillna("")
-    return table.join(pd.DataFrame(checks), on="case").set_index(["case", "variable"])
+    table = table.join(pd.DataFrame(checks), on="case")
+    if (names := case_names(labels)) is not None:
+        table["case"] = names[table["case"]]
+    return table.set_index(["case", "variable"])
 
 
 def _statistics(x: np.ndarray, lost: np.ndarray) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,8 @@ class GridOperator(ObservationOperator):
         from smdp.labels.snapping import snap
 
         domain = self.table_domain()
-        values, noise, notes = snap(table := read_readings(source, domain), domain)
+        table = read_readings(source, domain, noise=sigma is None)
+        values, noise, notes = snap(table, domain)
         for note in (*table.notes, *notes):
             say(note)
         if sigma is None and noise is not None:
@@ -94,7 +96,7 @@ class GridOperator(ObservationOperator):
         return self.read(torch.from_numpy(values), sigma, like)
 
     def table_domain(self) -> Domain:
-        return self.layout.domain(along=len(self.frames) > 1)
+        return replace(self.layout.domain(along=len(self.frames) > 1), measured=self.channels)
 
     def measured_channels(self) -> list[int]:
         return self.settled["channels"]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from smdp.labels.domain import Domain, locate_places, place_columns
+from smdp.labels.domain import FRAME_TOLERANCE, Domain, locate_places, place_columns
 from smdp.problem.interpolation import interpolate
 from smdp.problem.layout import Layout
 from smdp.problem.observation import channel_indices, sigma_by_channel
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_READINGS = 10**6
 _DENSER = 1.25  # than in training, which a net still understands
-_SAME_FRAME = 0.02  # A printed time may miss the one that it means by this part of a frame.
+_EVEN = 1e-3  # Steps that differ by less are even, and rounded as they were stored.
 
 
 class Stations(ObservationOperator):
@@ -55,6 +55,7 @@ class Stations(ObservationOperator):
     channels: list[int]
     window: tuple[float, float]  # the first and the last frame at which training reads
     fixed: np.ndarray | None  # (stations, axes), in cells
+    _steps_by_device: dict[tuple[torch.device, torch.dtype], list[Tensor | None]]
 
     def __init__(
         self,
@@ -86,6 +87,7 @@ class Stations(ObservationOperator):
         settled = super().settle(layout)
         settled.channels = channel_indices(self.chosen, layout.channels, layout.channel_names)
         settled.frames = [layout.span] if self.times is None else list(range(layout.span + 1))
+        settled._steps_by_device = {}
         settled.window = settled._window()
         settled.fixed = None if self.places is None else settled._cells(self.places)
         if not settled.sigma_bounds.all():
@@ -95,7 +97,7 @@ class Stations(ObservationOperator):
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
         """`places` is (cases, readings, 2 + axes): the channel, the frame and the cell."""
         assert places is not None
-        return interpolate(states, places, self.layout.periodic)
+        return interpolate(states, places, self.layout.periodic, self._steps(places))
 
     def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
         return self(states, places)
@@ -131,21 +133,22 @@ class Stations(ObservationOperator):
     def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
         from smdp.labels.readings import read_readings  # It imports pandas.
 
-        table = read_readings(source, self.domain)
+        table = read_readings(source, self.domain, noise=sigma is None)
         for note in table.notes:
             say(note)
         frames = np.full(len(table.value), self.layout.span) if table.frame is None else table.frame
-        early = np.abs(frames - np.mean(self.window)) > np.ptp(self.window) / 2 + _SAME_FRAME
+        early = np.abs(frames - np.mean(self.window)) > np.ptp(self.window) / 2 + FRAME_TOLERANCE
         faults = {
             "is of a channel that training never measured": ~np.isin(table.channel, self.channels),
             "is before the end, and training had no times=": early & (self.times is None),
         }
         for fault, rows in faults.items():
             if rows.any():
-                raise SmdpError(f"{table.source}, {table.row[rows.argmax()]}: the reading {fault}.")
+                raise table.error(rows.argmax(), f"the reading {fault}.")
         if early.any():
+            first = table.table.row(table.row[early.argmax()])
             warn(
-                f"{early.sum()} reading(s), such as {table.row[early.argmax()]}, lie outside the "
+                f"{early.sum()} reading(s), such as {first}, lie outside the "
                 f"times {self.times} of training. The spread may be wrong."
             )
         noise = table.sigma
@@ -179,6 +182,8 @@ class Stations(ObservationOperator):
             table["channel"] = [domain.name_of(int(channel)) for channel in places[:, 0]]
         station = table.groupby(["case", *domain.dims], sort=False).ngroup()
         table.insert(1, "station", station - station.groupby(case).transform("min"))
+        if domain.clock.get("origin") is not None:
+            table.attrs["units"] = {"t": domain.time_unit}
         return table.assign(value=values[case, slot], sigma=sigma[case, slot])
 
     def with_sigma(self, sigma: Any) -> Self:
@@ -187,8 +192,7 @@ class Stations(ObservationOperator):
         return changed.settle(self.layout)
 
     def as_in_training(self, measurement: Measurement, rng: Generator) -> Measurement:
-        stations, each = self._sizes(max)
-        return thinned(measurement, math.ceil(_DENSER * stations), each, rng)
+        return thinned(measurement, *self._most_seen(), rng)
 
     def grouped(self, values: Tensor) -> Tensor:
         return values[..., None]
@@ -217,7 +221,8 @@ class Stations(ObservationOperator):
     @property
     def domain(self) -> Domain:
         """What its tables are read by."""
-        return replace(self.layout.domain(along=True), times=self.layout.data_times)
+        domain, along = self.layout.domain(along=True), self.times is not None
+        return replace(domain, times=self.layout.data_times, along=along, measured=self.channels)
 
     @property
     def sigma_bounds(self) -> Tensor:
@@ -241,7 +246,7 @@ class Stations(ObservationOperator):
         layout = self.layout
         if self.times is None:
             return layout.span, layout.span
-        margin, (first, last) = _SAME_FRAME * layout.dt, layout.data_times[[0, -1]]
+        margin, (first, last) = FRAME_TOLERANCE * layout.dt, layout.data_times[[0, -1]]
         for time in self.times:
             require_number("observation.times", time, first - margin, last + margin)
         frames = (np.sort(self.times) - first) / layout.dt
@@ -261,12 +266,23 @@ class Stations(ObservationOperator):
             ) from error
         return locate_places(table := from_frame(frame), place_columns(table, domain), domain)[0]
 
+    def _steps(self, like: Tensor) -> list[Tensor | None]:
+        """For each uneven axis, the distances between its cells. They go to a device only once."""
+        key = (like.device, like.dtype)
+        if key not in self._steps_by_device:
+            steps = map(self.domain.steps, range(len(self.layout.grid)))
+            self._steps_by_device[key] = [
+                torch.from_numpy(x / x.mean()).to(like) if np.ptp(x) > _EVEN * x.mean() else None
+                for x in steps
+            ]
+        return self._steps_by_device[key]
+
     def _times(self, frames: Any) -> Any:
         return self.layout.data_times[0] + self.layout.dt * frames
 
     def _coordinates(self, cells: Any, axis: int) -> Any:
-        ticks = self.domain.ticks(axis)
-        ticks = np.append(ticks, 2 * ticks[-1] - ticks[-2:][0])  # across a periodic axis's seam
+        ticks, seam = self.domain.ticks(axis), self.domain.steps(axis)[-1]
+        ticks = np.append(ticks, ticks[-1] + np.copysign(seam, ticks[-1] - ticks[0]))
         return np.interp(cells, np.arange(len(ticks)), ticks)
 
     def _sizes(self, extreme: Callable[[list[int]], int]) -> tuple[int, int]:
@@ -274,9 +290,14 @@ class Stations(ObservationOperator):
         stations = options("count", self.count if self.fixed is None else len(self.fixed))
         return extreme(stations), extreme(options("readings", self.readings)) * len(self.channels)
 
+    def _most_seen(self) -> tuple[int, int]:
+        """The stations, and the readings of each, to which a net's record is thinned."""
+        stations, each = self._sizes(max)
+        return math.ceil(_DENSER * stations), each
+
     def _compare_count(self, counts: np.ndarray) -> None:
         fewest, most = (math.prod(self._sizes(extreme)) for extreme in (min, max))
-        if counts.max() > _DENSER * most:
+        if counts.max() > math.prod(self._most_seen()):
             say(
                 f"Training had {most} readings a case, so the net sees random parts of this record."
             )

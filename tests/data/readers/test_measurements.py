@@ -68,8 +68,8 @@ def test_sensors_by_coordinates_with_cases_channels_and_times(table):
     model = {"channel_names": ["u", "v"], "times": [0, 0.5, 1], "gaps": True}
     coordinates = {"lon": [0, 10, 20, 30], "lat": [3, 2, 1]}
     end = read_end_states(path, (2, 4, 3), coordinates=coordinates, **model)
-    assert measured(end.states) == {(0, 2, 0, 0, 2): 7, (1, 1, 1, 2, 0): 1.5}
-    assert "at most 0.04 cells" in end.notes[0] and "the cases are 2, 10" in end.layout
+    assert measured(end.states) == {(1, 2, 0, 0, 2): 7, (0, 1, 1, 2, 0): 1.5}
+    assert "at most 0.04 cells" in end.notes[0] and end.cases == [10, 2]
 
 
 def test_vectors_are_matched_by_name(table):

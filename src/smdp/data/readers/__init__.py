@@ -18,10 +18,13 @@ from smdp.data.readers.checks import Gaps, check_finite, frame_spacing, without_
 from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.end_states import EndStates, read_end_states
 from smdp.data.readers.folder import read_path
+from smdp.data.readers.table import read_table
 from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
+from smdp.labels.columns import is_clock
 from smdp.labels.decoding import decoded, is_xarray
 from smdp.labels.dimensions import LETTERS, fault_of_axes
+from smdp.labels.headers import from_frame
 from smdp.labels.missing import IntegerMarkers
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
@@ -42,9 +45,10 @@ def read(
 ) -> Trajectories:
     """The trajectories (cases, time, channels, *grid) in `source`.
 
-    `source` is a file or folder, an xarray Dataset or DataArray, an array or tensor in that order,
-    or trajectories. `key` picks an array, or lists the channels. `axes` names the stored axes, as
-    in "nxyt": n cases, t time, c channels, x, y and z grid. It sets a benchmark's layout aside.
+    `source` is a file or folder, an xarray Dataset or DataArray, a DataFrame, an array or tensor in
+    that order, or trajectories. `key` picks an array, or lists the channels. `axes` names the
+    stored axes, as in "nxyt": n cases, t time, c channels, x, y and z grid. It sets a benchmark's
+    layout aside.
 
     The result is lazy. It has `shape`, `times`, `channel_names`, `parameters` and `layout`, and
     `read(case)` and `context(case)` give arrays. Gaps are NaN.
@@ -63,6 +67,8 @@ def read(
         name = Path(f"The {type(source).__name__}")
         group = Group(decoded(source), keys, "xarray", [])
         stored = in_time_order(read_dataset(group, name, axes, ""))
+    elif _is_table(source, axes):
+        stored = in_time_order(read_table(from_frame(source), keys, axes, "", alone=True))
     elif keys or (axes and isinstance(source, Trajectories)):
         what = "key" if keys else "axes"
         raise SmdpError(f"{what}= does not apply to a {type(source).__name__}. Leave it out.")
@@ -76,6 +82,12 @@ def open_trajectories(
 ) -> Trajectories:
     """`read` for a file or a folder."""
     return read(path, key, axes)
+
+
+def _is_table(source: Any, axes: str | None) -> bool:
+    """Whether it is a DataFrame with named columns, unless `axes` takes it for a bare array."""
+    names = [name for name in getattr(source, "columns", ()) if isinstance(name, str)]
+    return bool(names) and (axes is None or any(is_clock(n) or n == "case" for n in names))
 
 
 def _in_memory(source: Any, axes: str | None) -> Trajectories:

@@ -9,6 +9,7 @@ import numpy as np
 from smdp.data.readers.archive import Archive, Array, Keys, Refused
 from smdp.data.readers.checks import is_even
 from smdp.data.readers.fields import Field, FieldTrajectories, read_vector
+from smdp.labels.cases import as_parameter
 from smdp.labels.dimensions import CASE
 from smdp.labels.layout import default_labels
 
@@ -181,7 +182,7 @@ def _add_numbers(
     elif array.size == 1:
         result.constants[short] = float(array.read().real.item())
     elif per_case and (list(sizes.values()).count(cases) == 1 or _PARAMETER.fullmatch(short)):
-        result.parameters[short] = read_vector(archive, name)
+        result.parameters[short] = as_parameter(archive[name].read())
     elif array.ndim == 2 and array.shape[0] == cases and short.lower().startswith("param"):
-        columns = read_vector(archive, name).reshape(cases, -1).T
+        columns = as_parameter(archive[name].read()).reshape(cases, -1).T
         result.parameters |= {f"{short}_{i}": column for i, column in enumerate(columns)}

@@ -10,6 +10,7 @@ from smdp.data.readers.archive import Array, Index, unused_note
 from smdp.data.readers.fields import Field, FieldTrajectories, Stored, shared_times
 from smdp.data.readers.xarray_file import Close, Group
 from smdp.labels.calendars import clock_of, read_clock
+from smdp.labels.cases import as_parameter
 from smdp.labels.dimensions import LETTERS, VERSIONS, failure
 from smdp.labels.layout import describe, describe_channels, names_of
 from smdp.labels.missing import storage_of, valid_values
@@ -83,12 +84,12 @@ def read_dataset(
     statics = [name for name in roles.statics if result.add_static(field(name), name in stated)]
     labels["context"], used = describe_channels(dataset, roles, statics), roles.fields + statics
     for name in roles.parameters:
-        values = dataset[name].values.real.astype(np.float64).ravel()
+        values = as_parameter(dataset[name].values)
         if name == "dt" and times is None and np.ptp(values) == 0:
-            result.times = values[0] * np.arange(result.shape[1])
+            result.times = float(values[0]) * np.arange(result.shape[1])
             result.notes.append(f"Took dt = {values[0]:g} as the time from frame to frame.")
         elif len(values) == 1 and not (name in stated and len(result) == 1):
-            result.constants[name] = values[0]
+            result.constants[name] = float(values[0])
             continue
         else:
             result.parameters[name] = values

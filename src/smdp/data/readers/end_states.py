@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from smdp.data.readers.state_arrays import Shape, guess_axes, state_axes, state_
 from smdp.data.readers.table import read_vectors
 from smdp.data.readers.text_file import UNMEASURED, as_archive, read_grid
 from smdp.data.readers.xarray_file import naming, open_group
+from smdp.labels.cases import case_names
 from smdp.labels.dimensions import TIME, VERSIONS
 from smdp.labels.domain import Coordinates, Domain
 from smdp.labels.headers import from_text
@@ -29,6 +31,7 @@ from smdp.labels.inputs import aligned, alignment_of, from_xarray
 from smdp.labels.layout import Labels
 from smdp.labels.readings import holds_readings, in_model_terms, read_readings
 from smdp.labels.snapping import snap
+from smdp.labels.table_times import find_times, time_columns
 from smdp.labels.text import Text, read_text
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
@@ -45,6 +48,7 @@ class EndStates:
         parameters: (cases,) by name. A single number in the file serves every case.
         labels: names, units and coordinates, for `smdp.labels.to_xarray`.
         sigma: (cases, channels), the noise of the readings, if a table of sensors gives it.
+        cases: their names, if a table gives any.
     """
 
     states: np.ndarray
@@ -54,6 +58,7 @@ class EndStates:
     labels: Labels | None = None
     notes: list[str] = field(default_factory=list)
     sigma: np.ndarray | None = None
+    cases: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,8 @@ def read_end_states(
     times: ArrayLike | None = None,
     trained: Labels | None = None,
     domain: Domain | None = None,
+    start: Any = None,
+    noise: bool = True,
 ) -> EndStates:
     """The states in a file of states, a text table, or the last frames of trajectories.
 
@@ -100,14 +107,19 @@ def read_end_states(
         times: (span + 1,), the times of the frames, if it takes measurements along the way.
         trained: the labels of the training data, to whose order and units the states are brought.
         domain: all that a table is read by, which also has units and periodic axes.
+        start: the date of the initial state, for a table of sensors with dates.
+        noise: whether such a table's own noise is read.
     """
     path, shape = user_path(path), tuple(state_shape)
     frames = None if times is None else np.asarray(times, np.float64)
     axes = None if axes is None else str(axes)
+    domain = domain or Domain(shape, channel_names, coordinates, frames)
     want = _Request(
         path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames, trained
     )
-    if kind := labelled_format(path):
+    if start is not None:  # It means nothing to any other input.
+        found = _from_sensors(want, path, domain, start, noise)
+    elif kind := labelled_format(path):
         found = _from_labelled(want, kind)
     elif path.is_dir() and not is_zarr(path):
         found = _last_frames(read_path(path, want.keys, axes, ""), want)
@@ -115,13 +127,14 @@ def read_end_states(
         known = read_benchmark(archive, want.keys) if axes is None else None
         found = _last_frames(known or _from_arrays(archive, want), want)
     else:
-        found = _from_text(want, domain or Domain(shape, channel_names, coordinates, frames))
+        found = _from_text(want, domain, noise)
     fix = f"Replace the value. {UNMEASURED}"
     for case, states in enumerate(found.states):
-        where = f"case {case}" + ", frame {}" * (states.ndim > len(shape))
+        name = found.cases[case] if found.cases else case
+        where = f"case {name}" + ", frame {}" * (states.ndim > len(shape))
         require_finite(states.reshape(-1, *shape), path, where, gaps, nan_fix=fix)
         if np.isnan(states).all():
-            raise SmdpError(f"{path}: case {case} has no measured value. Leave that case out.")
+            raise SmdpError(f"{path}: case {name} has no measured value. Leave that case out.")
     if found.context is not None:
         require_finite(found.context, path, "the context of case {}")
     require_parameters(found.parameters, path)
@@ -208,7 +221,7 @@ def _last_frames(source: Stored, want: _Request) -> EndStates:
     return EndStates(states, context, layout, parameters, labels, notes)
 
 
-def _from_text(want: _Request, domain: Domain) -> EndStates:
+def _from_text(want: _Request, domain: Domain, noise: bool) -> EndStates:
     """A grid of numbers, or a table whose header names places or channels."""
     if (text := read_text(want.path)) is None:
         raise unknown_format(want.path)
@@ -222,19 +235,31 @@ def _from_text(want: _Request, domain: Domain) -> EndStates:
         table = from_text(text) if want.axes is None else None
     except SmdpError as error:
         raise (fault or error) from None
-    others = [n for n in table.cells if n not in (want.channel_names or ())] if table else []
-    if table and vector and want.times is None and table.times(others):
+    others = [n for n in table.names if n not in (want.channel_names or ())] if table else []
+    if table and vector and want.times is None and find_times(table, others):
         table, named = in_model_terms(table, domain) if not want.keys else (table, want.keys)
-        return _last_frames(read_vectors(table, named, None, ""), want)
+        vectors = read_vectors(table, named, None, "", sort=False)
+        names, vectors.labels = case_names(vectors.labels), None
+        return replace(_last_frames(vectors, want), cases=None if names is None else list(names))
     if table and holds_readings(table, domain):
-        if want.keys:
-            raise SmdpError(f"{want.path} is a table of sensors, which has no key. Leave key= out.")
-        readings = read_readings(table, domain)
-        states, sigma, notes = snap(readings, domain)
-        return EndStates(states, None, readings.layout, notes=readings.notes + notes, sigma=sigma)
-    if fault:
-        raise fault
-    return _last_frames(_from_grid(text, want), want)
+        return _from_sensors(want, table, domain, None, noise)
+    try:
+        if fault:
+            raise fault
+        return _last_frames(_from_grid(text, want), want)
+    except SmdpError:
+        if table and want.gaps and (table.find("station") or time_columns(table, others)):
+            return _from_sensors(want, table, domain, None, noise)  # It names what is missing.
+        raise
+
+
+def _from_sensors(want: _Request, table: Any, domain: Domain, start: Any, noise: bool) -> EndStates:
+    if want.keys or want.axes:
+        raise SmdpError(f"{want.path} is read as a table of sensors. Leave key= and axes= out.")
+    readings = read_readings(table, domain, start, noise)
+    states, sigma, notes = snap(readings, domain)
+    notes = readings.notes + notes
+    return EndStates(states, None, readings.layout, notes=notes, sigma=sigma, cases=readings.names)
 
 
 def _from_grid(text: Text, want: _Request) -> Stored:

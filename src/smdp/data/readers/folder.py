@@ -22,8 +22,7 @@ from smdp.data.readers.frames import is_scene, read_frames, read_scene, refuse_i
 from smdp.data.readers.joined import Chained, Joined
 from smdp.data.readers.layouts import read_benchmark
 from smdp.data.readers.plain import Reading, read_plain, settle
-from smdp.data.readers.points import read_points
-from smdp.data.readers.table import read_vectors
+from smdp.data.readers.table import read_table
 from smdp.data.readers.text_file import as_archive, read_grid
 from smdp.data.readers.xarray_file import open_group
 from smdp.labels.headers import from_text
@@ -57,8 +56,7 @@ def _open(path: Path, keys: Keys, axes: str | None, prefix: str, alone: bool) ->
     if path.suffix.lower() in _DATA_SUFFIXES or (text := read_text(path)) is None:
         raise unknown_format(path)
     if table := from_text(text, names_points=axes is None):
-        fields = read_points(table, keys, prefix, alone) if axes is None else None
-        return fields or read_vectors(table, keys, axes, prefix)
+        return read_table(table, keys, axes, prefix, alone)
     return as_archive(path, *read_grid(text, True, lambda shape: True), prefix)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from smdp.data.readers.archive import Archive, reading
 from smdp.data.readers.numpy_file import open_npy, open_npz
 from smdp.data.readers.xarray_file import open_bare_zarr, require_complete_classic, zarr_arrays
+from smdp.labels.text import other_table
 from smdp.support.errors import SmdpError
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -65,6 +66,8 @@ def labelled_format(path: Path) -> str | None:
 
 
 def unknown_format(path: Path) -> SmdpError:
+    if other := other_table(path):
+        return other
     return SmdpError(f"{path} has an unknown format. Unpack it, or save it as {KNOWN_FORMATS}.")
 
 

@@ -16,6 +16,7 @@ from smdp.data.readers.fields import (
     read_vector,
     read_vectors,
 )
+from smdp.labels.cases import as_parameter
 from smdp.support.errors import SmdpError
 
 FORMAT = "smdp-trajectories"
@@ -44,6 +45,6 @@ def read_native(archive: Archive, keys: Keys) -> Stored | None:
     )
     for name in sorted(archive.arrays):
         if name.startswith("parameters/"):
-            result.parameters[name.removeprefix("parameters/")] = read_vector(archive, name)
+            result.parameters[name.removeprefix("parameters/")] = as_parameter(archive[name].read())
     result.label(read_vectors(archive, {axis: f"coordinates/{axis}" for axis in grid}))
     return result

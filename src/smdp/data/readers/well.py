@@ -14,9 +14,9 @@ from smdp.data.readers.fields import (
     Stored,
     grid_axes,
     read_times,
-    read_vector,
     read_vectors,
 )
+from smdp.labels.cases import as_parameter
 
 _GROUPS = ("t0_fields", "t1_fields", "t2_fields")
 _TIME = "dimensions/time"
@@ -61,7 +61,7 @@ def read_well(archive: Archive, keys: Keys) -> Stored | None:
         group, _, name = path.partition("/")
         usable = group == "scalars" and not isinstance(array, Refused)
         if usable and not archive.attributes(path).get("time_varying", array.ndim > 1):
-            values = read_vector(archive, path)
+            values = as_parameter(archive[path].read())
             result.parameters[name] = np.broadcast_to(values, len(result)).copy()
     return result
 

@@ -1,0 +1,47 @@
+"""The names of an input's cases, and arguments that have a value for each of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from smdp.labels.layout import Labels, coordinate
+from smdp.support.errors import SmdpError
+
+
+def with_cases(labels: Labels, names: Sequence[Any] | None) -> Labels:
+    """The labels of an input whose cases have these names, if they have any."""
+    if names is None:
+        return labels
+    named = coordinate(["case"], np.asarray(names), {})
+    return labels | {"case": "case", "coords": labels["coords"] | {"case": named}}
+
+
+def case_names(labels: Labels | None) -> np.ndarray | None:
+    """The names (cases,) that an input gave its cases, if any."""
+    about = labels["coords"].get(labels["case"]) if labels else None
+    return None if about is None else np.array(about["values"], about["dtype"])
+
+
+def as_parameter(values: np.ndarray) -> np.ndarray:
+    """A number for each case (cases,). Integers stay integers, as a solver may count with them."""
+    return values.real.astype(np.int64 if values.dtype.kind in "iub" else np.float64).ravel()
+
+
+def is_by_name(values: Any) -> bool:
+    """Whether `values` is a mapping, or a pandas Series whose index does not just count."""
+    if type(values).__name__ == "Series":
+        return list(values.index) != list(range(len(values)))
+    return isinstance(values, Mapping)
+
+
+def for_each_case(values: Any, names: Sequence[Any], argument: str) -> Any:
+    """Values that are given by the cases' names, as a list in their order; others unchanged."""
+    if not is_by_name(values):
+        return values
+    found = {str(name): value for name, value in values.items()}
+    for name in map(str, names):
+        if name not in found:
+            known = ", ".join(list(found)[:8])
+            raise SmdpError(f"{argument} has no entry for case {name}, only for {known}. Add it.")
+    return [found[str(name)] for name in names]

@@ -1,0 +1,116 @@
+"""The measured values in a table, without what only stands in for one, and their noise."""
+
+import re
+
+import numpy as np
+
+from smdp.labels.columns import CENSORED, DETECTION_LIMIT, NOT_DETECTED, Columns, bare_name
+from smdp.labels.domain import Domain, in_unit
+from smdp.support.errors import warn
+
+# What loggers and agencies write for "no value": 99.0, -999.99, -9.9, -6999, -888.8, 1e20.
+_FILL = re.compile(
+    r"-?(99+(\.9+)?|[678]999|888+(\.8+)?|3276[78]|65535|.*e\+[23]\d)|-9(\.9+)?|-9\.9+e\+.*"
+)
+_REMARK_WORDS = re.compile(r"remarks?|flags?|qual(ifier)?s?|codes?|notes?|comments?|^r(?=\d)|_cd$")
+_CENSORING = re.compile(r"(is_)?censor\w*|below_?(lo[dq]|m?dl|detection\w*)|non_?detects?")
+_NOISE_REACH = 5  # standard deviations
+
+
+def read_values(
+    table: Columns,
+    column: str,
+    noise: str | None,
+    unit_column: str | None,
+    rows: np.ndarray,
+    channel: int,
+    domain: Domain,
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those of `rows` that have a reading in `column`, their values and their noise.
+
+    Both are in the unit of the model's channel. Without a column `noise`, the noise is 0.
+    """
+    table, wanted = table.take(rows), domain.channel_attrs(channel)
+    stated, units = table.quantities(column)
+    if unit_column:
+        units = np.where(units == "", table.frame[unit_column].fillna("").astype(str), units)
+    read = np.flatnonzero(~np.isnan(stated))
+    values = in_unit(table, column, read, stated, units, wanted, notes)
+
+    low, high = (-np.inf, np.inf) if domain.bounds is None else domain.bounds[:, channel]
+    outside = np.maximum(low - values, values - high)
+    excess = outside - (high - low)
+    # A heuristic: 999.9 can be a pressure and -9.9 a temperature, so those must be far outside.
+    blatant = (stated[read] <= -99) | (stated[read] >= 9999)
+    fills = np.where(blatant, outside, excess) > 0
+    fills[fills] = [bool(_FILL.fullmatch(f"{x:.7g}")) for x in stated[read[fills]]]
+    if fills.any():
+        first = read[fills.argmax()]
+        warn(
+            f"{table.source}: {fills.sum()} reading(s) of {column} are left out as fill values, "
+            f"such as {table.shown(column, first)} in {table.row(first)}. They lie outside the "
+            "training range."
+        )
+    read, values, excess = read[~fills], values[~fills], excess[~fills]
+
+    sigma = np.zeros(len(read))
+    if noise and len(read):
+        sigma = _noise(table.take(read), column, noise, units[read], wanted)
+    if (far := excess > _NOISE_REACH * sigma).any():
+        first = read[far.argmax()]
+        warn(
+            f"{table.source}: {far.sum()} reading(s) of {column} lie far outside the training "
+            f"range, such as {table.shown(column, first)} in {table.row(first)}. Check their unit, "
+            "and empty the cells that stand for no value."
+        )
+    return rows[read], values, sigma
+
+
+def refuse_detection_limits(table: Columns, column: str, unused: list[str]) -> None:
+    """Raise if a remark in one of the `unused` columns says that a value is only a bound."""
+    for name in unused:
+        if _is_about_another(table, name, column):
+            continue
+        cells = table.frame[name]
+        marks = [word for word in table.words(name) if _is_bound(word)]
+        if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
+            marks += filter(NOT_DETECTED.fullmatch, table.words(name))  # Elsewhere ND is a state.
+        marked = cells.isin(marks).to_numpy()
+        if _CENSORING.fullmatch(bare_name(name)):
+            marked = marked | cells.isin([1, "True", "TRUE", "true", "yes", "Y"]).to_numpy()
+        if marked.any():
+            row = marked.argmax()
+            raise table.error(row, f"{table.shown(name, row)!r} in {name} {DETECTION_LIMIT}")
+
+
+def _is_bound(remark: str) -> bool:
+    """As "<", "<0.5" and "<LOD" are, and "<5 min after rain" is not."""
+    return bool(CENSORED.fullmatch(remark)) and not re.search(r"\d\s+[a-z]", remark)
+
+
+def _is_about_another(table: Columns, remark: str, column: str) -> bool:
+    """Whether a remark has the name of another quantity than `column`, as no3_flag has."""
+    stem = _REMARK_WORDS.sub("", bare_name(remark)).strip("_")
+    others = [n for n in table.names if n not in (remark, column) and not table.is_label(n)]
+
+    def has_stem(name: str) -> bool:
+        return bool(re.search(rf"(^p?|_){re.escape(stem)}(_|$)", bare_name(name)))
+
+    return bool(stem) and not has_stem(column) and any(map(has_stem, others))
+
+
+def _noise(table: Columns, column: str, noise: str, units: np.ndarray, wanted: dict) -> np.ndarray:
+    """The noise of each row's value, which is in `units`."""
+    sigma, own = table.quantities(noise)
+    if (wrong := ~(sigma > 0)).any():
+        cause = f"{noise} is {table.shown(noise, wrong.argmax())}"
+        raise table.error(
+            wrong.argmax(), f"{cause}. Give each reading a noise above 0, or pass sigma=."
+        )
+    if (relative := (own == "%") & (units != "%")).any():
+        raise table.error(relative.argmax(), f"{noise} is in %. Give it in the unit of {column}.")
+    wanted = wanted | {"units": wanted.get("units") or min(units)}
+    wanted["units_metadata"] = "temperature: difference"
+    own = np.where(own == "", units, own)
+    return in_unit(table, noise, np.arange(len(table)), sigma, own, wanted, [])
