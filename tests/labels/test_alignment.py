@@ -253,6 +253,14 @@ def test_a_file_for_each_frame_is_aligned(tmp_path):
         ("%", "1", (0.01, 0)),
         ("g/kg", "kg kg-1", (1e-3, 0)),
         ("PSU", "1e-3", (1, 0)),
+        ("psu", "1", (1, 0)),
+        ("1", "PSS-78", (1, 0)),
+        ("ppb", "ppm", (1e-3, 0)),
+        ("Parts per billion", "mol mol-1", (1e-9, 0)),
+        ("ppmv", "1e-9", (1000, 0)),
+        ("ppt", "ppb", (1e-3, 0)),
+        ("Micrograms/cubic meter (LC)", "kg m-3", (1e-9, 0)),
+        ("ppm", "kg kg-1", None),
         ("degrees_east", "radians", (np.pi / 180, 0)),
         ("widgets", "Widgets", (1, 0)),
         ("", "K", (1, 0)),
@@ -268,6 +276,28 @@ def test_units(old, new, wanted):
             conversion({"units": old}, {"units": new}, "q")
     else:
         assert conversion({"units": old}, {"units": new}, "q") == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "offset"),
+    [
+        ({"units_metadata": "temperature: difference"}, 0),
+        ({"units_metadata": "temperature: on_scale", "long_name": "perturbation run"}, 273.15),
+        ({"standard_name": "air_temperature standard_error"}, 0),
+        ({"cell_methods": "time: range"}, 0),
+        ({"cell_methods": "time: mean"}, 273.15),
+    ],
+)
+def test_cf_says_which_temperature_is_a_difference(attrs, offset):
+    assert conversion({"units": "degC"}, {"units": "K"} | attrs, "q") == (1, offset)
+
+
+def test_salinity_is_never_off_by_a_thousand():
+    practical = {"units": "1", "standard_name": "sea_water_practical_salinity"}
+    for unit in ("psu", "1e-3", "0.001", "ppt"):
+        assert conversion({"units": unit}, practical, "q") == (1, 0)
+    with pytest.raises(smdp.SmdpError, match="1e-3"):
+        conversion({"units": "1e-3"}, {"units": "1"}, "salinity")
 
 
 def test_a_difference_of_temperatures_has_no_offset():

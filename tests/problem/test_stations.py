@@ -105,3 +105,30 @@ def test_times_are_on_the_clock_of_the_training_data():
     np.testing.assert_allclose(table.value, table.t, atol=1e-4)
     frames = stations.read_table(table, None, states).places[..., 1]
     assert frames.min() >= 2 and frames.max() <= 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cubic_is_read_exactly_on_an_uneven_grid(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(0.1, 1, 9).cumsum(), -rng.uniform(0.1, 1, 6).cumsum()
+    layout = Layout([1, 9, 6], 1.0, 1, periodic=[False] * 2, coordinates={"x": x, "y": y})
+    stations = Stations(30, sigma=1e-12).settle(layout)
+    cubic = torch.tensor(x[:, None] ** 3 - x[:, None] * y**2)[None, None, None]
+    table = stations.write(stations.measure(cubic, rng))
+    np.testing.assert_allclose(table.value, table.x**3 - table.x * table.y**2, atol=1e-8)
+    read = stations.read_table(table, None, cubic)
+    torch.testing.assert_close(stations(cubic, read.places), read.values, atol=1e-6, rtol=0)
+
+
+def test_an_uneven_ring_is_read_across_its_seam():
+    even = np.arange(40) / 40
+    x = even + 0.05 * np.sin(2 * np.pi * (even + 1 / 80))
+    stations = Stations(1, sigma=1).settle(
+        Layout([1, 40], 1.0, 1, periodic=[True], coordinates={"x": x})
+    )
+    wave = torch.tensor(np.sin(2 * np.pi * x))[None, None, None]
+    places = np.linspace(-0.2, 1.2, 57)
+    read = stations.read_table(
+        pd.DataFrame({"x": places, "value": np.sin(2 * np.pi * places)}), 1, wave
+    )
+    torch.testing.assert_close(stations(wave, read.places), read.values, atol=2e-3, rtol=0)

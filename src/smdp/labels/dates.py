@@ -132,7 +132,8 @@ def from_days(days: np.ndarray, calendar: str | None, fail: Fail) -> Dates:
     if None in numbers:
         row = min(first for first, n in zip(firsts, numbers, strict=True) if n is None)
         named = "" if calendar == GREGORIAN else f" of the training data's calendar, {calendar}"
-        raise fail(row, "{:04g}-{:02g}-{:02g} is no date{}. Correct it.".format(*days[row], named))
+        year, month, day = days[row]
+        raise fail(row, f"{year:04g}-{month:02g}-{day:02g} is no date{named}. Correct it.")
     return Dates(EPOCH + np.array(numbers)[index.ravel()] * DAY, None, calendar)
 
 
@@ -274,7 +275,7 @@ def _day_number(day: Any, calendar: str) -> int | None:
     if any(part % 1 or abs(part) > 9999 for part in day):
         return None
     try:
-        date = cftime.datetime(*map(int, day), calendar=calendar)
+        date = cftime.datetime(int(day[0]), int(day[1]), int(day[2]), calendar=calendar)
     except ValueError:
         return None
     return int(cftime.date2num(date, _SINCE_1970, calendar))

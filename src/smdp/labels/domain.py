@@ -22,7 +22,9 @@ _EARTH = {
     "east": ("lon", "longitude", "long", "lng", "dec_long_va"),
     "north": ("lat", "latitude", "dec_lat_va"),
 }
-_DEGREES = re.compile(r"(?:°|º|deg\w*?)?[ _]?(?:([ensw])(?:ast|orth|outh|est)?)?", re.I)
+_DEGREES = re.compile(
+    r"(?:°|º|(?:decimal[ _])?deg(?:rees?|(?-i:s))?)?[ _]?(?:([ensw])(?:ast|orth|outh|est)?)?", re.I
+)
 
 
 @dataclass(frozen=True)

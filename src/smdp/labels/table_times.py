@@ -209,7 +209,7 @@ def _time_of_day(table: Columns, daily: list[str], parts: TimeColumns) -> TimeCo
         return {"of_day": daily[0]}
     if "hhmm" in parts:
         return {"hhmm": parts["hhmm"]}
-    found = {}
+    found: TimeColumns = {}
     for role in _A_DAY:  # Without the hour, min and mm are more likely measured values.
         if role in parts and (role == "hour" or found or clock_kind(parts[role])):
             found[role] = parts[role]

@@ -1,7 +1,7 @@
 """Checking what a caller says of the cases: the measurement, the context and the parameters."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -61,14 +61,13 @@ def given_problem(
 ) -> tuple[Problem, Labels, torch.device]:
     """The problem that a caller poses, with the labels and the device that its result takes."""
     operator, labels = model.operator, model.layout.training_labels()
-    device, read = torch.device("cpu"), operator.read
+    device = torch.device("cpu")
     domain = table_domain(model) if is_table(y) else None
     if start is not None and domain is None:
         raise SmdpError("start= dates the initial state for a table of readings. Leave it out.")
     if isinstance(y, Measurement):
         device = y.values.device
     elif is_table(y):
-        read = operator.read_table
         if domain is not None:
             y = read_readings(y, domain, start, noise=reads_noise(model, sigma))
             labels = with_cases(labels, y.names)
@@ -91,7 +90,7 @@ def given_problem(
     names = () if named is None else tuple(map(str, named))
     parameters = parameters and by_case(parameters, labels)
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
-    measurement = _checked(model, _measurement(model, read, y, sigma), names).map(torch.clone)
+    measurement = _checked(model, _measurement(model, y, sigma), names).map(torch.clone)
     context = checked_context(model, context, parameters, measurement.values)
     dynamics = model.dynamics(None if context is None else context.clone())
     return Problem(dynamics, operator, measurement, span, names=names), labels, device
@@ -124,17 +123,16 @@ def warn_of_order(
             )
 
 
-def _measurement(
-    model: Components, read: Callable[..., Measurement], y: Any, sigma: Any
-) -> Measurement:
+def _measurement(model: Components, y: Any, sigma: Any) -> Measurement:
     operator, like = model.operator, model.middle.to(model.dtype)
     if SIGMA in model.layout.unknown:
         if sigma is not None:
             raise SmdpError("This model infers the noise level. Leave sigma out.")
         sigma = operator.sigma_bounds.mean(0)  # only to begin with
-    measurement = (
-        y.map(lambda x: x.to(like)) if isinstance(y, Measurement) else read(y, sigma, like)
-    )
+    if isinstance(y, Measurement):
+        measurement = y.map(lambda x: x.to(like))
+    else:
+        measurement = (operator.read_table if is_table(y) else operator.read)(y, sigma, like)
     if SIGMA in model.layout.unknown:
         return measurement._replace(sigma=sigma.to(like)[operator.channel_of(measurement)])
     return measurement

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from smdp import SmdpError
 from smdp.data.readers import read, read_end_states
 
 X, Y = np.meshgrid(0.5 * np.arange(1, 6), -0.25 * np.arange(4)[::-1], indexing="ij")
@@ -99,3 +100,33 @@ def test_identifiers_noise_and_footers_are_no_channels(tmp_path):
 def test_the_last_row_of_vectors_is_matched_by_name_and_unit(tmp_path):
     (path := tmp_path / "a.csv").write_text("step,B [cm],a\n1,300,1\n0,200,1\n")
     assert_allclose(read_end_states(path, (2,), channel_names=["a", "b [m]"]).states, [[1, 3]])
+
+
+@pytest.mark.parametrize("place", ["x", "depth", "y"])
+@pytest.mark.parametrize("options", [{}, {"axes": "tx"}, {"key": "c"}])
+def test_a_long_table_on_a_line(place, options, tmp_path):
+    rng = np.random.default_rng(0)
+    c, kappa = rng.normal(size=(3, 4, 1, 6)), rng.uniform(1, 2, 3)
+    days = pd.date_range("2024-01-01", periods=30)
+    rows = [(n, days[9 * n + t], x / 4, kappa[n], c[n, t, 0, x]) for n, t, x in np.ndindex(3, 4, 6)]
+    frame = pd.DataFrame(rows, columns=["case", "date", place, "kappa", "c"])
+    frame.sample(frac=1, random_state=0).to_csv(tmp_path / "a.csv", index=False)
+    for data in (read(tmp_path / "a.csv", **options), read(frame, **options)):
+        assert_array_equal([data.read(n) for n in range(3)], c)
+        assert_array_equal(data.parameters["kappa"], kappa)
+        assert_allclose(data.times, range(4))
+
+
+def test_a_parameter_is_no_cell_but_a_fixed_boundary_is():
+    rng = np.random.default_rng(0)
+    c, kappa = rng.normal(size=(3, 4, 1, 3)), rng.uniform(1, 2, 3)
+    c[..., 0] = kappa[:, None, None] ** 2
+    rows = [(n, t, kappa[n], *c[n, t, 0]) for n, t in np.ndindex(3, 4)]
+    data = read(pd.DataFrame(rows, columns=["case", "t", "kappa", "c0", "c1", "c2"]), axes="tx")
+    assert_array_equal([data.read(n) for n in range(3)], c)
+    assert_array_equal(data.parameters["kappa"], kappa)
+    frame = pd.DataFrame(rows, columns=["case", "t", "kappa", "inlet", "middle", "outlet"])
+    with pytest.raises(SmdpError, match=r"kappa .* could be a parameter or a cell"):
+        read(frame, axes="tx")
+    data = read(frame, key=["inlet", "middle", "outlet"], axes="tx")
+    assert (data.shape, list(data.parameters)) == (c.shape, ["kappa"])
