@@ -28,16 +28,17 @@ def as_parameter(values: np.ndarray) -> np.ndarray:
     return values.real.astype(np.int64 if values.dtype.kind in "iub" else np.float64).ravel()
 
 
-def is_by_name(values: Any) -> bool:
-    """Whether `values` is a mapping, or a pandas Series whose index does not just count."""
+def is_by_name(values: Any, names: Sequence[Any]) -> bool:
+    """Whether `values` is a mapping, or a pandas Series whose index does not just number rows."""
     if type(values).__name__ == "Series":
-        return list(values.index) != list(range(len(values)))
+        named = set(map(str, names)) <= set(map(str, values.index))
+        return named or values.index.dtype.kind not in "iu"
     return isinstance(values, Mapping)
 
 
 def for_each_case(values: Any, names: Sequence[Any], argument: str) -> Any:
     """Values that are given by the cases' names, as a list in their order; others unchanged."""
-    if not is_by_name(values):
+    if not is_by_name(values, names):
         return values
     found = {str(name): value for name, value in values.items()}
     for name in map(str, names):

@@ -116,7 +116,8 @@ def warn_of_order(
         return
     given = {"context": context, "sigma": sigma, **(parameters or {})}
     for key, values in given.items():
-        if not (is_by_name(values) or is_xarray(values)) and np.shape(values)[:1] == (len(names),):
+        named = is_by_name(values, names) or is_xarray(values)
+        if not named and np.shape(values)[:1] == (len(names),):
             warn(
                 f"{key} is taken in the order in which the table lists its cases, which is not "
                 f"sorted: {', '.join(map(str, names[:8]))}."
