@@ -1,0 +1,175 @@
+"""The prior of fields, and of any state that varies in more than a few directions."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from smdp.problem.prior.components import Components, best_components
+from smdp.problem.prior.marginals import Marginals
+from smdp.problem.prior.spectrum import Spectrum
+from smdp.problem.prior.stored import Stored
+from smdp.problem.prior.subspace import channel_units
+
+_LONGEST_LEARNED_AXIS = 256
+_MOST_COUPLED_CHANNELS = 8
+_POOLED_VALUES = 2**17  # of a channel, from which its distribution is fitted
+_PATCHES = 4  # independent ones that a field is taken to have, at least
+_WORTHWHILE = 0.01  # nats a value, for which a channel is transformed
+_SIGNIFICANT = 12  # times the share of the variance that a number explains by chance
+_FLATNESS = 1.2  # times a Gaussian's
+
+
+class Field(Stored):
+    """x = g(mean + v · slopes + unit · L u), where L Lᵀ is a `Spectrum` with `Components`.
+
+    v are the normal numbers of the few-number block, so that the field may depend on a parameter.
+    g is nothing for most channels, and maps normal scores to a skewed or bounded one.
+
+    Attributes:
+        mean: (channels, *grid).
+        unit: (channels, 1, ...).
+        drivers, slopes: the indices of the v that matter, and their effects (drivers, values).
+        transformed: the indices of the channels that have normal scores.
+    """
+
+    mean: Tensor
+    unit: Tensor
+    drivers: Tensor
+    slopes: Tensor
+    transformed: Tensor
+
+    def __init__(self, grid: Sequence[int], periodic: Sequence[bool]) -> None:
+        super().__init__()
+        self.components = Components()
+        self.spectrum = Spectrum(grid, periodic)
+        self.marginals = Marginals()
+
+    @classmethod
+    def fit(
+        cls, x: Tensor, v: Tensor, periodic: Sequence[bool], held: int, rng: Generator
+    ) -> tuple[Self, bool]:
+        """From fields (cases, channels, *grid) and their v (cases, numbers).
+
+        The first `held` cases choose the covariance, and tell whether the result fits.
+        """
+        field = cls(x.shape[2:], periodic)
+        field.transformed = torch.tensor(
+            [c for c in range(x.shape[1]) if held and _is_skewed(x[:, c], rng)], dtype=torch.long
+        )
+        if len(field.transformed):
+            field.marginals = _pooled_marginals(x[:, field.transformed], rng)
+        z = field._mapped(field.marginals.encode, x)
+        field.mean = z.mean(0)
+        field.unit = channel_units(z)
+        anomalies = (z - field.mean) / field.unit
+        field.drivers, field.slopes = _regression(anomalies.flatten(1), v)
+        anomalies = anomalies - (v[:, field.drivers] @ field.slopes).view_as(z)
+
+        basis: tuple[list[int], bool] = ([], False)
+        shrinkage = (0, 1.0)
+        fits = False
+        if held:
+            tested = anomalies[:held]
+            rest = anomalies[held:]
+            field.spectrum, basis = _best_spectrum(rest, tested, periodic)
+            modes = field.spectrum.encode(rest)
+            shrinkage = best_components(modes, field.spectrum.encode(tested))
+            field.components = Components.fit(modes, *shrinkage)
+            fits = field._looks_normal(tested)
+        field.spectrum = Spectrum.fit(anomalies, periodic, *basis)
+        field.components = Components.fit(field.spectrum.encode(anomalies), *shrinkage)
+        return field, fits
+
+    @property
+    def size(self) -> int:
+        return self.components.size if len(self.mean) else 0
+
+    def decode(self, u: Tensor, v: Tensor) -> Tensor:
+        anomalies = self.spectrum.decode(self.components.decode(u), len(self.mean))
+        anomalies = anomalies + (v[:, self.drivers] @ self.slopes).view_as(anomalies)
+        return self._mapped(self.marginals.decode, self.mean + self.unit * anomalies)
+
+    def encode(self, x: Tensor, v: Tensor) -> Tensor:
+        anomalies = (self._mapped(self.marginals.encode, x) - self.mean) / self.unit
+        anomalies = anomalies - (v[:, self.drivers] @ self.slopes).view_as(anomalies)
+        return self.components.encode(self.spectrum.encode(anomalies))
+
+    def _mapped(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """x with the transformed channels passed through a function of (values, channels)."""
+        if not len(self.transformed):
+            return x
+        chosen = x[:, self.transformed].movedim(1, -1)
+        mapped = function(chosen.flatten(0, -2)).reshape(chosen.shape)
+        return x.index_copy(1, self.transformed, mapped.movedim(-1, 1))
+
+    def _looks_normal(self, anomalies: Tensor) -> bool:
+        """Whether whitening leaves these held-out cases with a Gaussian's variance and flatness.
+
+        Fronts, puffs and filaments have Gaussian modes too. They show in space, where the whitened
+        field is nearly nothing in most places and huge in a few.
+        """
+        u = self.components.encode(self.spectrum.encode(anomalies))
+        if not u.numel():
+            return True
+        white = self.spectrum.synthesised(self.components.as_modes(u), len(self.mean))
+        variance = white.square().mean(0)
+        varies = variance > 1e-6 * variance.max()
+        flatness = (white.pow(4).mean(0) / variance.square())[varies].mean()
+        gaussian = 3 * len(u) / (len(u) + 2)
+        chance = 3 * math.sqrt(24 / u.numel())
+        return bool(flatness <= _FLATNESS * gaussian + chance and u.square().mean() <= 2)
+
+
+def _best_spectrum(
+    x: Tensor, held_out: Tensor, periodic: Sequence[bool]
+) -> tuple[Spectrum, tuple[list[int], bool]]:
+    """The likeliest spectrum, with its learned axes and whether its channels are coupled."""
+
+    def tried(learned: list[int], coupled: bool) -> tuple[float, Spectrum, tuple[list[int], bool]]:
+        spectrum = Spectrum.fit(x, periodic, learned, coupled)
+        return spectrum.log_likelihood(held_out), spectrum, (learned, coupled)
+
+    short = [axis for axis, cells in enumerate(x.shape[2:]) if cells <= _LONGEST_LEARNED_AXIS]
+    walled = [axis for axis in short if not periodic[axis]]
+    choices = dict.fromkeys([(), tuple(walled), tuple(short)])
+    best = max((tried(list(axes), False) for axes in choices), key=lambda found: found[0])
+    if 1 < x.shape[1] <= _MOST_COUPLED_CHANNELS:
+        best = max(best, tried(best[2][0], True), key=lambda found: found[0])
+    return best[1:]
+
+
+def _regression(anomalies: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns of v that explain more of the anomalies than chance does, and their slopes."""
+    v = v - v.mean(0)
+    explained = (v.T @ anomalies).square().sum(1) / v.square().sum(0)
+    drivers = (explained > _SIGNIFICANT * anomalies.square().mean(0).sum()).nonzero()[:, 0]
+    return drivers, torch.linalg.pinv(v[:, drivers]) @ anomalies
+
+
+def _is_skewed(x: Tensor, rng: Generator) -> bool:
+    """Whether one channel's cells (cases, *grid) are likelier as Gaussians after normal scores.
+
+    Each cell has its own mean and variance, so a Gaussian field with a trend stays as it is.
+    """
+    cells = x.reshape(len(x), -1)
+    cells = cells[:, (cells != cells[0]).any(0)]
+    if cells.shape[1] < 2:
+        return False
+    marginals = _pooled_marginals(cells[:, None], rng)
+    some = torch.randperm(cells.shape[1], generator=rng)[: max(2, _POOLED_VALUES // len(cells))]
+    cells = cells[:, some]
+    z = marginals.encode(cells.reshape(-1, 1))
+    narrowing = (cells.std(0) / z.reshape(cells.shape).std(0).clamp(min=1e-12)).log().mean()
+    return bool(narrowing - marginals.log_slope(z).mean() > _WORTHWHILE + 1 / len(cells))
+
+
+def _pooled_marginals(x: Tensor, rng: Generator) -> Marginals:
+    """Of each channel of x (cases, channels, *grid), over all cells."""
+    values = x.movedim(1, -1).flatten(0, -2)
+    if len(values) > _POOLED_VALUES:
+        some = values[torch.randint(len(values), (_POOLED_VALUES,), generator=rng)]
+        values = torch.cat([some, *values.aminmax(dim=0, keepdim=True)])
+    return Marginals.fit(values, rng, draws=min(len(values), _PATCHES * len(x)))
