@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from smdp.data.readers import read as read
     from smdp.data.simulate import simulate as simulate
     from smdp.data.starts import Starts as Starts
+    from smdp.inference.corrections.es_mda import ESMDA as ESMDA
+    from smdp.inference.corrections.rml import RML as RML
+    from smdp.inference.corrections.smc import SMC as SMC
     from smdp.method.physics import Physics as Physics
     from smdp.model.model import Model as Model
     from smdp.model.result import Inversion as Inversion
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
     from smdp.problem.function import Operator as Operator
     from smdp.problem.observation import Observation as Observation
     from smdp.problem.operator import ObservationOperator as ObservationOperator
+    from smdp.problem.prior import Prior as Prior
     from smdp.problem.problem import Problem as Problem
     from smdp.problem.simulator import Simulator as Simulator
     from smdp.problem.stations import Stations as Stations
@@ -31,6 +35,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
     "Covariance": "smdp.problem.covariance",
+    "ESMDA": "smdp.inference.corrections.es_mda",
     "Ensemble": "smdp.problem.ensemble",
     "GrowWindow": "smdp.training.curriculum",
     "Inversion": "smdp.model.result",
@@ -39,8 +44,11 @@ _HOMES = {
     "ObservationOperator": "smdp.problem.operator",
     "Operator": "smdp.problem.function",
     "Physics": "smdp.method.physics",
+    "Prior": "smdp.problem.prior",
     "Problem": "smdp.problem.problem",
+    "RML": "smdp.inference.corrections.rml",
     "ReverseModule": "smdp.training.module",
+    "SMC": "smdp.inference.corrections.smc",
     "Simulator": "smdp.problem.simulator",
     "SmdpError": "smdp.support.errors",
     "Starts": "smdp.data.starts",

@@ -39,3 +39,15 @@ def test_it_steps_back_from_nan_and_leaves_a_hopeless_or_solved_case_alone():
     start = torch.tensor([[9.0], [-1.0], [1.0]]).double()
     u, _ = minimised(lambda u: (u - u.log())[:, 0] + 50, start, 30)
     torch.testing.assert_close(u, torch.tensor([[1.0], [-1.0], [1.0]]).double(), atol=1e-4, rtol=0)
+
+
+def test_the_rows_that_are_kept_go_on_as_before():
+    def evaluate(u):
+        costs = rosenbrock(u := u.detach().requires_grad_())
+        return costs.detach(), torch.autograd.grad(costs.sum(), u)[0]
+
+    search, rows = BatchedLBFGS(evaluate, STARTS, STARTS.new_zeros(8)), torch.tensor([5, 2])
+    search.run(5)
+    search.keep(rows, evaluate)
+    search.run(5)
+    torch.testing.assert_close(search.u, minimised(rosenbrock, STARTS, 10)[0][rows])

@@ -6,8 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_HISTORY = 24
-
 
 class BatchedLBFGS:
     """Minimises a cost for each row of `u` (cases, ...), with one evaluation in an iteration.
@@ -18,10 +16,15 @@ class BatchedLBFGS:
     Args:
         evaluate: u → the costs (cases,) and their gradients. A cost may be NaN.
         expected: (cases,), about the least costs. They set the length of the first step.
+        history: how many steps it remembers for the curvature.
     """
 
     def __init__(
-        self, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], u: Tensor, expected: Tensor
+        self,
+        evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
+        u: Tensor,
+        expected: Tensor,
+        history: int = 24,
     ) -> None:
         self.evaluate, self.u = evaluate, u
         self.cost, self.gradient = self._at(u)
@@ -29,7 +32,7 @@ class BatchedLBFGS:
         gain = torch.maximum(self.cost - expected.view_as(self.cost), self.cost / 100)
         self.scale = (gain / _dot(self.gradient, self.gradient)).nan_to_num(0, 0)
         self.length = torch.ones_like(self.cost)
-        self.history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
+        self.history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=history)
 
     def run(self, iterations: int) -> None:
         for _ in range(iterations):
@@ -39,6 +42,14 @@ class BatchedLBFGS:
         """Go on with a cost that has changed a little. The curvature found so far is kept."""
         self.cost, self.gradient = self._at(self.u)
         self.length = torch.ones_like(self.cost)
+
+    def keep(self, rows: Tensor, evaluate: Callable[[Tensor], tuple[Tensor, Tensor]]) -> None:
+        """Go on with these rows only, whose costs `evaluate` gives."""
+        self.evaluate = evaluate
+        for name in ("u", "cost", "gradient", "scale", "length"):
+            setattr(self, name, getattr(self, name)[rows])
+        for i, (move, change, weight) in enumerate(list(self.history)):
+            self.history[i] = (move[rows], change[rows], weight[rows])
 
     def step(self) -> None:
         move = -self.length * self._direction()

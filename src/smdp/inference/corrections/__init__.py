@@ -1,0 +1,1 @@
+"""Corrections: steps that make samples agree with the readings, through the solver."""
