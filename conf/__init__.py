@@ -2,7 +2,7 @@
 
 from omegaconf import OmegaConf
 
-from smdp.training import defaults
+from smdp.support import defaults
 
 
 def _default(name: str) -> object:

@@ -11,7 +11,7 @@ seed: 0
 steps: null # frames to go back; null is the span that the model was trained on
 refine: 0 # steps of L-BFGS through the forward solver
 passes: null # 1 + the outer iterations; null is the model's default
-correct: null # fit each sample to the data through the solver; null is the model's default
+correct: null # fit the samples to the data: true, false, smc, rml or es_mda; null is the model's default
 check: true # run each sample forward, and say whether the case is like those of validation
 forecast: null # also write each sample's path, to this many frames past the end
 sigma: null # the measurement's noise; null is that of training

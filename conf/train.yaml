@@ -23,6 +23,8 @@ name: ${hydra:runtime.choices.experiment}
 seed: 0 # of the weights and the training draws; dataset.seed is the data's
 output_dir: ${hydra:runtime.output_dir}
 resume: null # a run folder
+compile: false # run each reverse step of training through torch.compile
+correct: null # the correction: smc, rml, es_mda or false; null chooses by a trial
 unknown: [] # the parameters to infer with the state, and sigma for the noise level
 
 windows:
@@ -64,6 +66,7 @@ calibration: # of the sampler's noise, on the validation split
   rounds: 0 # of rescaling the noise until the spread of whole rollouts matches their error
   rollout_cases: 32
   correct_cases: ${default:CORRECT_CASES} # on which the correction of samples is tried; 0 leaves it off
+  runs: ${default:CALIBRATION_RUNS} # of the solver, at which that trial stops
   check_cases: ${default:CHECK_CASES} # on which the check is calibrated; 0 gives no p-values
 
 hydra:

@@ -24,7 +24,7 @@ SAMPLES, FRESH_SEED = 4, 11
 
 def fresh_starts(model, cases):
     changes = {"dataset": {"seed": FRESH_SEED, "cases": {"test": cases}}}
-    splits = open_data(Recipe(merged(model.description.recipe, changes)))[0].splits
+    splits = open_data(Recipe(merged(model.recipe, changes)))[0].splits
     starts, _, contexts = zip(*splits.end_points("test", cases, model.middle), strict=True)
     return torch.cat(starts), None if contexts[0] is None else torch.cat(contexts)
 

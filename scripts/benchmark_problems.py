@@ -20,7 +20,7 @@ import pandas as pd
 import torch
 
 import smdp
-from smdp.inference.kalman import es_mda
+from smdp.inference.corrections.kalman import KalmanCorrection, updated
 from smdp.metrics import CRPS, SpreadOverSkill
 from smdp.systems import release
 from smdp.systems.heat import Heat
@@ -82,10 +82,8 @@ def run_release(arguments):
         for k, v in starts.parameters(range(200), rng).items()
     }
     prior = smdp.Ensemble(starts.draw(range(200), rng)[0][:, None], drawn)
-    smoothed = [
-        es_mda(problem.take(torch.tensor([i])), prior, model.flow.unknowns, generator, rounds=8)
-        for i in cases
-    ]
+    es_mda = KalmanCorrection(rounds=8, neighbours=None)
+    smoothed = [updated(es_mda, problem.take(torch.tensor([i])), prior, generator) for i in cases]
     found["es_mda"] = smdp.Ensemble.joined([e.take(rows, 0 * rows) for e in smoothed], len(rows))
 
     def quantities(ensemble):

@@ -43,7 +43,7 @@ def short_fit(monkeypatch):
         return fit(few, *arguments, **options | {"max_steps": 2})
 
     monkeypatch.setattr(smdp, "fit", short)
-    monkeypatch.setattr("smdp.training.tuning.choose_correction", lambda *_: None)
+    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
     plt.switch_backend("agg")
     yield
     plt.close("all")

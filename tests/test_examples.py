@@ -74,7 +74,7 @@ def test_broken_sensor(run):
 
 
 def test_release(run, monkeypatch):
-    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
     v = run("release", STEPS=2, CASES=20)
     u = v["result"].parameters["u"]
     assert len(v["table"]) == 64 and u.abs().max() <= 0.3 and u.std() > 0.05
@@ -84,7 +84,7 @@ def test_release(run, monkeypatch):
 
 
 def test_lynx_hare(run, monkeypatch):
-    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
     v = run("lynx_hare", STEPS=2, CASES=100)
     sigma, paths = v["result"].parameters["sigma"], v["paths"]
     assert sigma.shape == (400, 1, 2) and sigma.min() >= 0.05 and sigma.max() <= 1

@@ -1,3 +1,5 @@
+estimator: auto # reverse_steps, regression, or none for no net; or {_target_: your.Class}
+sampler: auto # crps or flow_matching; or {_target_: your.Class}
 net: ??? # its in_channels and out_channels follow from the data
 update: joint # or separate, score_only, direct, diffusion_prior
 sees_before: false # the net of a separate update also sees the state before the physics

@@ -12,6 +12,13 @@ if TYPE_CHECKING:
     from smdp.inference.corrections.es_mda import ESMDA as ESMDA
     from smdp.inference.corrections.rml import RML as RML
     from smdp.inference.corrections.smc import SMC as SMC
+    from smdp.inference.estimators.base import Estimator as Estimator
+    from smdp.inference.estimators.regression import Regression as Regression
+    from smdp.inference.estimators.reverse_steps import ReverseSteps as ReverseSteps
+    from smdp.inference.samplers.base import Sampler as Sampler
+    from smdp.inference.samplers.crps import CRPSNet as CRPSNet
+    from smdp.inference.samplers.flow_matching import FlowMatching as FlowMatching
+    from smdp.inference.stage import Stage as Stage
     from smdp.method.physics import Physics as Physics
     from smdp.model.model import Model as Model
     from smdp.model.result import Inversion as Inversion
@@ -34,9 +41,12 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
+    "CRPSNet": "smdp.inference.samplers.crps",
     "Covariance": "smdp.problem.covariance",
     "ESMDA": "smdp.inference.corrections.es_mda",
     "Ensemble": "smdp.problem.ensemble",
+    "Estimator": "smdp.inference.estimators.base",
+    "FlowMatching": "smdp.inference.samplers.flow_matching",
     "GrowWindow": "smdp.training.curriculum",
     "Inversion": "smdp.model.result",
     "Model": "smdp.model.model",
@@ -47,10 +57,14 @@ _HOMES = {
     "Prior": "smdp.problem.prior",
     "Problem": "smdp.problem.problem",
     "RML": "smdp.inference.corrections.rml",
+    "Regression": "smdp.inference.estimators.regression",
     "ReverseModule": "smdp.training.module",
+    "ReverseSteps": "smdp.inference.estimators.reverse_steps",
     "SMC": "smdp.inference.corrections.smc",
+    "Sampler": "smdp.inference.samplers.base",
     "Simulator": "smdp.problem.simulator",
     "SmdpError": "smdp.support.errors",
+    "Stage": "smdp.inference.stage",
     "Starts": "smdp.data.starts",
     "Stations": "smdp.problem.stations",
     "SuspectWarning": "smdp.support.errors",

@@ -17,6 +17,9 @@ def main(config: DictConfig) -> None:
     model = load(checkpoint, trust_code=trust_code, device=settings.pop("device"))
     source, output = cli.path(settings.pop("input")), cli.path(settings.pop("output"))
     inference = settings.pop("inference")
+    chosen = cli.overridden_keys() or ()
+    if inference["method"] == "ode" and not {"inference", "inference.method"} & {*chosen}:
+        inference["method"] = None  # Several samples are then drawn from the posterior.
     invert_file(model, source, output, **inference, **settings)
 
 

@@ -14,16 +14,20 @@ import torch
 
 import smdp
 from smdp import metrics
+from smdp.inference.corrections import trial
+from smdp.inference.corrections.kalman import KalmanCorrection
+from smdp.inference.corrections.variational import VariationalCorrection
+from smdp.inference.data import Calibration
 from smdp.support.devices import own_generators, seed_generators
 from smdp.support.memory import require_memory, scaled_to
 from smdp.systems.buoyancy import Buoyancy
 from smdp.systems.buoyancy.scenes import Box, Disc, Scene, SmokeScenes
 from smdp.systems.toy import AffineDrift
-from smdp.training.tuning import Calibration
 
 sys.path.insert(0, str(Path(__file__).parent))
 from watch import find_device
 
+BRIEF = {"correct_cases": 0, "check_cases": 6, "cases": 2}
 DEVICE, Watch = find_device()
 WITH_FLOAT64 = pytest.param(True, marks=pytest.mark.skipif(DEVICE.type == "mps", reason="MPS"))
 also_with_float64 = pytest.mark.parametrize("watch", [False, WITH_FLOAT64], indirect=True)
@@ -59,11 +63,10 @@ def on_device(watch, monkeypatch):
 @pytest.fixture
 def briefly(monkeypatch):
     """The stand-in is slow, so the check has few cases, and a correction one round."""
-    few = partial(Calibration, correct_cases=0, check_cases=6)
-    monkeypatch.setattr("smdp.training.fit.Calibration", few)
-    monkeypatch.setattr("smdp.inference.correction._SOLVER_RUNS", 1)
-    monkeypatch.setattr("smdp.inference.kalman._ROUNDS", 1)
-    monkeypatch.setattr("smdp.inference.flow._STEPS", 3)
+    monkeypatch.setattr("smdp.training.fit.Calibration", lambda **_: Calibration(**BRIEF))
+    monkeypatch.setattr(trial, "sound_correction", lambda problem: None)
+    monkeypatch.setattr(trial, "VariationalCorrection", partial(VariationalCorrection, 1.0, 1))
+    monkeypatch.setattr(trial, "KalmanCorrection", partial(KalmanCorrection, rounds=1))
 
 
 @cache
@@ -327,6 +330,44 @@ def test_an_operator_that_holds_a_module_trains_and_inverts(on_device, briefly):
     seen = model.observe(data[:2], seed=0)
     close(model.to(DEVICE).invert(seen).mean, model.cpu().invert(seen).mean, 1e-3)
     assert layer.weight.is_cpu and layer.weight.grad is None
+
+
+class OnTheDeviceOnly(smdp.Physics):
+    """It holds tensors, and refuses states on the CPU, as a solver with CUDA kernels does."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("rate", torch.full((8,), 0.1))
+        self.sign = -torch.ones(8)
+
+    def step(self, x, dt):
+        assert x.device.type == DEVICE.type
+        return x * (1 - self.rate) ** dt
+
+    def mirror(self, x):
+        return self.sign * x.flip(-1)
+
+    def symmetry(self, x, rng):
+        return x * self.sign ** int(rng.integers(2))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("turn", [{"mirror": True}, {"symmetry": True}, {"time_jitter": 0.3}])
+def test_a_solver_for_the_device_only_trains_on_augmented_windows(on_device, briefly, turn):
+    data = walks()
+    model = smdp.fit(smdp.WindowData(data, **turn), OnTheDeviceOnly(), max_steps=2)
+    close(model.invert(data[:2, -1]).mean, data[:2, 0], 0.01)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_fit_leaves_the_callers_random_numbers_alone(on_device, briefly):
+    def drawn_after(work):
+        torch.manual_seed(7)
+        work()
+        return torch.cat([torch.rand(3), torch.rand(3, device=DEVICE).cpu()])
+
+    train = partial(smdp.fit, walks(), Fading(), max_steps=1)
+    assert torch.equal(drawn_after(train), drawn_after(lambda: None))
 
 
 def test_a_seed_repeats_the_draws_of_the_device_and_a_block_restores_them(watch):

@@ -9,16 +9,15 @@ import torch
 import smdp
 from smdp.inference.base import BatchedStep
 from smdp.inference.check import Reference
-from smdp.inference.correction import VariationalCorrection
-from smdp.inference.importance import ImportanceSampling
-from smdp.inference.kalman import KalmanCorrection, es_mda
+from smdp.inference.corrections.importance import ImportanceSampling
+from smdp.inference.corrections.kalman import KalmanCorrection, updated
+from smdp.inference.corrections.variational import VariationalCorrection
+from smdp.inference.scores import joint_scores
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.grid import GridOperator
 from smdp.problem.layout import Layout
 from smdp.problem.operator import Measurement
 from smdp.problem.space import StateSpace
-from smdp.problem.unknowns import Unknowns
-from smdp.training.sample_quality import joint_score
 
 A, Y, SIGMA = torch.tensor([[1.0, 0.8], [0.0, 0.3]]), torch.tensor([1.0, 0.2]), 0.3
 
@@ -54,20 +53,17 @@ class Gaussian(BatchedStep):
 
 
 def es_mda_step(problem, ensemble, rng):
-    return es_mda(problem, ensemble, Unknowns([]), rng, rounds=4)
+    return updated(KalmanCorrection(rounds=4, neighbours=None), problem, ensemble, rng)
 
 
 @pytest.mark.parametrize(
     "correction",
-    [
-        VariationalCorrection(Gaussian(), Unknowns([])),
-        ImportanceSampling(Gaussian(True)),
-        es_mda_step,
-    ],
+    [VariationalCorrection(draw=Gaussian()), ImportanceSampling(draw=Gaussian(True)), es_mda_step],
     ids=["variational", "importance", "es_mda"],
 )
 @torch.no_grad()
-def test_a_correction_gives_the_exact_posterior(correction):
+def test_the_algebra_of_a_heuristic_is_exact_for_draws_of_the_prior(correction):
+    """In use they get a net's samples instead. test_exact_pipeline.py tests what ships."""
     problem, rng = posed(Linear(), Y, SIGMA), torch.Generator().manual_seed(0)
     drawn = Gaussian(members=1500)(problem, smdp.Ensemble.of_mean(problem), rng)
     x, (mean, covariance) = correction(problem, drawn, rng).states[:, 0], posterior(SIGMA)
@@ -83,7 +79,7 @@ def test_local_kalman_updates_keep_two_modes_and_outlive_failed_runs():
     problem = posed(Square(), torch.tensor([1.0, torch.nan]), 0.05)
     rng = torch.Generator().manual_seed(0)
     drawn = Gaussian(members=200)(problem, smdp.Ensemble.of_mean(problem), rng)
-    x = KalmanCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0, 0]
+    x = KalmanCorrection(draw=Gaussian())(problem, drawn, rng).states[:, 0, 0]
     assert ((x.abs() - 1).abs() < 0.1).float().mean() > 0.9 and 0.3 < (x > 0).float().mean() < 0.7
 
 
@@ -91,7 +87,8 @@ def test_the_joint_score_prefers_the_true_correlation_where_each_margin_is_right
     rng, root = torch.Generator().manual_seed(0), torch.tensor([[1, 0], [-0.83, 0.5578]])
     truth, *right = torch.randn(17, 200, 2, generator=rng) @ root.T * torch.tensor([1e-4, 50])
     apart = torch.randn(16, 200, 2, generator=rng) * torch.tensor([1e-4, 50])
-    assert joint_score(torch.stack(right), truth, truth) < 0.97 * joint_score(apart, truth, truth)
+    scores = [joint_scores(x, truth, truth).mean() for x in (torch.stack(right), apart)]
+    assert scores[0] < 0.97 * scores[1]
 
 
 @pytest.mark.parametrize("tail", ["normal", "gumbel"])
@@ -122,7 +119,7 @@ def test_a_sample_in_a_local_minimum_is_fitted_from_the_estimate():
     problem, rng = posed(Wavy(), torch.tensor([0.0, torch.nan]), 0.02), torch.manual_seed(0)
     drawn = Gaussian(members=200)(problem, smdp.Ensemble.of_mean(problem), rng)
     assert (drawn.states[:, 0, 0].abs() > 1.2).float().mean() > 0.15
-    x = VariationalCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0]
+    x = VariationalCorrection(draw=Gaussian())(problem, drawn, rng).states[:, 0]
     assert x[:, 0].abs().max() < 0.02 and 0.85 < x[:, 1].std() < 1.15
 
 
@@ -150,7 +147,7 @@ class Identity(smdp.Physics):
 def test_a_misfit_that_is_large_by_chance_is_left_alone():
     problem, rng = posed(Identity(), torch.tensor([0.3, torch.nan]), 0.1), torch.manual_seed(0)
     drawn = Gaussian(members=1500)(problem, smdp.Ensemble.of_mean(problem), rng)
-    x = VariationalCorrection(Gaussian(), Unknowns([]))(problem, drawn, rng).states[:, 0, 0]
+    x = VariationalCorrection(draw=Gaussian())(problem, drawn, rng).states[:, 0, 0]
     assert float(x.std()) == pytest.approx(0.1, rel=0.07)
 
 
@@ -166,5 +163,5 @@ def test_kalman_updates_fit_at_an_unknown_noise_level(dtype):
     problem = smdp.Problem(dynamics, operator, Measurement(y.view(1, 1, 1, 30), one[None]), 1)
     x = (1.2 + 0.5 * torch.randn(240, 1, 1, 1, generator=rng)).to(dtype).expand(-1, -1, -1, 30)
     drawn = smdp.Ensemble(x, {"sigma": one.expand(240, 1, 1)})
-    found = es_mda(problem, drawn, Unknowns([]), rng, 6, 40, 1.5).states[:, 0, 0, 0]
+    found = updated(KalmanCorrection(1.5), problem, drawn, rng).states[:, 0, 0, 0]
     assert abs(found.mean() - y.mean()) < 0.02 and 0.008 < found.std() < 0.05  # exactly, 0.018

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import smdp
+from smdp.inference.estimators.analysis import Analysed, Analysis
 from smdp.model.description import Description
 from smdp.model.model import Model
-from smdp.problem.ensemble import Analysis
 from smdp.problem.operator import Measurement
 
 N, SPAN, LEAD = 6, 2, 1
@@ -27,8 +27,9 @@ def mixing_model(unit):
     net = {"_target_": "smdp.nets.mlp.MLP", "in_channels": N, "out_channels": N}
     description = Description({}, net | {"zero_output": True}, [N], 1.0, SPAN, lead=LEAD)
     model = Model(description, physics=Mixing()).requires_grad_(False)
-    model.error_spectrum.copy_(unit * SPECTRUM)
+    model.estimator.error_spectrum.copy_(unit * SPECTRUM)
     model.score.std.fill_(unit)
+    model.std.fill_(unit)
     return model
 
 
@@ -36,8 +37,13 @@ def mixing_model(unit):
 def passes(guess, seen, sigma, count, unit=1.0):
     model, noise = mixing_model(unit), torch.full_like(seen, unit * sigma)
     problem = model.posed(Measurement(unit * seen[:, None], noise), None)
-    first = smdp.Ensemble(unit * guess[None], analysis=Analysis(seen), first_guess=unit * guess)
-    return model.later_passes(model.ode(), count + 1)(problem, first, None).states[0] / unit
+    first = Analysed(unit * guess[None], analysis=Analysis(seen), first_guess=unit * guess)
+    return (
+        model.estimator.later_passes(model.estimator.ode(), count + 1)(problem, first, None).states[
+            0
+        ]
+        / unit
+    )
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])

@@ -89,12 +89,12 @@ def test_order_longitudes_and_units_never_change_an_answer(model, seed):
 
 def test_a_context_of_its_own_is_aligned(model):
     end = climate().isel(time=-1)
-    wanted = unpacked(model.description, end)[1]
+    wanted = unpacked(model.layout, end)[1]
     for seed in range(2):
         height = scrambled(end[["height"]], seed).height
-        assert_allclose(unpacked(model.description, end, height)[1][0], wanted[0], atol=1e-9)
+        assert_allclose(unpacked(model.layout, end, height)[1][0], wanted[0], atol=1e-9)
     with pytest.warns(UserWarning, match="context is a bare array"):
-        unpacked(model.description, scrambled(end, 0), wanted)
+        unpacked(model.layout, scrambled(end, 0), wanted)
     data = climate(4).assign_coords(case=range(4))
     height = (data.height + data.case).assign_attrs(units="m").to_dataset(name="height")
     height = scrambled(height, 0).isel(case=[3, 2, 0, 1])
@@ -104,7 +104,7 @@ def test_a_context_of_its_own_is_aligned(model):
 
 
 def test_a_spread_is_scaled_without_the_offset(model):
-    labels = unpacked(model.description, in_other_units(climate()))[3]
+    labels = unpacked(model.layout, in_other_units(climate()))[3]
     ones = np.ones((2, 2, 8, 6))
     result = to_xarray(labels, {"mean": 273.15 * ones, "std": ones, "samples": ones[None]})
     assert_allclose(result.heat, 32)
@@ -124,15 +124,13 @@ def test_what_cannot_be_aligned(model):
         with pytest.raises(smdp.SmdpError, match=message):
             model.invert(other)
     way = climate().assign_coords(time=("time", [0, 360, 720], {"units": "min"}))
-    assert unpacked(model.description, way, frames=3)[0].shape == (2, 3, 2, 8, 6)
+    assert unpacked(model.layout, way, frames=3)[0].shape == (2, 3, 2, 8, 6)
     with pytest.raises(smdp.SmdpError, match=r"12 h apart.* 6 h"):
-        unpacked(
-            model.description, way.assign_coords(time=way.time.copy(data=[0, 720, 1440])), frames=3
-        )
+        unpacked(model.layout, way.assign_coords(time=way.time.copy(data=[0, 720, 1440])), frames=3)
 
 
 def test_an_earlier_model_has_only_coordinates(model):
-    earlier = replace(model.description, labels=None)
+    earlier = replace(model.layout, labels=None)
     wanted = unpacked(earlier, climate())[0]
     assert torch.equal(unpacked(earlier, scrambled(climate(), 0))[0], wanted)
     assert unpacked(earlier, wanted)[3]["coords"]["lat"]["values"] == LAT.tolist()
@@ -141,7 +139,7 @@ def test_an_earlier_model_has_only_coordinates(model):
 def test_after_an_array_a_result_has_the_training_labels(model, tmp_path):
     model.save(tmp_path / "model")
     model = smdp.load(tmp_path / "model", physics=Damping())
-    end, context, parameters, _ = unpacked(model.description, climate())
+    end, context, parameters, _ = unpacked(model.layout, climate())
     result = model.invert(end, context=context, parameters=parameters, trajectory=True)
     found = result.to_xarray()
     assert found.u.dims == ("case", "lon", "lat") and found.heat.units == "K"

@@ -6,14 +6,13 @@ import pytest
 import torch
 
 from smdp.evaluation.cases import Cases
-from smdp.training.calibration import fit_noise, match_spread
 
 RATE, G, START_VARIANCE = 0.5, 0.3, 0.04
 PATHS = 20_000
 
 
 def batches(model, states):
-    return [Cases(model, states, states[:, -1], torch.zeros(len(states), 1), None)]
+    return [Cases(model, states, states[:, -1], torch.zeros(len(states), 1), None).posed]
 
 
 def variance(t):
@@ -65,7 +64,7 @@ def test_fitted_noise_is_calibrated_at_steps_too_long_for_euler_maruyama(affine_
         return (gain - (1 + RATE / 2)) * x / 0.5
 
     model = affine_model(conditional_mean, dt=0.5, span=2)
-    fit_noise(model, batches(model, exact_trajectories(2)))
+    model.samplers["fitted"].fit_noise(batches(model, exact_trajectories(2)))
     spread = {
         noise: model.invert([[0.5]], "sde", PATHS, 0, noise=noise).std.item() ** 2
         for noise in ("fitted", "plain")
@@ -76,9 +75,9 @@ def test_fitted_noise_is_calibrated_at_steps_too_long_for_euler_maruyama(affine_
 
 def test_matching_makes_the_spread_equal_the_error_of_a_poor_model(affine_model):
     model, states = affine_model(score(3.0), dt=0.25, span=4), exact_trajectories(4)
-    fit_noise(model, batches(model, states))
+    model.samplers["fitted"].fit_noise(batches(model, states))
     model.noise.power *= 5
-    match_spread(model, batches(model, states), rounds=5)
+    model.samplers["fitted"].match_spread(batches(model, states), rounds=5)
     result = model.invert(states[:, -1], "sde", 8, seed=9, noise="fitted")
     error = (result.mean - states[:, 0]).square().mean()
     assert (9 / 8 * result.std.square().mean() / error).item() == pytest.approx(1, abs=0.05)
@@ -89,8 +88,8 @@ def test_a_projection_ends_the_samples_and_leaves_the_noise_alone(affine_model):
     for project in (False, True):
         model = affine_model(score(1.0), dt=0.25, span=4, project=project)
         model.physics.project = torch.relu
-        fit_noise(model, batches(model, states))
-        match_spread(model, batches(model, states), rounds=2)
+        model.samplers["fitted"].fit_noise(batches(model, states))
+        model.samplers["fitted"].match_spread(batches(model, states), rounds=2)
         powers.append(model.noise.power)
         result = model.invert(states[:, -1], "sde", seed=0, noise="fitted")
         assert (result.samples.min() == 0) == project

@@ -62,7 +62,10 @@ def test_a_newer_format_is_refused(heat_run, tmp_path):
 
 
 def test_a_header_that_declares_a_huge_model_is_refused(heat_run, tmp_path):
-    path = edited(heat_run, tmp_path / "m", lambda h: h["description"]["net"].update(knots=10**12))
+    def enlarge(header):
+        header["description"]["parts"]["estimator"]["net"].update(knots=10**12)
+
+    path = edited(heat_run, tmp_path / "m", enlarge)
     with pytest.raises(smdp.SmdpError, match="memory"):
         smdp.load(path)
 

@@ -11,7 +11,7 @@ from running import TINY_HEAT, logged, train
 from safetensors.torch import load_file
 
 from smdp.support.errors import SmdpError
-from smdp.training.tuning import Validation
+from smdp.training.validation import Validation
 from smdp.training.weights import KeptWeights
 
 RESULTS = ("model.safetensors", "last.ckpt", "config.yaml", "metrics.json", "report.png")

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from types import SimpleNamespace
 
 import lightning as L
 import numpy as np
@@ -14,7 +15,8 @@ from running import TINY_HEAT, call, metrics, train
 import smdp
 import smdp.metrics
 from smdp.evaluation.cases import Cases
-from smdp.training.calibration import match_gain
+from smdp.inference.data import Calibration
+from smdp.inference.samplers.learned import Deviation
 
 N, SIGMA = 32, 0.1
 BASIS = torch.stack(
@@ -227,7 +229,7 @@ LEAD = [*SENSORS, "solver.diffusion=0", "finish.lead=1", "finish.curriculum.step
 
 def test_passes_with_a_lead_fit_the_measurement_and_number_no_more_than_asked(tmp_path):
     model = smdp.load(train(tmp_path / "run", *LEAD, "finish.passes=2", "evaluation.methods=[ode]"))
-    assert model.description.passes <= 2 and model.correction is None
+    assert model.description.passes <= 2 and model.estimator.iteration is None
     seen = model.observe(model.simulate(waves(8, 0)[None, None, :, 0, 0, :8]), seed=0)
     one, three = (model.simulate(model.invert(seen, passes=n).mean) - seen for n in (1, 3))
     assert three.square().nanmean() < 0.5 * one.square().nanmean()
@@ -251,13 +253,16 @@ def test_settings_that_the_passes_cannot_honour_are_refused(tmp_path, options, c
 def test_samples_that_differ_by_a_constant_are_pointed_out(model, monkeypatch):
     model, states = copy.deepcopy(model), TEST[:40]
     batches = [Cases(model, states, model.observe(states, 0), torch.full((40, 1), SIGMA), None)]
+    data = SimpleNamespace(cases=lambda *_: [cases.posed for cases in batches])
     with warnings.catch_warnings(action="error"):
-        match_gain(model, batches)
-    monkeypatch.setattr(
-        model.deviations, "draw", lambda given, *_: torch.randn(len(given.x), 1, 1) + 0 * given.x
-    )
+        model.deviations.calibrate(data, Calibration())
+
+    def constant(given, *_):
+        return Deviation(torch.randn(len(given.x), 1, 1) + 0 * given.x, given.scores)
+
+    monkeypatch.setattr(model.deviations, "deviation", constant)
     with pytest.warns(match="differ mostly by a constant"):
-        match_gain(model, batches)
+        model.deviations.calibrate(data, Calibration())
 
 
 def test_clipping_holds_back_the_second_pass_and_spares_the_sampler(tmp_path):
@@ -269,6 +274,6 @@ def test_clipping_holds_back_the_second_pass_and_spares_the_sampler(tmp_path):
         smdp.load(train(tmp_path / clip, *first, *last, f"trainer.gradient_clip_val={clip}"))
         for clip in ("null", "1e-30")
     )
-    assert free.correction.net.net.head.bias.abs().max() > 1e-6
-    assert held.correction.net.net.head.bias.abs().max() < 1e-12
-    torch.testing.assert_close(*(m.deviations.net.state_dict() for m in (free, held)))
+    assert free.estimator.iteration.net.net.head.bias.abs().max() > 1e-6
+    assert held.estimator.iteration.net.net.head.bias.abs().max() < 1e-12
+    torch.testing.assert_close(*(m.deviations.network.state_dict() for m in (free, held)))

@@ -7,14 +7,14 @@ from smdp.method.losses import MultiStep, OneStep
 from smdp.training import progress
 from smdp.training.optimizers import OptimizerSettings
 from smdp.training.schedule import GrowingWindow
-from smdp.training.stage import Stage
+from smdp.training.stage import ScheduledStage
 
 
 @pytest.mark.parametrize(("objective", "most"), [(MultiStep(), 300), (OneStep(), 200)])
 def test_the_forecast_allows_for_longer_windows(objective, most):
     """Half of the updates unroll one reverse step, and half unroll two."""
     schedule = GrowingWindow(100, 3, 4, 0.1, cases=10, states=9, grow=(0.5, 0.5))
-    stage = Stage("score", objective, schedule, OptimizerSettings(), seed=0)
+    stage = ScheduledStage(None, objective, schedule, OptimizerSettings(), seed=0)
     assert progress.forecast(stage, 0, 100, seconds=2.0) == (200, most)
 
 

@@ -174,7 +174,7 @@ def test_a_new_operator_gives_the_exact_posterior_with_its_correlation():
 
 
 def test_an_unknown_noise_level_is_found_for_each_channel(monkeypatch):
-    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
 
     class Still(smdp.Physics):
         def step(self, x, dt):
@@ -196,7 +196,7 @@ def test_an_unknown_noise_level_is_found_for_each_channel(monkeypatch):
 
 
 def test_a_magnitude_keeps_both_signs_and_is_fitted_by_gradients(monkeypatch):
-    monkeypatch.setattr("smdp.training.defaults.CORRECT_CASES", 0)
+    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
     starts = torch.from_numpy(waves(200, 0)[0]).float()
     data, magnitude = (
         torch.stack([starts, Decay().step(starts, 1)], 1),

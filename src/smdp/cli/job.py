@@ -1,5 +1,6 @@
 """A training run, from the data to the report."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -7,18 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
+import torch
 from hydra.utils import instantiate
 
+from smdp.cli.choices import record_choices, warn_of_unused
 from smdp.cli.datasets import open_data, own_arguments
 from smdp.cli.recipe import Recipe
 from smdp.cli.resuming import keep_choices, keep_schedule, require_same
 from smdp.cli.tracking import Tracker, tracking
 from smdp.evaluation.bench import Bench
 from smdp.evaluation.results import REPORT_FILE, write_results
+from smdp.model.file import current
+from smdp.model.translation import correction_of
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.training.building import new_model
-from smdp.training.checkpoints import read_checkpoint
+from smdp.training.checkpoints import read_checkpoint, require_same_behaviour
 from smdp.training.folder import claim, source_folder, write_config
 from smdp.training.launcher import launch
 from smdp.training.precision import model_type
@@ -46,6 +51,9 @@ class Job:
 
 def start(job: Job) -> float:
     """Run `job` on its ranks, in a folder that no other job can enter. Returns its score."""
+    if job.trainer.get("max_steps") == 0:
+        job.trainer["max_steps"] = -1
+        job.recipe["model"]["estimator"] = "none"
     trainer = make_trainer(_options(job, Tracker()))  # Bad settings fail before any long work.
     job.recipe.settings["solver"] = own_arguments(job.recipe["solver"])
     job.recipe.check()
@@ -63,19 +71,28 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     recipe, folder = job.recipe, job.output_dir
     data, physics = open_data(recipe, trainer.strategy.root_device)
     stored = read_checkpoint(checkpoint)["smdp"] if checkpoint else {}
-    keep_choices(recipe.settings, resumed := stored.get("description", stored).get("recipe", {}))
+    description = current(stored["description"]) if "description" in stored else None
+    resumed = stored.get("description", stored).get("recipe", {})
+    keep_choices(recipe.settings, resumed)
     if checkpoint and job.overrides is not None:
         keep_schedule(recipe, Recipe(resumed), job.overrides)
-    plan = recipe.plan(data.observed_by(recipe.observation())).sized(data, physics)
-    recipe.record(plan, data)
     if checkpoint:
         require_same(recipe.settings, resumed, checkpoint)
-    splits, stages, validation = data.splits, plan.stages(data.splits), recipe.validation()
+    splits, validation = data.splits, recipe.validation()
     say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")
 
-    dtype = model_type(trainer.precision)
-    model = new_model(data, physics, plan.design, plan.seed, dtype, **recipe.described(plan))
+    observation = data.observed_by(recipe.observation())
+    curricula = recipe.curricula(observation is not None)
+    keys = recipe.keys(curricula, data, physics)
+    like = torch.empty(0, dtype=model_type(trainer.precision), device=trainer.strategy.root_device)
+    unknown = recipe["unknown"] or ()
+    made = new_model(data, physics, observation, unknown, keys, curricula, like, description)
+    model, stages = made.model, made.stages
+    require_same_behaviour(stored, model)
+    if not (model.estimator.has_net or checkpoint):
+        warn_of_unused(recipe, job.overrides or [])
+    record_choices(recipe, made, data)
     splits.get("validation")
 
     tracker, settings = Tracker(), recipe.settings | {"trainer": job.trainer, "logger": job.logger}
@@ -85,9 +102,11 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     train(model, data, stages, validation, _options(job, tracker), folder, checkpoint)
 
     def finish() -> float:
-        save_and_calibrate(model, splits, validation, recipe.calibration(), folder)
+        correct = correction_of(recipe["correct"])
+        save_and_calibrate(model, splits, validation, recipe.calibration(), folder, correct)
         metrics = write_results(folder, recipe["name"], Bench(model, splits, recipe.protocol()))
-        score = validation.score(model, splits)
+        # Without a net, each validation case would cost a whole correction.
+        score = validation.score(model, splits) if stages else math.nan
         tracker.publish(metrics, score, folder / REPORT_FILE)
         return score
 

@@ -8,15 +8,18 @@ from typing import Any
 from smdp.evaluation.bench import Protocol
 from smdp.evaluation.methods import check_protocol, needing_solver
 from smdp.evaluation.scorecard import Measure
+from smdp.inference.builder import AUTO, NetMaker
+from smdp.inference.data import Calibration
 from smdp.method.losses import MultiStep
+from smdp.method.physics import Physics
 from smdp.method.surrogate import Surrogate
 from smdp.metrics import EnsembleMetric
-from smdp.model.description import NOISES
-from smdp.model.request import METHODS
-from smdp.model.storage import NetMaker, find
+from smdp.model.arguments import METHODS
+from smdp.model.storage import find
+from smdp.model.translation import FLOW, LEARNED, NOISES, correction_of
 from smdp.problem.observation import Observation
 from smdp.problem.operator import ObservationOperator
-from smdp.support.console import say
+from smdp.support.defaults import PASSES
 from smdp.support.errors import (
     SmdpError,
     refuse_unknown,
@@ -25,13 +28,11 @@ from smdp.support.errors import (
     unknown_name,
 )
 from smdp.support.specs import Spec, build, describe, locate
-from smdp.training.datamodule import AUTO, WindowData
-from smdp.training.defaults import PASSES
-from smdp.training.design import Design
+from smdp.training.curricula import CONFIG_KEYS, Curricula
+from smdp.training.datamodule import WindowData
 from smdp.training.optimizers import OptimizerSettings
-from smdp.training.plan import Plan
 from smdp.training.schedule import GrowingWindow
-from smdp.training.tuning import Calibration, Validation
+from smdp.training.validation import Validation
 
 Settings = dict[str, Any]
 
@@ -40,21 +41,24 @@ FIXED = (
     *("seed", "dataset", "solver", "observation", "unknown", "windows"),
     *("model", "surrogate", "fill", "finish", "objective", "optimizer"),
 )
-_SECTIONS = (*FIXED, "name", "curriculum", "inference", "validation", "calibration", "evaluation")
+_SECTIONS = (
+    *FIXED,
+    *("name", "curriculum", "compile", "inference", "validation"),
+    *("calibration", "correct", "evaluation"),
+)
 _KEYS = {
+    "model": (
+        *("estimator", "sampler", "net", "update", "sees_before", "stride", "normalize"),
+        *("context_channels", "log_channels", "project", "output_scale", "time_unit"),
+        *("bfloat16", "start_from"),
+    ),
     "windows": ("early_share", "mirror", "symmetry", "shifts", "time_jitter"),
     "surrogate": ("net", "curriculum", "simultaneous", "objective"),
     "fill": ("net", "curriculum"),
     "finish": ("passes", "share", "mirror", "lead", "pass_net", "sampler_net", "curriculum"),
 }
-# Where the config has each of a plan's curricula, and each of its design's nets.
-CURRICULA = {
-    "physics": "surrogate.curriculum",
-    "fill": "fill.curriculum",
-    "score": "curriculum",
-    "finish": "finish.curriculum",
-}
-_NETS = {
+# Where the config has each net, by its released name.
+NETS = {
     "net": "model.net",
     "surrogate": "surrogate.net",
     "fill": "fill.net",
@@ -87,24 +91,69 @@ class Recipe:
             refuse_unknown(self[name] or (), keys, f"{name}.")
         require_count("seed", self["seed"], minimum=0)
         check_protocol(protocol := self.protocol())
-        self.validation(), self.calibration()
+        self.validation()
+        correction_of(self["correct"])
         self._check_finish()
-        plan = self.plan(None if self.observation().whole else self.observation())
-        if start := plan.design.start_from:
+        if start := self["model.start_from"]:
             find(str(start))
-        if not plan.parts:
+        if self.without_net:
+            return
+        observation = self.observation()
+        curricula = self.curricula(not observation.whole)
+        if not any(curricula.schedules[name].get("steps") != 0 for name in self._used(curricula)):
             raise SmdpError("Every stage has 0 steps, so there is nothing to train.")
-        if {"fill", "finish"} & {*plan.parts} and not isinstance(plan.loss("fill"), MultiStep):
+        if (
+            self.calibration().noise == LEARNED
+            and not self._finishes(curricula)
+            and self._picks_cells
+        ):
+            raise SmdpError("calibration.noise=learned needs finish.curriculum.steps above 0.")
+        if not self._picks_cells:
+            return  # Whether it has reverse steps depends on the data.
+        if not isinstance(curricula.loss("fill"), MultiStep) and (
+            self._finishes(curricula) or not observation.whole
+        ):
             raise SmdpError("observation= and finish.* need objective=multi_step or one_step.")
-        losses = map(plan.loss, plan.parts)
-        forward = ["objective.resimulation or .bidirectional" for x in losses if x.runs_forward]
-        forward += ["finish.passes"] * (plan.passes > PASSES)
-        forward += ["finish.lead"] * bool(plan.design.lead)
-        for name in forward + needing_solver(protocol) if self.learned else ():
+        forward = needing_solver(protocol)
+        if any(curricula.loss(name).runs_forward for name in self._used(curricula)):
+            forward.insert(0, "objective.resimulation or .bidirectional")
+        if self["finish.passes"] > PASSES:
+            forward.insert(0, "finish.passes")
+        if self["finish.lead"]:
+            forward.insert(0, "finish.lead")
+        for name in forward if self.learned else ():
             raise SmdpError(
                 f"{name} needs a forward solver, and this recipe learns its physics, backward "
                 "only. Turn it off, or set solver._target_=your.module.Class."
             )
+
+    @property
+    def without_net(self) -> bool:
+        return self["model.estimator"] == "none"
+
+    @property
+    def _picks_cells(self) -> bool:
+        """Whether it has reverse steps whatever the data is."""
+        plain = "_target_" not in (self["observation"] or ()) and not self["unknown"]
+        reverse = self["model.estimator"] in (None, AUTO, "reverse_steps")
+        return plain and reverse and self["model.update"] != FLOW
+
+    def _used(self, curricula: Curricula) -> list[str]:
+        """The curricula that some stage may follow."""
+        reversible = getattr(locate(self["solver._target_"]), "reversible", True)
+        used = {
+            "physics": (self.learned or not reversible) and "physics" in curricula.schedules,
+            "fill": not self.observation().whole,
+            "score": True,
+            "finish": self._finishes(curricula),
+        }
+        return [name for name in used if used[name]]
+
+    def _finishes(self, curricula: Curricula) -> bool:
+        """Whether reverse steps would get their second stage."""
+        asked = self["finish.curriculum.steps"] not in (None, AUTO)
+        suits = asked or isinstance(curricula.loss("finish"), MultiStep)
+        return suits and curricula.schedules["finish"]["steps"] != 0
 
     def _check_finish(self) -> None:
         lead = require_count("finish.lead", self["finish.lead"], minimum=0)
@@ -122,57 +171,55 @@ class Recipe:
             return build(self["observation"], ObservationOperator)
         return section(Observation, self["observation"] or {}, "observation.")
 
-    def plan(self, observation: Observation | ObservationOperator | None) -> Plan:
-        """`observation` is None where the model is to see whole end states."""
-        curricula = {part: self[key] for part, key in CURRICULA.items() if self[key]}
-        for side in ("fill", "finish"):
-            curricula[side] = describe(GrowingWindow) | {"S_max": 2} | curricula[side]
-            if curricula[side]["steps"] is None:
-                curricula[side]["steps"] = 0 if observation is None else AUTO
-        design = _without(self["model"], "bfloat16")
-        design |= {name: _maker(self[key]) for name, key in _NETS.items()}
-        design |= {"learned": self["solver"], "observation": observation}
-        design |= {"unknown": self["unknown"] or ()}
-        design |= {"mirrors": self["finish.mirror"], "lead": self["finish.lead"]}
-        return Plan(
-            self.learned or not getattr(locate(self["solver._target_"]), "reversible", True),
-            not self.learned,
-            section(Design, design, "model."),
-            curricula,
+    def curricula(self, observed: bool) -> Curricula:
+        """`observed` says whether the model sees less than whole end states."""
+        schedules = {name: self[key] for name, key in CONFIG_KEYS.items() if self[key]}
+        length = schedules["score"].get("steps")
+        shares = {"fill": 1, "finish": require_number("finish.share", self["finish.share"])}
+        for side, share in shares.items():
+            spec = schedules[side] = describe(GrowingWindow) | {"S_max": 2} | schedules[side]
+            if spec["steps"] is None:
+                spec["steps"] = AUTO if observed or self["unknown"] else 0
+            # A length that is given for the score net holds for the stages around it too.
+            if spec["steps"] == AUTO and length not in (None, 0, AUTO):
+                spec["steps"] = math.ceil(share * require_count("curriculum.steps", length))
+        return Curricula(
+            schedules,
             _without(self["objective"], "C"),
             section(OptimizerSettings, self["optimizer"], "optimizer."),
             self["seed"],
-            physics_objective=self["surrogate.objective"] or {},
-            simultaneous=bool(self["surrogate.simultaneous"]),
-            passes=self["finish.passes"],
+            objectives={"physics": self["surrogate.objective"] or {}},
             bfloat16=self["model.bfloat16"],
-            finish_share=require_number("finish.share", self["finish.share"]),
+            compiles=bool(self["compile"]),
         )
 
-    def record(self, plan: Plan, data: WindowData) -> None:
-        """Replace every `auto` by what the sized `plan` has chosen, and print it."""
-        nets = {key: getattr(plan.design, name) for name, key in _NETS.items()}
-        values: Settings = {key: describe(net) for key, net in nets.items() if net}
-        values |= {"windows.shifts": data.shifts} if self["windows.shifts"] == AUTO else {}
-        values |= {"objective.drift": plan.objective.get("drift")}
-        values |= {"model.bfloat16": plan.bfloat16, "finish.mirror": plan.design.mirrors}
-        for part, curriculum in plan.curricula.items():
-            values |= {f"{CURRICULA[part]}.{key}": value for key, value in curriculum.items()}
-        for name, value in values.items():
-            prefix, _, key = name.rpartition(".")
-            unset = self[name] == AUTO or (self[name] is None and key == "steps" and value)
-            if unset and value != AUTO:
-                self[prefix][key] = value
-                say(f"Chose {name}={value}")
-
-    def described(self, plan: Plan) -> Settings:
-        """What else goes into the model's description."""
-        return {
-            "diffusion": plan.loss("physics" if plan.learns else "score").noise,
-            "C": {method: values[0] for method, values in self.calibration().C.items()},
+    def keys(self, curricula: Curricula, data: WindowData, physics: Physics | None) -> Settings:
+        """The settings for `new_model`."""
+        keys = _without(self["model"], "bfloat16")
+        keys |= {name: _maker(self[key]) for name, key in NETS.items()}
+        learns = "physics" in curricula.schedules and self["model.update"] in ("joint", "separate")
+        learns = learns and (physics is None or not physics.reversible)
+        mirrors = self["finish.mirror"]
+        return keys | {
+            "learned": self["solver"],
+            "simultaneous": bool(self["surrogate.simultaneous"]),
+            "finishes": self._finishes(curricula),
+            "trained_passes": self["finish.passes"],
+            "mirrors": self._can_mirror(data, physics) if mirrors == AUTO else mirrors,
+            "lead": self["finish.lead"],
+            "diffusion": curricula.loss("physics" if learns else "score").noise,
+            "C": {"ode": 1.0, "sde": 1.0} | {m: Cs[0] for m, Cs in self.calibration().C.items()},
             "local_noise": self["calibration.local"],
+            "calibrated_noise": self["calibration.noise"],
             "recipe": self.settings,
         }
+
+    def _can_mirror(self, data: WindowData, physics: Physics | None) -> bool:
+        has_mirror = physics is not None and type(physics).mirror is not Physics.mirror
+        plain = data.splits.land is None and not data.splits.parameters
+        at_the_end = self._picks_cells and not self["observation.interval"]
+        wanted = data.augmentation.get("mirror") and self["finish.passes"] > 1
+        return bool(wanted and has_mirror and plain and at_the_end)
 
     def validation(self) -> Validation:
         settings, measures = self["validation"], self.protocol().metrics
@@ -189,6 +236,8 @@ class Recipe:
         lists = {m: [float(C) for C in (v if isinstance(v, list) else [v])] for m, v in Cs.items()}
         settings = _without(self["calibration"], "local") | {"C": lists}
         settings |= {"most_passes": self["finish.passes"]} if self["finish.lead"] else {}
+        if settings.get("noise", AUTO) not in (AUTO, *NOISES):
+            raise unknown_name("calibration.noise", settings["noise"], (AUTO, *NOISES))
         return section(Calibration, settings, "calibration.")
 
     def protocol(self) -> Protocol:

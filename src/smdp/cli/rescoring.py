@@ -1,6 +1,5 @@
 """Evaluating a stored model, on its own test cases or on changed ones."""
 
-import copy
 from pathlib import Path
 from typing import Any, cast
 
@@ -42,7 +41,7 @@ def rescore(
     """
     require_free(folder, "Choose another output_dir.")
     model = load(checkpoint, trust_code=trust_code, device=device)
-    stored = model.description.recipe
+    stored = model.recipe
     if not stored:
         raise SmdpError(f"{checkpoint} stores no recipe, so it has no test cases.")
     if not trust_code:
@@ -54,9 +53,7 @@ def rescore(
         name: load(source, trust_code=trust_code, device=device) for name, source in rivals.items()
     }
     for other in others.values():  # A rival's own settings were tuned for it.
-        own = (
-            Recipe(other.description.recipe).protocol().options if other.description.recipe else {}
-        )
+        own = Recipe(other.recipe).protocol().options if other.recipe else {}
         stored = merged(
             stored, {"evaluation": {k: v for k, v in own.items() if isinstance(v, dict)}}
         )
@@ -69,9 +66,8 @@ def rescore(
         ]
     check_protocol(protocol := recipe.protocol(), rivals)
     if changes["solver"]:
-        physics = merged(model.description.physics, changes["solver"])
-        description = copy.deepcopy(model.description)
-        description.physics = physics
+        description = model.stored()
+        description["physics"] = merged(description["physics"], changes["solver"])
         model = restore(assemble(description, True), model.state_dict()).to(model.device)
     data, _ = open_data(recipe, model.device)
     shape, expected = list(data.splits.get("test").shape[2:]), model.layout.state_shape
@@ -87,10 +83,10 @@ def rescore(
 
 def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> ObservationOperator:
     """The model's own, with these changes."""
-    if not isinstance(model.operator, GridOperator):
+    if not model.operator.reads_cells:
         spec = merged(model.operator.spec(), changes)
         return build(spec, ObservationOperator).settle(model.layout)
-    layout, own = model.layout, model.operator.settled
+    layout, own = model.layout, model.operator.spec()
     asked = section(Observation, {"channels": own["channels"]} | changes, "observation.")
     new = cast(Observation, data.observed_by(asked) or asked).settled(
         layout.state_shape, layout.span, layout.channel_names

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from smdp.cli.recipe import CURRICULA, FIXED, Recipe, Settings
+from smdp.cli.recipe import FIXED, Recipe, Settings
+from smdp.inference.builder import AUTO
 from smdp.problem.observation import Observation
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.support.specs import renamed
-from smdp.training.datamodule import AUTO
+from smdp.training.curricula import CONFIG_KEYS
 
 _FOLLOWERS = ("fill.curriculum.steps", "finish.curriculum.steps")
 
@@ -31,7 +32,7 @@ def keep_schedule(recipe: Recipe, stored: Recipe, overridden: list[str]) -> None
     def is_set(name: str) -> bool:
         return any(f"{key}.".startswith(f"{name}.") for key in overridden)
 
-    for section in (*CURRICULA.values(), "validation"):
+    for section in (*CONFIG_KEYS.values(), "validation"):
         new, old = recipe[section], renamed(stored[section])
         if not (new and old) or section in overridden or is_set(f"{section}._target_"):
             continue

@@ -19,7 +19,6 @@ from smdp.data.runner import CASES_COMPARED, Batch, Block, Runner, coarse, whole
 from smdp.data.starts import Starts
 from smdp.data.trajectories import Trajectories, integer_names
 from smdp.method.physics import Physics
-from smdp.method.physics import checked_step as checked_step
 from smdp.problem.agreement import Verdict
 from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar

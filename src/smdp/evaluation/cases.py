@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import SPLITS, Splits
-from smdp.inference.base import Step, run
+from smdp.inference import data
 from smdp.model.model import Model
 from smdp.model.result import Inversion
-from smdp.problem.ensemble import Ensemble
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA
@@ -27,7 +26,7 @@ class NotApplicable(SmdpError):
 
 
 def require_analysis(model: Model) -> None:
-    if model.flow is not None:
+    if not model.estimator.has_net:
         raise NotApplicable("It needs whole end states, which this model does not estimate.")
 
 
@@ -59,24 +58,20 @@ class Cases:
         with warnings.catch_warnings(action="ignore"):
             return self.model.problem(self.measured, **self._given(self.model))
 
-    @cached_property
-    def analysed(self) -> Ensemble:
-        """The ensemble after the model's analysis step."""
-        require_analysis(self.model)
-        return self.after([self.model.analyse()])
-
     @property
+    def posed(self) -> data.Cases:
+        """The same, as a part of a model sees it."""
+        unknown = SIGMA in self.model.layout.unknown
+        return data.Cases(self.problem, self.states, self.sigma if unknown else None)
+
+    @cached_property
+    @torch.no_grad()
     def end(self) -> Tensor:
         """The analysis of the end states, for a baseline that needs them whole."""
-        return self.analysed.analysed.end
-
-    @torch.no_grad()
-    def after(
-        self, steps: Sequence[Step], ensemble: Ensemble | None = None, seed: int = 0
-    ) -> Ensemble:
-        """The result of these steps on this batch's problem."""
-        rng = torch.Generator(self.model.device).manual_seed(seed)
-        return run(steps, self.problem, ensemble, rng)
+        end = self.model.estimator.whole_end(self.problem)
+        if end is None:
+            raise NotApplicable("It needs whole end states, which this model does not estimate.")
+        return end
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
         options.setdefault("check", False)

@@ -23,7 +23,7 @@ def resolve(name: str, bench: Bench) -> Method:
         raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
     if rival.layout.span != bench.model.layout.span:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
-    own = _offered("FOR_UPDATES").get(rival.description.reverse.update, _methods()["ode"])
+    own = _offered("FOR_UPDATES").get(getattr(rival.estimator, "update", ""), _methods()["ode"])
     return own(
         replace(
             bench,
@@ -60,8 +60,10 @@ def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
         "C": chosen.get("C"),
         "noise": noise or chosen.get("noise"),
     }
-    if bench.model.flow is not None and (method == "physics_only" or noise):
+    if method == "physics_only" and not bench.model.estimator.has_net:
         raise NotApplicable("This model has no reverse steps.")
+    if noise and noise not in bench.model.samplers:
+        raise NotApplicable("This model has no reverse SDE.")
     if method == "sde":
         options["correct"] = protocol.correct
     if method != "physics_only":

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ _MOST_ESTIMATES = 6
 def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation) -> None:
     model, ranks = bench.model, _array(evaluation.ranks)
     scalar = model.layout.state_shape == [1] and model.layout.context_shape is None
-    if scalar and not (model.fill or model.flow):
+    if scalar and model.operator.whole and "plain" in model.samplers:
         _draw_scalar_system(path, title, bench, ranks)
         return
     cases = next(bench.cases())
@@ -61,14 +62,17 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
 
 
 def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray | None) -> None:
-    model, description = bench.model, bench.model.description
-    stride = description.reverse.stride
+    model = bench.model
+    estimator: Any = model.estimator
+    stride = estimator.stride
     states = next(bench.splits.whole_cases("test", stride, _PATHS, model.middle))[0][..., 0]
     reach = 1.25 * float(model.half_range)
     x = model.middle + torch.linspace(-reach, reach, 401, device=model.device)[:, None]
     times = np.linspace(model.layout.start_time, model.layout.end_time, states.shape[1])
-    views = 1 + description.reverse.sees_before
-    field = torch.stack([model.score([x] * views, x.new_full((len(x),), t), None) for t in times])
+    views = 1 + estimator.sees_before
+    field = torch.stack(
+        [estimator.score([x] * views, x.new_full((len(x),), t), None) for t in times]
+    )
     g = model.physics.diffusion
     end = torch.linspace(float(states[:, -1].min()), float(states[:, -1].max()), _PATHS)[:, None]
     paths = {}
@@ -82,7 +86,7 @@ def _draw_scalar_system(path: Path, title: str, bench: Bench, ranks: np.ndarray 
         title=title,
         times=times,
         positions=x[:, 0].cpu().numpy(),
-        score=(field[..., 0] * (description.defaults.C["sde"] / g**2 if g else 1.0)).cpu().numpy(),
+        score=(field[..., 0] * (estimator.C["sde"] / g**2 if g else 1.0)).cpu().numpy(),
         data_paths=states.cpu().numpy(),
         paths=paths,
         rank_histogram=ranks,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smdp.evaluation.baselines import dps
-from smdp.inference.refinement import Refinement
+from smdp.inference.corrections.refinement import Refinement
 from smdp.method.physics import Physics
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.ensemble import Ensemble

@@ -72,7 +72,7 @@ class StepCompiler:
             options = None
             if self.backend == "inductor":
                 replays = self.cuda_graphs and device.type == "cuda"
-                options = INDUCTOR_OPTIONS | {"triton.cudagraphs": replays}
+                options = {**INDUCTOR_OPTIONS, "triton.cudagraphs": replays}
             # Torch allows a code object only a few graphs, which earlier runs would use up.
             own = FunctionType(move.__code__.replace(), move.__globals__)
             self._graphs[move] = torch.compile(

@@ -4,12 +4,10 @@ import html
 from collections.abc import Mapping, Sequence
 
 from smdp.labels import Labels, default_labels
-from smdp.model.components import Components
-from smdp.problem.grid import GridOperator
-from smdp.support.console import plain
+from smdp.model.base import ModelBase
+from smdp.support.console import listed, plain
 
 Facts = Mapping[str, str]  # One without a text is left out.
-_MOST_LISTED = 6
 
 
 def as_text(heading: str, facts: Facts) -> str:
@@ -31,11 +29,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(items: Sequence[object]) -> str:
-    rest = len(items) - _MOST_LISTED
-    return ", ".join(map(str, items[:_MOST_LISTED])) + f" and {rest:,} more" * (rest > 0)
-
-
 def state_in_words(labels: Labels | None, shape: Sequence[int]) -> str:
     """Such as "u (m/s), v (m/s) on a grid of 64 × 32 cells (lon, lat)"."""
     channels, *grid = shape
@@ -50,7 +43,7 @@ def state_in_words(labels: Labels | None, shape: Sequence[int]) -> str:
     return f"{listed(names)} on a grid of {size} cells ({dims})"
 
 
-def describe_model(model: Components) -> tuple[str, Facts]:
+def describe_model(model: ModelBase) -> tuple[str, Facts]:
     layout, labels = model.layout, model.layout.training_labels()
     units = (labels["time"] or {}).get("units") or ""
     times = f"from t = {layout.start_time:g} to {layout.end_time:g} {units}".strip()
@@ -63,26 +56,15 @@ def describe_model(model: Components) -> tuple[str, Facts]:
     return f"smdp.Model of {physics}", {
         "state": state_in_words(labels, layout.state_shape),
         "goes back": f"{counted(layout.span, 'frame')}, {times}",
-        "measures": _observation_in_words(model, [about["name"] for about in labels["channels"]]),
+        "measures": model.operator.in_words([about["name"] for about in labels["channels"]]),
         "context": context if layout.given_context else "",
         "parameters": listed(ranges),
         "infers": listed(layout.unknown),
         "solver": "" if model.physics.has_forward else "none",
+        "estimator": str(model.estimator),
+        "sampler": str(model.sampler),
+        "correction": model.correction.name
+        if model.correction and model.corrects_by_default
+        else "",
         "nets": f"{weights}, {str(model.middle.dtype).removeprefix('torch.')} on {model.device}",
     }
-
-
-def _observation_in_words(model: Components, names: Sequence[str]) -> str:
-    operator = model.operator
-    if not isinstance(operator, GridOperator):
-        settings = [f"{k}={v}" for k, v in operator.spec().items() if k[0] != "_" and v is not None]
-        return f"{type(operator).__name__}({listed(settings)})"
-    if operator.whole:
-        return "the whole end state"
-    settled = operator.settled
-    least, most = operator.sigma_range[:, operator.channels].aminmax()
-    words = [listed([names[channel] for channel in operator.channels])]
-    words += [f"{key}={settled[key]}" for key in ("sensors", "interval") if settled[key]]
-    words += [f"spacing={settled['spacing']}"] * (settled["spacing"] != 1)
-    words += ["within a mask"] * (settled["mask"] is not None)
-    return "; ".join([*words, f"sigma={least:g}" + f" to {most:g}" * bool(least < most)])

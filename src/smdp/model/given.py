@@ -16,10 +16,11 @@ from smdp.labels.domain import Domain
 from smdp.labels.inputs import static_fields
 from smdp.labels.layout import Labels
 from smdp.labels.readings import Readings, read_readings
-from smdp.model.components import Components
+from smdp.model.base import ModelBase
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.operator import SLACK, Measurement
 from smdp.problem.problem import Problem
+from smdp.problem.solver_runs import SolverRuns
 from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SmdpError, refuse_unknown, warn
 from smdp.support.inputs import as_tensor, check_batch
@@ -41,7 +42,7 @@ def is_table(y: Any) -> bool:
     return named or isinstance(y, str | os.PathLike | Readings)
 
 
-def table_domain(model: Components) -> Domain | None:
+def table_domain(model: ModelBase) -> Domain | None:
     """What the model's tables are read by, with the range of the training data."""
     if (domain := model.operator.table_domain()) is None:
         return None
@@ -51,7 +52,7 @@ def table_domain(model: Components) -> Domain | None:
 
 
 def given_problem(
-    model: Components,
+    model: ModelBase,
     y: Any,
     context: Any,
     sigma: Any,
@@ -79,7 +80,7 @@ def given_problem(
         if operator.reads_cells:
             frames = model.layout.span + 1 if len(operator.frames) > 1 else 1
             y, context, parameters, labels = unpacked(
-                model.description, y, context, parameters, frames=frames, inverting=True
+                model.layout, y, context, parameters, frames=frames, inverting=True
             )
         y = as_tensor(y, "measurement")
         device = y.device
@@ -92,8 +93,9 @@ def given_problem(
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
     measurement = _checked(model, _measurement(model, y, sigma), names).map(torch.clone)
     context = checked_context(model, context, parameters, measurement.values)
-    dynamics = model.dynamics(None if context is None else context.clone())
-    return Problem(dynamics, operator, measurement, span, names=names), labels, device
+    problem = model.posed(measurement, None if context is None else context.clone())
+    runs = SolverRuns.none_yet(len(problem), model.device)
+    return replace(problem, span=span, runs=runs, names=names), labels, device
 
 
 def by_case(parameters: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
@@ -103,7 +105,7 @@ def by_case(parameters: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
     return {key: for_each_case(values, list(names), key) for key, values in parameters.items()}
 
 
-def reads_noise(model: Components, sigma: Any) -> bool:
+def reads_noise(model: ModelBase, sigma: Any) -> bool:
     """Whether a table's own noise counts. It does not where `sigma` is given, or inferred."""
     return sigma is None and SIGMA not in model.layout.unknown
 
@@ -124,7 +126,7 @@ def warn_of_order(
             )
 
 
-def _measurement(model: Components, y: Any, sigma: Any) -> Measurement:
+def _measurement(model: ModelBase, y: Any, sigma: Any) -> Measurement:
     operator, like = model.operator, model.middle.to(model.dtype)
     if SIGMA in model.layout.unknown:
         if sigma is not None:
@@ -139,7 +141,7 @@ def _measurement(model: Components, y: Any, sigma: Any) -> Measurement:
     return measurement
 
 
-def _checked(model: Components, measurement: Measurement, names: Sequence[str]) -> Measurement:
+def _checked(model: ModelBase, measurement: Measurement, names: Sequence[str]) -> Measurement:
     """The measurement without land, with a warning for all that is unlike training."""
     operator, space = model.operator, model.space
     names = names or [str(case) for case in range(len(measurement.values))]
@@ -151,8 +153,8 @@ def _checked(model: Components, measurement: Measurement, names: Sequence[str]) 
     values = space.without_land(measurement.values)
     if operator.whole:
         _require_whole(space.completed(values[:, 0]))
-    elif model.fill is not None:
-        _check_points(values, model.fill.points, names)
+    elif (trained := model.estimator.trained_points()) is not None:
+        _check_points(values, trained, names)
     if space.outside(space.completed(values.flatten(0, 1), gaps=True), _UNFAMILIAR).any():
         warn("An end state is far outside the training range.")
     if model.layout.grid:
@@ -161,7 +163,7 @@ def _checked(model: Components, measurement: Measurement, names: Sequence[str]) 
 
 
 def checked_context(
-    model: Components,
+    model: ModelBase,
     context: Any,
     parameters: Mapping[str, Any] | None,
     x: Tensor,
@@ -225,7 +227,7 @@ def _parameter(name: str, given: Any, low: float, high: float, cases: int) -> Te
     return values
 
 
-def _require_water(model: Components, measurement: Measurement, names: Sequence[str]) -> None:
+def _require_water(model: ModelBase, measurement: Measurement, names: Sequence[str]) -> None:
     operator, land = model.operator, model.space.land
     if land is None:
         return
@@ -274,7 +276,7 @@ def _check_points(values: Tensor, trained: Tensor, names: Sequence[str]) -> None
         )
 
 
-def _check_zeros(model: Components, end: Tensor) -> None:
+def _check_zeros(model: ModelBase, end: Tensor) -> None:
     zeros = end.flatten(2) == 0
     suspect = ((zeros | end.flatten(2).isnan()).all(2) & zeros.any(2)).any(0) & ~model.vanishes
     if suspect.any():

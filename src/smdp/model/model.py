@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,25 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 
-from smdp.inference.base import Step, run
+from smdp.inference.base import Step, residuals, run
+from smdp.inference.corrections.base import Correction
+from smdp.inference.estimators.base import MOST_FRAMES
 from smdp.inference.forecast import Forecast
-from smdp.inference.refinement import Refinement
+from smdp.inference.part import Arguments
+from smdp.inference.samplers.base import Sampler
 from smdp.method.physics import loose_tensors
-from smdp.model.checking import p_values, warn_of_poor_fit, with_misfit, with_residuals
-from smdp.model.components import Components
+from smdp.model import caveats
+from smdp.model.arguments import (
+    chosen_correction,
+    chosen_method,
+    chosen_sampler,
+    refinement,
+    require_ready,
+)
 from smdp.model.display import as_html, as_text, describe_model
-from smdp.model.file import write_model
+from smdp.model.file import LOOSE, REPLAY, write_model
 from smdp.model.given import checked_context, given_problem
-from smdp.model.request import MOST_FRAMES, Request
+from smdp.model.released import ReleasedNames
 from smdp.model.result import Inversion, result_of
 from smdp.model.unpacking import Parameters, unpacked
 from smdp.problem.ensemble import Ensemble
@@ -30,13 +39,14 @@ from smdp.problem.problem import Problem
 from smdp.problem.simulator import Simulator
 from smdp.problem.unknowns import SIGMA
 from smdp.support.console import showing_bars
+from smdp.support.devices import own_generators, seed_generators
 from smdp.support.errors import SmdpError, require_count, warn
 from smdp.support.inputs import check_batch
 from smdp.support.memory import require_memory
 
 
-class Model(Components):
-    """A system's physics with its trained nets: it runs backward, and forward.
+class Model(ReleasedNames):
+    """A system's physics with an estimator, a sampler, a correction and a check.
 
     `smdp.fit` and `smdp.load` make one.
 
@@ -56,7 +66,7 @@ class Model(Components):
     def invert(
         self,
         end_state: ArrayLike | Tensor,
-        method: str = "ode",
+        method: str | None = None,
         samples: int = 1,
         seed: int | None = None,
         *,
@@ -71,7 +81,7 @@ class Model(Components):
         passes: int | None = None,
         parameters: Parameters = None,
         start: Any = None,
-        correct: bool | None = None,
+        correct: Correction | str | bool | None = None,
         check: bool = True,
         then: Sequence[Step] = (),
     ) -> Inversion:
@@ -82,6 +92,7 @@ class Model(Components):
                 a measurement: NaN where there is none, and along the way (cases, span + 1, ...).
                 A table of readings is a DataFrame, or the path of a text file.
             method: "ode" for one best estimate, "sde" for posterior samples, or "physics_only".
+                The default is "sde" for more than one sample, and else "ode".
             seed: makes the samples repeat. Without one, torch's global generator draws it.
             context: (cases, channels, *grid), for a model that was trained with one.
             C: the factor on the correction. The model stores a default for each method.
@@ -95,43 +106,71 @@ class Model(Components):
             parameters: by name, a number or one for each case, for a model that was trained so.
             start: for a table with dates, the date of the initial state: one for all cases, or
                 one for each, in their order or by their names.
-            correct: whether each sample is fitted to the measurement through the solver. The model
-                stores a default, which holds for its default noise.
+            correct: whether the samples are fitted to the measurement through the solver, or how:
+                `smdp.SMC()`, `smdp.RML()` or `smdp.ESMDA()`. The model stores a default.
             check: whether to run each sample forward, and to judge the case; see `Inversion`.
             then: steps of your own, `step(problem, ensemble, rng) → ensemble`, to run last.
         """
-        samples, refine = require_count("samples", samples), require_count("refine", refine, 0)
-        request = Request.of(self, method, steps, C, noise, passes, correct, samples, trajectory)
-        last: Sequence[Step] = [self._refinement(refine, request), *then] if refine else then
+        samples = require_count("samples", samples)
+        refine = require_count("refine", refine, 0)
+        method = chosen_method(method, samples, noise)
+        frames = self.estimator.frames_back(steps)
+        # A model without a net has no estimate but the mean of some samples.
+        averaged = self.estimator.averages if method == "ode" else 0
+        draws = method == "sde" or averaged > 0
+        arguments = Arguments(
+            frames=None if frames == self.layout.span else frames,
+            C=C,
+            passes=passes,
+            trajectory=trajectory,
+            physics_only=method == "physics_only",
+            members=samples if method == "sde" else max(1, averaged),
+        )
+        sampler = chosen_sampler(self, noise, arguments)
         problem, labels, device = given_problem(
-            self, end_state, context, sigma, parameters, start, request.frames
+            self, end_state, context, sigma, parameters, start, frames
         )
-        request.warn_of_unused_sigma(problem, refines=bool(last))
-        kept = request.frames // self.description.reverse.stride + 1 if trajectory else 1
-        require_memory(
-            12 * samples * (kept * len(problem) * self.land.numel() + problem.measured.numel()),
-            f"{samples} samples of {len(problem)} cases",
-            "Ask for fewer samples or cases at a time.",
-        )
+        correction = chosen_correction(self, problem, sampler, correct, draws and arguments.whole)
+        arguments = replace(arguments, corrected=correction is not None)
+        first = _first_steps(sampler, arguments, draws)
+        last: list[Step] = [refinement(self, refine, arguments)] if refine else []
+        last += then
+        if self.operator.whole and problem.measurement.sigma.any() and not (last or correction):
+            warn("This model was trained without noise, so only refine= heeds sigma.")
+        self._require_memory(problem, samples, trajectory)
 
-        members, rng = samples if method == "sde" else 1, torch.Generator(self.device)
-        rng.manual_seed(_seed(seed) if method == "sde" or then else 0)
-        with showing_bars(progress), self._mode(request.noise == "dropout", rng):
-            ensemble = run(request.steps(self, members, trajectory), problem, None, rng)
-            # The check comes first, because a correction would hide what it looks for.
-            ensemble = with_residuals(problem, ensemble) if check else ensemble
-            p_value = p_values(self, request, problem, ensemble) if check else None
-            correction = request.correction(self, members) if request.correct else []
-            ensemble = run(last, problem, _corrected(correction, problem, ensemble, rng), rng)
-            ensemble = with_residuals(problem, ensemble) if check else ensemble
+        rng = torch.Generator(self.device)
+        rng.manual_seed(_seed(seed) if method == "sde" or then else _seed(seed or 0) * draws)
+        with showing_bars(progress), self._mode(draws and sampler.dropout, rng):
+            ensemble = drawn = run(first, problem, None, rng)
+            if correction is not None:
+                ensemble = _corrected(correction.steps(sampler, arguments), problem, drawn, rng)
+                caveats.warn_of_correction(correction, problem, ensemble)
+            elif draws:
+                caveats.warn_of_bare_samples(sampler, drawn)
+            p_value = None
+            if check:
+                ensemble = residuals(problem, ensemble)
+                usual = arguments.whole and first == self._usual_steps(arguments, draws)
+                p_value = self.check.p_values(
+                    problem,
+                    self.estimator,
+                    method if usual else None,
+                    ensemble if correction is None else drawn,
+                    None if correction is None else ensemble,
+                )
+            ensemble = _completed_path(ensemble.averaged() if averaged else ensemble)
+            ensemble = run(last, problem, ensemble, rng)
+            ensemble = residuals(problem, ensemble) if check else ensemble
         self._report_failed_runs()
-        request.warn_of_zero_noise(members, ensemble)
 
         result = result_of(self, ensemble, samples, p_value, labels, device).with_problem(problem)
-        result = with_misfit(result, problem, ensemble) if check else result
-        if request.correct and result.misfit is not None:
-            warn_of_poor_fit(problem, result.misfit)
-        return result
+        if check:
+            result = result.with_misfit(problem, ensemble)
+        if self.can_correct and method != "physics_only" and not averaged:
+            caveats.warn_of_poor_fit(problem, result, draws, correction is not None)
+        assert problem.runs is not None
+        return replace(result, solver_runs=problem.runs.by_case.round().to(device))
 
     @torch.no_grad()
     def forecast(self, result: Inversion, frames: int, seed: int | None = None) -> Tensor:
@@ -144,12 +183,14 @@ class Model(Components):
         frames = require_count("frames", frames, 0, MOST_FRAMES)
         if not isinstance(result, Inversion) or result.span is None:
             raise SmdpError("forecast takes what this model's invert has returned.")
+        self._require_own(result)
         frames, samples = frames + result.span, result.samples.to(self.middle)
         check_batch(samples[0], self.layout.state_shape, "result", gaps=True)
         require_memory(
             3 * samples.nbytes * (frames + 1),
             f"A forecast of {frames} frames",
             "Ask for fewer frames, samples or cases.",
+            self.device,
         )
         context = None if result.context is None else result.context.to(samples)
         nothing = samples.new_zeros(samples.shape[1], 1)  # Forecast reads only its length.
@@ -189,7 +230,7 @@ class Model(Components):
         self.require_forward("simulate")
         layout, space = self.layout, self.space
         frames = layout.span if steps is None else require_count("steps", steps, 1, MOST_FRAMES)
-        given, context, parameters, _ = unpacked(self.description, start_state, context, parameters)
+        given, context, parameters, _ = unpacked(self.layout, start_state, context, parameters)
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, layout.state_shape, "initial state", gaps=True)
         check_batch(x := space.completed(x), layout.state_shape, "initial state")
@@ -209,7 +250,7 @@ class Model(Components):
         `sigma` replaces the model's noise, which may be a range from which each case draws.
         """
         layout, operator = self.layout, self.operator
-        x = unpacked(self.description, states, frames=layout.span + 1, needs_context=False)[0]
+        x = unpacked(self.layout, states, frames=layout.span + 1, needs_context=False)[0]
         along = x.ndim == len(layout.state_shape) + 2 or len(operator.frames) > 1
         check_batch(x, [layout.span + 1] * along + layout.state_shape, "array of states", gaps=True)
         x = self.space.without_land(
@@ -220,7 +261,10 @@ class Model(Components):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, for `smdp.load`. It holds tensors and names, and no code."""
-        write_model(Path(path), self.description, self.state_dict(), loose_tensors(self.physics))
+        tensors = self.state_dict()
+        tensors |= {LOOSE + name: x for name, x in loose_tensors(self.physics).items()}
+        tensors |= {REPLAY + name: x for name, x in self.replay.items()}
+        write_model(Path(path), self.stored(), tensors)
 
     def __repr__(self) -> str:
         return as_text(*describe_model(self))
@@ -228,10 +272,33 @@ class Model(Components):
     def _repr_html_(self) -> str:
         return as_html(*describe_model(self))
 
-    def _refinement(self, steps: int, request: Request) -> Refinement:
-        self.require_gradients("refine")
-        knows_spread = self.has_learned_noise and request.frames == self.layout.span
-        return Refinement(steps, self.deviations if knows_spread else None)
+    def _usual_steps(self, arguments: Arguments, draws: bool) -> list[Step]:
+        """Those that validation has run, and with which the check can compare."""
+        return _first_steps(self.sampler, replace(arguments, C=None, passes=None), draws)
+
+    def _require_memory(self, problem: Problem, samples: int, trajectory: bool) -> None:
+        kept = problem.span // self.estimator.stride + 1 if trajectory else 1
+        require_memory(
+            12 * samples * (kept * len(problem) * self.land.numel() + problem.measured.numel()),
+            f"{samples} samples of {len(problem)} cases",
+            "Ask for fewer samples or cases at a time.",
+            self.device,
+        )
+
+    def _require_own(self, result: Inversion) -> None:
+        layout = self.layout
+        times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
+        context = None if result.context is None else list(result.context.shape[1:])
+        alike = {
+            "times": result.frame_times is None or result.frame_times.tolist() == times.tolist(),
+            "context": context == layout.context_shape,
+            "unknown parameters": set(result.parameters) <= set(layout.unknown),
+        }
+        for name in (name for name in alike if not alike[name]):
+            raise SmdpError(
+                f"This result has other {name} than this model, so it is another model's. "
+                "Forecast with the model that made it."
+            )
 
     def _report_failed_runs(self) -> None:
         if isinstance(self.physics, Simulator) and (failures := self.physics.take_failures()).count:
@@ -246,20 +313,42 @@ class Model(Components):
         for module in switched:
             module.training = dropout
         try:
-            with torch.random.fork_rng(enabled=dropout):
+            with own_generators(self.device) if dropout else nullcontext():
                 if dropout:
-                    torch.manual_seed(rng.initial_seed())
+                    seed_generators(rng.initial_seed(), self.device)
                 yield
         finally:
             for module in switched:
                 module.training = not dropout
 
 
+def _first_steps(sampler: Sampler, arguments: Arguments, draws: bool) -> list[Step]:
+    """Those that lead to the estimate, or to the net's samples."""
+    if not draws:
+        return sampler.estimating(arguments)
+    require_ready(sampler)
+    return sampler.sampling(arguments)
+
+
 def _corrected(steps: list[Step], problem: Problem, drawn: Ensemble, rng: Generator) -> Ensemble:
-    """The ensemble after these steps, if there are any. Its states complete the path back."""
+    """The members after these steps. What the estimator knows of each case stays with them."""
     found = run(steps, problem, drawn, rng)
-    path = None if drawn.path is None else torch.cat([drawn.path, found.states[:, :, None]], dim=2)
-    return replace(found, path=path, analysis=drawn.analysis)
+    return replace(
+        drawn,
+        states=found.states,
+        parameters=found.parameters,
+        residuals=found.residuals,
+        effective_size=found.effective_size,
+        converged=found.converged,
+        log_evidence=found.log_evidence,
+    )
+
+
+def _completed_path(ensemble: Ensemble) -> Ensemble:
+    """The path back ends with the initial states."""
+    if ensemble.path is None:
+        return ensemble
+    return replace(ensemble, path=torch.cat([ensemble.path, ensemble.states[:, :, None]], dim=2))
 
 
 def _seed(seed: int | None) -> int:

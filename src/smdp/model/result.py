@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from smdp import figures
+from smdp.inference.base import misfits
 from smdp.inference.check import SUSPECT
 from smdp.labels import Labels, to_xarray
 from smdp.labels.cases import case_names
-from smdp.model.components import Components
+from smdp.model.base import ModelBase
 from smdp.model.display import Facts, as_html, as_text, counted, listed, state_in_words
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
+from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import require_count, unknown_name, warn
 
 if TYPE_CHECKING:
@@ -48,7 +50,10 @@ class Inversion:
         solid: (cases, *grid), true inside obstacles.
         context, span: the context as the nets saw it, and the frames gone back, for `forecast`.
         effective_size: (cases,), how many independent draws the samples are worth, where they
-            come from importance sampling.
+            come from weighted particles.
+        converged: (cases,), whether the correction has converged, if it can tell.
+        log_evidence: (cases,), log p(y) under the prior, from SMC.
+        solver_runs: (cases,), over the whole span, where a gradient counts as two.
 
     Example:
         >>> import smdp, torch
@@ -77,6 +82,9 @@ class Inversion:
     context: Tensor | None = None
     span: int | None = None
     effective_size: Tensor | None = None
+    converged: Tensor | None = None
+    log_evidence: Tensor | None = None
+    solver_runs: Tensor | None = None
 
     def with_problem(self, problem: Problem) -> Self:
         """With what was measured. The problem itself is not kept, as a solver may not pickle."""
@@ -101,6 +109,26 @@ class Inversion:
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
         return replace(
             self, measured_channels=channels, frame_times=times, span=problem.span, **kept
+        )
+
+    def with_misfit(self, problem: Problem, ensemble: Ensemble) -> Self:
+        """With each sample's misfit, and the residuals of each case's best sample."""
+        if ensemble.residuals is None:
+            return self
+        misfit = misfits(problem, ensemble)
+        cases = torch.arange(len(problem), device=misfit.device)
+        best = ensemble.take(misfit.nan_to_num(torch.inf).argmin(0), cases)
+        assert best.residuals is not None
+        residuals = best.residuals[0].where(problem.measured, torch.nan)
+        laid_out = problem.operator.write(problem.measurement._replace(values=residuals))
+        result = self
+        if SIGMA in best.parameters:  # Its noise is that against which those residuals count.
+            result = self.with_problem(problem.given({SIGMA: best.parameters[SIGMA][0]}))
+        device = self.samples.device
+        return replace(
+            result,
+            misfit=misfit.expand(len(self.samples), -1).contiguous().to(device),
+            residuals=(laid_out if isinstance(laid_out, Tensor) else residuals).to(device),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -209,7 +237,7 @@ class Inversion:
 
 
 def result_of(
-    model: Components,
+    model: ModelBase,
     ensemble: Ensemble,
     samples: int,
     p_value: Tensor | None,
@@ -227,11 +255,15 @@ def result_of(
     path = times = None
     if ensemble.path is not None:
         path = delivered(space.without_land(ensemble.path))
-        frames = model.description.reverse.stride * torch.arange(path.shape[2])
+        frames = model.estimator.stride * torch.arange(path.shape[2])
         times = layout.end_time - layout.dt * frames
     states = delivered(space.without_land(states))
     parameters = {name: delivered(values) for name, values in ensemble.parameters.items()}
-    p_value, size = None if p_value is None else p_value.to(device), ensemble.effective_size
-    return Inversion(
-        states, diverged, path, times, labels, parameters, p_value=p_value, effective_size=size
-    )
+    by_case: dict[str, Any] = {
+        "p_value": p_value,
+        "effective_size": ensemble.effective_size,
+        "converged": ensemble.converged,
+        "log_evidence": ensemble.log_evidence,
+    }
+    by_case = {name: x.to(device) for name, x in by_case.items() if x is not None}
+    return Inversion(states, diverged, path, times, labels, parameters, **by_case)

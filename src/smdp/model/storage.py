@@ -2,30 +2,28 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from smdp.inference.builder import NetMaker, require_maker
 from smdp.method.physics import Physics
-from smdp.model.description import Description
-from smdp.model.file import LOOSE, MODEL_FILE, Tensors, migrated, read_model
+from smdp.model.file import LOOSE, MODEL_FILE, REPLAY, Tensors, migrated, read_model
 from smdp.model.model import Model
+from smdp.model.translation import main_net
 from smdp.problem.operator import ObservationOperator
+from smdp.problem.replay import compare
 from smdp.support.devices import Device, chosen_device
 from smdp.support.errors import SmdpError, unknown_name, warn
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
 from smdp.support.solvers import frozen_copy
-from smdp.support.specs import LIVE, describe, locate, refuse_foreign_code
+from smdp.support.specs import describe, locate, targets
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-
-# (in_channels, out_channels) → a module of (x, t)
-NetMaker = Callable[..., nn.Module]
 
 _UNCHECKED_BYTES = 10**7
 
@@ -54,20 +52,22 @@ def load(
         >>> smdp.load("pretrained:heat").description.layout.state_shape
         [1, 32, 32]
 
-    A `physics` with other plain numbers than in training, such as a viscosity, is taken as it is.
+    A `physics` with other plain numbers than in training, such as a viscosity, is taken as it is,
+    with a warning.
     """
     path, device = find(source), chosen_device(device)
     description, tensors = read_model(path)
     try:
         if physics is not None:
             _check_physics(description, physics)
-            description.physics = describe(physics)
+            description["physics"] = describe(physics)
             physics = frozen_copy(physics)
         if observation is not None:
-            description.parts.observation = _handed_over(description, observation)
+            description["observation"] = _handed_over(description, observation)
         # Building a net draws its initial weights, which must not disturb the caller's generator.
         with torch.random.fork_rng(devices=[]):
-            model = restore(assemble(description, trust_code, physics, net, observation), tensors)
+            model = assemble(description, trust_code, physics, net, observation)
+        restore(model, migrated(tensors, description, model))
     except SmdpError as error:
         raise SmdpError(f"Cannot load {path}. {error}") from error
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
@@ -75,35 +75,46 @@ def load(
             "is damaged" if physics is net is observation is None else "does not fit your objects"
         )
         raise SmdpError(f"The model file {path} {fault}: {error}") from error
-    return model.to(device)
+    model.to(device)
+    if physics is not None or observation is not None or _names_foreign_code(description):
+        _warn_of_changes(model)
+    return model
+
+
+def _names_foreign_code(description: Mapping[str, Any]) -> bool:
+    names = targets([description["physics"], description["observation"]])
+    return any(not name.startswith("smdp.") for name in names)
+
+
+def _warn_of_changes(model: Model) -> None:
+    """A user may mean to change a viscosity, so this is no error."""
+    found = compare(model.replay, model.dynamics(None), model.operator)
+    for name in found.changed:
+        warn(
+            f"The {name} does not behave as in training: it gives other values on the cases that "
+            "the model has stored. Unless you meant that, the answers will be wrong."
+        )
+    for doubt in found.doubts:
+        warn(doubt)
 
 
 def assemble(
-    description: Description,
+    description: Mapping[str, Any],
     trust_code: bool,
     physics: Physics | None = None,
     net: NetMaker | None = None,
     observation: ObservationOperator | None = None,
 ) -> Model:
     """A model with new weights, from its description and the objects that stand in for specs."""
-    for name, given in (("physics", physics), ("net", net)):
-        spec = getattr(description, name)
-        if given is None and LIVE in spec:
-            raise SmdpError(
-                f"It cannot rebuild {spec['_target_']}. Hand it over, as in smdp.load(..., "
-                f"{name}=), with what smdp.fit got."
-            )
-        if given is None and not trust_code:
-            refuse_foreign_code(spec)
-    if observation is None and not trust_code and LIVE not in (description.parts.observation or ()):
-        refuse_foreign_code(description.parts.observation or {})
+    require_maker(net)
+    if net is not None and not main_net(description):
+        raise SmdpError("It has no net. Leave net= out.")
     with _SizeGuard():
-        made = None if net is None else make_net(net, description.net)
-        return Model(description, trust_code, physics=physics, net=made, observation=observation)
+        return Model(description, trust_code, physics=physics, net=net, observation=observation)
 
 
-def _handed_over(description: Description, observation: Any) -> dict[str, Any]:
-    stored = description.parts.observation or {}
+def _handed_over(description: Mapping[str, Any], observation: Any) -> dict[str, Any]:
+    stored = description["observation"] or {}
     if "_target_" not in stored:
         raise SmdpError("Its Observation is in the file. Leave observation= out.")
     if not isinstance(observation, ObservationOperator):
@@ -114,32 +125,27 @@ def _handed_over(description: Description, observation: Any) -> dict[str, Any]:
     return spec
 
 
-def _check_physics(description: Description, physics: Physics) -> None:
-    stored = description.physics["_target_"]
+def _check_physics(description: Mapping[str, Any], physics: Physics) -> None:
+    stored = description["physics"]["_target_"]
     if stored.startswith("smdp.") and not getattr(locate(stored), "has_forward", True):
         raise SmdpError("Its physics was learned, and is in the file. Leave physics= out.")
     if stored.rpartition(".")[2] != type(physics).__name__:
         warnings.warn(f"Trained with {stored}, not {type(physics).__name__}.", stacklevel=4)
 
 
-def make_net(maker: NetMaker, sizes: dict[str, Any]) -> nn.Module:
-    if isinstance(maker, nn.Module):
-        raise SmdpError(
-            "net= takes a function of (in_channels, out_channels) that makes the module, since "
-            "smdp chooses those. Pass the class, or a lambda."
-        )
-    untimed = {"time": False} if sizes.get("time") is False and LIVE not in sizes else {}
-    return maker(sizes["in_channels"], sizes["out_channels"], **untimed)
-
-
 def restore(model: Model, tensors: Tensors) -> Model:
     """`model`, frozen, with these weights."""
     if tensors["middle"].dtype == torch.float64:
         model.double()
-    loose = {name for name in tensors if name.startswith(LOOSE)}
-    model.load_state_dict(migrated({n: x for n, x in tensors.items() if n not in loose}, model))
-    vars(model.physics).update({name.removeprefix(LOOSE): tensors[name] for name in loose})
+    loose, replay = (_named(tensors, prefix) for prefix in (LOOSE, REPLAY))
+    model.load_state_dict({n: x for n, x in tensors.items() if not n.startswith((LOOSE, REPLAY))})
+    vars(model.physics).update(loose)
+    model.replay = replay
     return model.eval().requires_grad_(False)
+
+
+def _named(tensors: Tensors, prefix: str) -> Tensors:
+    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
 
 
 class _SizeGuard(TorchFunctionMode):

@@ -8,7 +8,7 @@ from torch import Tensor
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import alignment_of, from_xarray, static_fields
 from smdp.labels.layout import Labels
-from smdp.model.description import Description
+from smdp.problem.layout import Layout
 from smdp.support.errors import warn
 from smdp.support.inputs import as_tensor
 
@@ -16,7 +16,7 @@ Parameters = Mapping[str, Any] | None
 
 
 def unpacked(
-    description: Description,
+    layout: Layout,
     states: Any,
     context: Any = None,
     parameters: Parameters = None,
@@ -31,7 +31,7 @@ def unpacked(
     parameters. Of its time axis the latest frame is taken, unless it has exactly `frames` > 1, as
     a measurement along the way has. An array is taken to be in the model's order and units.
     """
-    d, labels = description.layout, description.layout.training_labels()
+    d, labels = layout, layout.training_labels()
     reference = labels
     if is_xarray(states):
         own_context = needs_context and context is None and d.given_context

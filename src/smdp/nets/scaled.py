@@ -14,6 +14,11 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 2))
 
 
+def by_channel(x: Tensor) -> Tensor:
+    """The values of states (cases, channels, *grid) in a row for each channel."""
+    return x.transpose(0, 1).flatten(1)
+
+
 class ScaledNet(nn.Module):
     """scale · net((x − mean) / std, context, t / time_unit), with constants for each channel.
 
@@ -23,6 +28,7 @@ class ScaledNet(nn.Module):
         context_channels: how many channels of the context the net sees. None is all.
         log_channels: the net also sees these on a log-like scale, which shows faint traces.
         low_precision: the type in which the net, and only the net, runs. Training sets it.
+        normalizes: whether training gives it the mean and the std of the data.
     """
 
     mean: Tensor
@@ -44,6 +50,7 @@ class ScaledNet(nn.Module):
         self.time_unit, self.context_channels = time_unit, context_channels
         self.log_channels = list(log_channels)
         self.low_precision: torch.dtype | None = None
+        self.normalizes = True
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
         self.register_buffer("scale", torch.ones(channels))
@@ -76,6 +83,12 @@ class ScaledNet(nn.Module):
     def relative(self, x: Tensor) -> Tensor:
         """x in the unit of the output. A channel without output is zero."""
         return x / per_channel(torch.where(self.scale > 0, self.scale, torch.inf), x)
+
+    def fit_scale(self, errors: Tensor) -> None:
+        """Size the output like these errors (cases, channels, *grid), whose gaps are NaN."""
+        relative = by_channel(errors / per_channel(self.std, errors))
+        size = relative.square().nanmean(1).sqrt().nan_to_num(1, 1).clamp(1e-6, 10)
+        self.scale.copy_((size * self.std).nan_to_num(posinf=0))
 
     def features(self, states: Sequence[Tensor]) -> list[Tensor]:
         inputs = [self.normalize(x) for x in states]

@@ -62,6 +62,10 @@ class Covariance:
         mixed = white if self.mixing is None else _mix(self.mixing, white)
         return self.modes.filter(mixed, self.amplitude)
 
+    def times(self, x: Tensor) -> Tensor:
+        """K x, for independent channels."""
+        return self.modes.filter(x, self.power)
+
     def whiten(self, x: Tensor) -> Tensor:
         """L⁻¹ x. A mode without variance becomes zero."""
         white = self.modes.filter(x, (1 / self.amplitude).nan_to_num(0, 0))

@@ -22,7 +22,6 @@ class Dynamics:
     Attributes:
         context: (cases, *layout.context_shape), or None.
         project: whether an answer ends with `Physics.project`.
-        surrogate: learned reverse physics, for a system that cannot run backward itself.
     """
 
     system: Physics
@@ -30,7 +29,6 @@ class Dynamics:
     space: StateSpace
     context: Tensor | None = None
     project: bool = False
-    surrogate: Physics | None = None
 
     @cached_property
     def physics(self) -> Physics:
@@ -45,6 +43,14 @@ class Dynamics:
             parameters |= {name: parameters[name].round().long() for name in layout.integers}
         physics.case_parameters = parameters
         return physics.with_context(context[:, :given] if given else None)
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """Each case's parameters (cases,), as its context holds them."""
+        if self.context is None:
+            return {}
+        numbers = self.context.reshape(*self.context.shape[:2], -1)[..., 0]
+        return {name: numbers[:, self.layout.channel_of(name)] for name in self.layout.parameters}
 
     @cached_property
     def mirrored(self) -> Self:

@@ -1,35 +1,15 @@
 """What the steps of an inversion hand to each other."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from smdp.problem.problem import Problem
 
-
-class Analysis(NamedTuple):
-    """A measurement in the form that the nets see.
-
-    Attributes:
-        end: the best guess at the whole end states, (cases, channels, *grid).
-        hints: further channels of unit size for every net: the earlier frames, and the noise and
-            the density of the measurement where they vary.
-        marks: 1 where the end was measured, for each measured channel.
-    """
-
-    end: Tensor
-    hints: Tensor | None = None
-    marks: Tensor | None = None
-
-    def take(self, rows: Tensor) -> "Analysis":
-        return Analysis(self.end[rows], _take(self.hints, rows), _take(self.marks, rows))
-
-    @property
-    def extras(self) -> list[Tensor]:
-        return [x for x in (self.hints, self.marks) if x is not None]
+_BY_MEMBER = ("states", "parameters", "path", "residuals")
 
 
 @dataclass(frozen=True)
@@ -41,9 +21,8 @@ class Ensemble:
         parameters: the unknown parameters of each member by name, (members, cases, ...).
         path: (members, cases, time, channels, *grid), from the end state back, if it is kept.
         residuals: y − H F of the states (members, cases, ...), if a step has computed them.
-        analysis: of each case's measurement.
-        first_guess: (cases, channels, *grid), the estimate of the reverse steps alone.
-        estimate: the same shape, the best estimate, around which the members were drawn.
+        estimate: (cases, channels, *grid), around which the members were drawn.
+        estimated_parameters: the same for the unknown parameters by name, (cases,).
         effective_size: (cases,), how many independent draws weighted members are worth.
         converged: (cases,), whether the correction has converged, if one has run.
         log_evidence: (cases,), log p(y), from SMC.
@@ -53,16 +32,16 @@ class Ensemble:
         >>> smdp.Ensemble(torch.tensor([1.0, 2.0, 3.0]).view(3, 1, 1)).spread
         tensor([[1.]])
 
-    The mean of members from two modes is not itself a likely state.
+    The mean of members from two modes is not itself a likely state. An estimator may return a
+    subclass with further fields, each with a row for each case, and they stay with their cases.
     """
 
     states: Tensor
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
     path: Tensor | None = None
     residuals: Tensor | None = None
-    analysis: Analysis | None = None
-    first_guess: Tensor | None = None
     estimate: Tensor | None = None
+    estimated_parameters: Mapping[str, Tensor] = field(default_factory=dict)
     effective_size: Tensor | None = None
     converged: Tensor | None = None
     log_evidence: Tensor | None = None
@@ -90,36 +69,39 @@ class Ensemble:
         return unit * ((deviations / unit).square().sum(0) / max(1, len(self) - 1)).sqrt()
 
     @property
-    def analysed(self) -> Analysis:
-        assert self.analysis is not None, "The analysis step comes first."
-        return self.analysis
+    def end(self) -> Tensor | None:
+        """The estimator's guess at the whole end states, if it has made one."""
+        return None
 
-    def moved(self, states: Tensor) -> "Ensemble":
+    def moved(self, states: Tensor) -> Self:
         """With other states. The residuals of the present ones no longer hold."""
         return replace(self, states=states, residuals=None)
 
-    def at(self, cases: Tensor | slice) -> "Ensemble":
+    def with_parameters(self, values: Mapping[str, Tensor]) -> Self:
+        """An ensemble of one, with these values (cases, ...) in place of those that it has."""
+        changed = {name: value[None] for name, value in values.items()}
+        return replace(self, parameters={**self.parameters, **changed})
+
+    def bound(self, problem: Problem) -> Problem:
+        """The problem with the parameters of this ensemble of one."""
+        return problem.given({name: values[0] for name, values in self.parameters.items()})
+
+    def averaged(self) -> Self:
+        """The mean of the members, as an ensemble of one."""
+        parameters = {name: x.mean(0, keepdim=True) for name, x in self.parameters.items()}
+        return replace(self.moved(self.mean[None]), parameters=parameters)
+
+    def at(self, cases: Tensor | slice) -> Self:
         """These cases as they were before any members were drawn, to draw from again."""
         assert self.estimate is not None
         rows = torch.arange(len(self.estimate), device=self.estimate.device)[cases]
         first = self.take(torch.zeros_like(rows), rows)
+        first = first.with_parameters(first.estimated_parameters)
         return replace(first.moved(self.estimate[rows][None]), path=None)
 
-    def take(self, members: Tensor, cases: Tensor) -> "Ensemble":
+    def take(self, members: Tensor, cases: Tensor) -> Self:
         """An ensemble of one, with a case for each pair of a member and a case."""
-
-        def pairs(x: Tensor) -> Tensor:
-            return x[members, cases][None]
-
-        return Ensemble(
-            pairs(self.states),
-            {name: pairs(x) for name, x in self.parameters.items()},
-            None if self.path is None else pairs(self.path),
-            None if self.residuals is None else pairs(self.residuals),
-            self.analysis and self.analysis.take(cases),
-            _take(self.first_guess, cases),
-            _take(self.estimate, cases),
-        )
+        return _combined([self], lambda x: x[0][members, cases][None], lambda x: x[0][cases])
 
     @staticmethod
     def joined(parts: Sequence["Ensemble"], members: int) -> "Ensemble":
@@ -128,22 +110,26 @@ class Ensemble:
         def by_member(rows: Sequence[Tensor]) -> Tensor:
             return torch.cat([x[0] for x in rows]).unflatten(0, (-1, members)).transpose(0, 1)
 
-        def optional(rows: Sequence[Tensor | None]) -> Tensor | None:
-            return None if rows[0] is None else by_member(rows)  # type: ignore[arg-type]
-
-        def by_case(rows: Sequence[Tensor | None]) -> Tensor | None:
-            return None if rows[0] is None else torch.cat(rows)[::members]  # type: ignore[arg-type]
-
-        analyses = [part.analysis for part in parts if part.analysis is not None]
-        return Ensemble(
-            by_member([part.states for part in parts]),
-            {name: by_member([p.parameters[name] for p in parts]) for name in parts[0].parameters},
-            optional([part.path for part in parts]),
-            optional([part.residuals for part in parts]),
-            Analysis._make(map(by_case, zip(*analyses, strict=True))) if analyses else None,
-            by_case([part.first_guess for part in parts]),
-        )
+        return _combined(parts, by_member, lambda rows: torch.cat(list(rows))[::members])
 
 
-def _take(x: Tensor | None, rows: Tensor) -> Tensor | None:
-    return None if x is None else x[rows]
+Join = Callable[[Sequence[Tensor]], Tensor]
+
+
+def _combined(parts: Sequence[Any], by_member: Join, by_case: Join) -> Any:
+    """An ensemble like the first part, with each tensor made from those of all parts."""
+    values = {}
+    for entry in fields(parts[0]):
+        join = by_member if entry.name in _BY_MEMBER else by_case
+        values[entry.name] = _nested([getattr(part, entry.name) for part in parts], join)
+    return replace(parts[0], **values)
+
+
+def _nested(values: Sequence[Any], join: Join) -> Any:
+    """`join` of tensors, or of those in mappings and named tuples."""
+    first = values[0]
+    if isinstance(first, Mapping):
+        return {key: _nested([value[key] for value in values], join) for key in first}
+    if isinstance(first, tuple):
+        return type(first)(*(_nested(items, join) for items in zip(*values, strict=True)))
+    return None if first is None else join(values)

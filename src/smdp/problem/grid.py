@@ -1,7 +1,7 @@
 """The observation operator of an `Observation`: it picks values on the state's own grid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from smdp.problem.layout import Layout
 from smdp.problem.observation import Observation, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options
-from smdp.support.console import say
+from smdp.support.console import listed, say
 from smdp.support.errors import SmdpError, warn
 from smdp.support.inputs import check_batch
 
@@ -32,6 +32,7 @@ class GridOperator(ObservationOperator):
     """
 
     reads_cells = True
+    runs_on_host = True
 
     def __init__(self, settled: Range | None, layout: Layout) -> None:
         shape, span = layout.state_shape, layout.span
@@ -47,6 +48,7 @@ class GridOperator(ObservationOperator):
         sigmas = torch.tensor(options("sigma", settled["sigma"]), dtype=torch.float64)
         self.sigma_range = torch.stack([sigmas.amin(0), sigmas.amax(0)])
         ranges = [isinstance(settled[name], Mapping) for name in ("spacing", "sensors")]
+        self.scattered = bool(settled["sensors"] or settled["mask"])
         self.varies = (not torch.equal(*self.sigma_range), any(ranges))
 
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
@@ -135,6 +137,20 @@ class GridOperator(ObservationOperator):
 
     def spec(self) -> dict[str, Any]:
         return dict(self.settled)
+
+    def in_words(self, channels: Sequence[str]) -> str:
+        if self.whole:
+            return "the whole end state"
+        settled = self.settled
+        words = [listed([channels[channel] for channel in self.channels])]
+        words += [f"{key}={settled[key]}" for key in ("sensors", "interval") if settled[key]]
+        if settled["spacing"] != 1:
+            words.append(f"spacing={settled['spacing']}")
+        if settled["mask"] is not None:
+            words.append("within a mask")
+        least, most = self.sigma_bounds.aminmax()
+        words.append(f"sigma={least:g} to {most:g}" if least < most else f"sigma={least:g}")
+        return "; ".join(words)
 
     def unit(self, measurement: Measurement, std: Tensor) -> Tensor:
         return std[None]

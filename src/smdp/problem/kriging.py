@@ -17,7 +17,7 @@ from smdp.support.errors import warn
 
 Linear = Callable[[Tensor], Tensor]
 
-_NUGGET = 2e-5  # of the field's variance: the least noise at which float32 solves stably
+NUGGET = 2e-5  # of the field's variance: the least noise at which float32 solves stably
 _MOST_DENSE = 640  # points
 _MATRIX_VALUES = 2**22  # at a time
 _CHECK_EVERY = 4
@@ -73,7 +73,7 @@ def krige(modes: Modes, power: Tensor, y: Tensor, sigma: Tensor, tolerance: floa
         for i in group.nonzero()[:, 0].to(y.device).split(size) if group.any() else ():
             kernel = modes.ifft(power[i])
             variance = kernel.flatten(1)[:, :1].view_as(noise[i]).clamp(min=1e-30)
-            nugget, spectrum = noise[i] / variance + _NUGGET, power[i] / variance
+            nugget, spectrum = noise[i] / variance + NUGGET, power[i] / variance
             matrix = _Matrix(modes, known[i], kernel / variance, spectrum, nugget)
             result[i] = modes.filter(solve(matrix, rows[i]), spectrum)
     return result.view_as(y)
@@ -89,7 +89,7 @@ def left_out(modes: Modes, power: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     if 1 < len(cells) ** 2 <= _MATRIX_VALUES:
         kernel = modes.ifft(power[None])
         variance = kernel.flatten()[0]
-        matrix = _Matrix(modes, ~y.isnan(), kernel / variance, power, y.new_full((1, 1), _NUGGET))
+        matrix = _Matrix(modes, ~y.isnan(), kernel / variance, power, y.new_full((1, 1), NUGGET))
         entries = _entries(matrix, cells[None], y.new_ones(1, len(cells)))[0]
         precision = torch.linalg.inv_ex(entries)[0]
         errors[cells] = precision @ y.flatten()[cells] / precision.diagonal()
@@ -133,23 +133,28 @@ def _entries(matrix: _Matrix, cells: Tensor, real: Tensor) -> Tensor:
 
 def _iterative(matrix: _Matrix, y: Tensor, tolerance: float) -> Tensor:
     """The cheap preconditioner suits lattices and noisy values. The other finishes the rest."""
-    w, left = _conjugate_gradients(
+    w, left = conjugate_gradients(
         matrix.times, _circulant(matrix), y, tolerance, _CIRCULANT_ITERATIONS
     )
     for row in (left > tolerance).nonzero():
         one = matrix.take(row)
-        w[row], left[row] = _conjugate_gradients(
+        w[row], left[row] = conjugate_gradients(
             one.times, _vecchia(one), y[row], tolerance, _MOST_ITERATIONS
         )
-    if (worst := float(left.max())) > tolerance:
-        warn(
-            f"Kriging did not converge in {_MOST_ITERATIONS} iterations: {worst:.1%} of the "
-            "measurement is left unexplained. If the values have noise, state it with sigma=."
-        )
+    warn_if_unconverged(left, tolerance, _MOST_ITERATIONS)
     return w
 
 
-def _conjugate_gradients(
+def warn_if_unconverged(left: Tensor, tolerance: float, iterations: int) -> None:
+    """`left` is what `conjugate_gradients` has left of each row."""
+    if (worst := float(left.max())) > tolerance:
+        warn(
+            f"Kriging did not converge in {iterations} iterations: {worst:.1%} of the "
+            "measurement is left unexplained. If the values have noise, state it with sigma=."
+        )
+
+
+def conjugate_gradients(
     matrix: Linear, preconditioner: Linear, y: Tensor, tolerance: float, iterations: int
 ) -> tuple[Tensor, Tensor]:
     """w with matrix(w) ≈ y for each row of y, and each row's residual relative to ‖y‖."""

@@ -66,6 +66,15 @@ class Layout:
         return self.start_time + self.span * self.dt
 
     @property
+    def inferred(self) -> list[str]:
+        """The unknown parameters of the physics, which the noise level is not."""
+        return [name for name in self.unknown if name in self.parameters]
+
+    @property
+    def context_channels(self) -> int:
+        return (self.context_shape or [0])[0]
+
+    @property
     def given_context(self) -> int:
         """The channels of the context that the user passes."""
         return (self.context_shape or [0])[0] - len(self.parameters) - self.land

@@ -3,8 +3,9 @@
 import copy
 import inspect
 import json
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from smdp.labels.domain import Domain
 from smdp.problem.layout import Layout
 from smdp.problem.likelihood import Likelihood
 from smdp.problem.ranges import draw, options, plain
+from smdp.support.console import listed
 from smdp.support.errors import SmdpError, require_number, warn
 from smdp.support.inputs import as_tensor, check_batch
 from smdp.support.specs import LIVE, Spec
@@ -67,6 +69,8 @@ class ObservationOperator(ABC):
     layout: Layout
     likelihood = Likelihood()
     whole = False  # whether it is the paper's case: all of the end state, without noise
+    runs_on_host = False  # whether it takes states on the CPU, wherever the model is
+    scattered = True  # whether some places are known much better than others
     reads_cells = False  # whether its values are states (cases, frames, channels, *grid) with gaps
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -101,6 +105,11 @@ class ObservationOperator(ABC):
             except (TypeError, ValueError):
                 spec[LIVE] = True
         return spec
+
+    def in_words(self, channels: Sequence[str]) -> str:
+        """How a model shows it. `channels` are the names of the state's."""
+        settings = [f"{k}={v}" for k, v in self.spec().items() if k[0] != "_" and v is not None]
+        return f"{type(self).__name__}({listed(settings)})"
 
     def with_sigma(self, sigma: Any) -> Self:
         """The same operator with another noise."""
@@ -180,6 +189,13 @@ class ObservationOperator(ABC):
         frames = torch.arange(len(self.frames), device=values.device)
         return frames.view(1, -1, *[1] * (values.ndim - 2))
 
+    def series(self, measurement: Measurement, case: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of a case's readings, flattened: a number for its station, and its frame."""
+        shape = measurement.values.shape[1:]
+        frames = self.frames if shape[0] == len(self.frames) else self.frames[-1:]
+        stations = np.arange(math.prod(shape) // len(frames))
+        return np.tile(stations, len(frames)), np.repeat(frames, len(stations))
+
     def channel_of(self, measurement: Measurement) -> Tensor:
         """Each group's index among the measured channels, (cases, groups)."""
         return torch.zeros_like(measurement.sigma, dtype=torch.long)
@@ -200,6 +216,19 @@ class ObservationOperator(ABC):
     def sigma_bounds(self) -> Tensor:
         """The least and the most noise in training, (2, measured channels)."""
         return torch.stack(torch.tensor(options("sigma", self.sigma)).double().aminmax())[:, None]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether every reading has noise, at least in some training cases."""
+        return bool(self.sigma_bounds[1].all())
+
+    def require_room(self, land: Tensor | None) -> None:  # noqa: B027
+        """Raise unless every case can get the readings that it asks for."""
+
+    def highest_sigma(self, measurement: Measurement) -> Tensor:
+        """The most noise that each group's channel had in training, (cases, groups)."""
+        sigma = measurement.sigma
+        return self.sigma_bounds[1].to(sigma)[self.channel_of(measurement)]
 
     def usual_sigma(self) -> Tensor:
         """The noise of each measured channel, for a measurement that states none."""

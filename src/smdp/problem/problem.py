@@ -10,13 +10,14 @@ from torch import Tensor
 
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.likelihood import Likelihood
-from smdp.problem.operator import Measurement, ObservationOperator
+from smdp.problem.operator import SLACK, Measurement, ObservationOperator
 from smdp.problem.solver_runs import SolverRuns
 from smdp.problem.space import StateSpace
 from smdp.problem.unknowns import SIGMA, Unknowns
 from smdp.support.errors import SmdpError
 
 _NO_UNKNOWNS = Unknowns([])
+_MOST_EXTRAPOLATION = 10.0  # times the largest noise of training
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Problem:
     operator: ObservationOperator
     measurement: Measurement
     span: int
-    prior: Any = None
+    prior: Any = None  # a `Prior`; a correction refuses a problem without one
     unknowns: Unknowns = _NO_UNKNOWNS
     runs: SolverRuns | None = None
     names: tuple[str, ...] = ()
@@ -80,11 +81,7 @@ class Problem:
     @property
     def parameters(self) -> dict[str, Tensor]:
         """Each case's parameters (cases,), as its context holds them."""
-        context, layout = self.dynamics.context, self.dynamics.layout
-        if context is None:
-            return {}
-        numbers = context.reshape(*context.shape[:2], -1)[..., 0]
-        return {name: numbers[:, layout.channel_of(name)] for name in layout.parameters}
+        return self.dynamics.parameters
 
     @property
     def space(self) -> StateSpace:
@@ -107,6 +104,11 @@ class Problem:
     def counts(self) -> Tensor:
         """The readings in each group of equal noise, (cases, groups)."""
         return self.operator.grouped(self.measured).sum(2)
+
+    @property
+    def noisy(self) -> Tensor:
+        """(cases,), true where every reading has noise."""
+        return ((self.measurement.sigma > 0) | (self.counts == 0)).all(1)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -150,8 +152,7 @@ class Problem:
 
         The misfit of a true state is 1 ± 1/√(2n) for n readings.
         """
-        noisy = ((self.measurement.sigma > 0) | (self.counts == 0)).all(1)
-        return noisy & (misfit > tolerated + 3 / (2 * self.counts.sum(1)).sqrt())
+        return self.noisy & (misfit > tolerated + 3 / (2 * self.counts.sum(1)).sqrt())
 
     def standardised(self, residual: Tensor) -> Tensor:
         """The residual over σ. Without noise, it stays in the measurement's units."""
@@ -164,6 +165,26 @@ class Problem:
     @cached_property
     def unit(self) -> Tensor:
         return self.operator.unit(self.measurement, self.space.std)
+
+    @cached_property
+    def damping(self) -> Tensor:
+        """(cases, groups): 1, but less for readings far noisier than training's and the others'.
+
+        A net has never seen such noise, and would take it for signal. Times this factor, the noise
+        is no larger than the most that the net knows.
+        """
+        sigma = self.measurement.sigma
+        if self.operator.whole:
+            return torch.ones_like(sigma)
+        highest = self.operator.highest_sigma(self.measurement)
+        ratio = (sigma / highest).where(highest > 0, 1)
+        least = ratio.where(self.counts > 0, torch.inf).amin(1, keepdim=True)
+        bound = ((1 + SLACK) * least).clamp(1 + SLACK, _MOST_EXTRAPOLATION)
+        return (bound / ratio).clamp(max=1)
+
+    def damped(self, residual: Tensor) -> Tensor:
+        """`relative`, without the noise that `damping` takes out."""
+        return self.relative(residual) * self.damping[..., None]
 
     def rms(self, residual: Tensor) -> Tensor:
         """The root mean square over each case's readings."""

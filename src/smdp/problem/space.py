@@ -32,6 +32,11 @@ class StateSpace:
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.std
 
+    @property
+    def size(self) -> Tensor:
+        """(channels,), a finite unit in which squares of the states do not overflow."""
+        return self.half_range.nan_to_num(posinf=1)
+
     def completed(self, x: Tensor, gaps: bool = False) -> Tensor:
         """x with each channel's mean on land; and with `gaps`, at every NaN."""
         usual = per_channel(self.middle if self.blank is None else self.mean, x)

@@ -52,6 +52,7 @@ class Stations(ObservationOperator):
     The grid and the frames must resolve the field, or the interpolation errs by more than σ.
     """
 
+    runs_on_host = True
     channels: list[int]
     window: tuple[float, float]  # the first and the last frame at which training reads
     fixed: np.ndarray | None  # (stations, axes), in cells
@@ -202,6 +203,11 @@ class Stations(ObservationOperator):
 
     def frame_of(self, measurement: Measurement) -> Tensor:
         return (_places(measurement)[..., 1].round().long() - self.frames[0]).clamp(min=0)
+
+    def series(self, measurement: Measurement, case: int) -> tuple[np.ndarray, np.ndarray]:
+        places = _places(measurement)[case].cpu().numpy()
+        station = np.unique(np.delete(places, 1, axis=1), axis=0, return_inverse=True)[1]
+        return station.ravel(), places[:, 1]
 
     def channel_of(self, measurement: Measurement) -> Tensor:
         channel = _places(measurement)[..., 0]

@@ -15,15 +15,19 @@ class Unknowns(nn.Module):
     Whatever the prior, the scores are standard normal, and any score maps back into the range of
     the training data. This is the Gaussian anamorphosis of data assimilation.
 
+    Args:
+        integers: those of the names whose values are whole numbers.
+
     Attributes:
         quantiles: (parameters, knots), the values that have the evenly spaced scores.
     """
 
     quantiles: Tensor
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], integers: Sequence[str] = ()) -> None:
         super().__init__()
         self.names = [name for name in names if name != SIGMA]
+        self.integers = [name for name in self.names if name in integers]
         self.register_buffer("quantiles", torch.zeros(len(self.names), _KNOTS))
 
     def fit(self, values: Tensor) -> None:
@@ -52,4 +56,7 @@ class Unknowns(nn.Module):
         knots = (scores.T.nan_to_num(0).clamp(-_REACH, _REACH) / _REACH + 1) * ((_KNOTS - 1) / 2)
         below = knots.detach().floor().long().clamp(max=_KNOTS - 2)
         low, high = self.quantiles.gather(1, below), self.quantiles.gather(1, below + 1)
-        return dict(zip(self.names, torch.lerp(low, high, knots - below), strict=True))
+        values = dict(zip(self.names, torch.lerp(low, high, knots - below), strict=True))
+        for name in self.integers:  # The gradient is that of the value before rounding.
+            values[name] = values[name].round() + (values[name] - values[name].detach())
+        return values

@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -12,12 +12,20 @@ from tqdm import tqdm
 from tqdm.auto import tqdm as adaptive_tqdm
 
 _SECONDS_BETWEEN_LINES = 30.0
+_MOST_LISTED = 6
 _BARS_SHOWN = ContextVar("bars_shown", default=True)
 
 
 def plain(text: object) -> str:
     """`text` on one line, with control characters spelled out so that no terminal obeys them."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def listed(items: Sequence[object]) -> str:
+    """The first few, and how many more there are."""
+    text = ", ".join(map(str, items[:_MOST_LISTED]))
+    rest = len(items) - _MOST_LISTED
+    return f"{text} and {rest:,} more" if rest > 0 else text
 
 
 def say(message: str) -> None:

@@ -26,6 +26,7 @@ _FUNCTIONS = (FUNCTION, "function")  # The second is an Operator's.
 _OWN_PACKAGES = (
     "smdp.systems.",
     "smdp.method.",
+    "smdp.inference.",
     "smdp.problem.",
     "smdp.nets.",
     "smdp.data.",

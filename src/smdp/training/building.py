@@ -1,89 +1,170 @@
-"""From data, physics and a design to an untrained model."""
+"""From data, physics and settings to an untrained model."""
 
-import warnings
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
-from smdp.data.simulation import checked_step
 from smdp.data.splits import Splits
-from smdp.method.physics import Physics
+from smdp.inference.builder import Builder, require_maker
+from smdp.inference.stage import Stage
+from smdp.method.physics import Physics, checked_step
 from smdp.model.file import migrated, read_model
 from smdp.model.model import Model
-from smdp.model.storage import assemble, find
+from smdp.model.parts import Parts
+from smdp.model.storage import find
+from smdp.model.translation import stored_specs
 from smdp.nets.scaled import per_channel
-from smdp.problem.grid import GridOperator
+from smdp.problem.observation import Observation
 from smdp.problem.operator import ObservationOperator
+from smdp.problem.replay import record
 from smdp.support.console import say
+from smdp.support.devices import seed_generators
 from smdp.support.errors import SmdpError, require_count
 from smdp.support.solvers import frozen_copy
-from smdp.support.specs import LIVE
+from smdp.support.specs import describe
+from smdp.training.choosing import choose_parts
+from smdp.training.curricula import Curricula
 from smdp.training.datamodule import WindowData
-from smdp.training.describing import described
-from smdp.training.design import Design
-from smdp.training.flow_matching import fit_flow
-from smdp.training.scales import fit_fill, fit_ranges, step_nets
+from smdp.training.model_data import ModelData
+from smdp.training.posing import require_exact_problem, settled_for
+from smdp.training.scales import fit_ranges, fit_unknowns
+from smdp.training.sizing import Sizes
+from smdp.training.stage import ScheduledStage
+
+# Settings of the whole model, with their defaults.
+_SETTINGS: dict[str, Any] = {
+    "project": False,
+    "context_channels": None,
+    "log_channels": [],
+    "recipe": {},
+}
+
+
+class Untrained(NamedTuple):
+    """A new model, the stages that are to train it, and their curricula without any AUTO."""
+
+    model: Model
+    stages: list[ScheduledStage]
+    curricula: Curricula
 
 
 def new_model(
     data: WindowData,
     physics: Physics | None,
-    design: Design,
-    seed: int,
-    dtype: torch.dtype,
-    **more: Any,
-) -> Model:
-    """A model with the data's scales. `more` are further values of its `Description`."""
+    observation: Observation | ObservationOperator | None,
+    unknown: Sequence[str],
+    keys: Mapping[str, Any],
+    curricula: Curricula,
+    like: torch.Tensor,
+    resumed: Mapping[str, Any] | None = None,
+) -> Untrained:
+    """A model with the scales of the data, and with the type and the device of `like`.
+
+    Args:
+        observation: None is the whole end state.
+        keys: the released settings; see `choose_parts`. "start_from" names a stored model whose
+            weights it takes, and "learned" has further arguments of learned physics.
+        resumed: the description in the checkpoint from which the run goes on.
+    """
     if not isinstance(physics, Physics | None):
         raise SmdpError(f"physics must be an instance of an smdp.Physics, not {physics!r}.")
-    if design.lead and (physics is None or physics.diffusion or not physics.differentiable):
-        raise SmdpError("finish.lead needs a differentiable solver without diffusion. Set it to 0.")
+    require_maker(keys.get("net"))
+    seed = require_count("seed", curricula.seed, minimum=0)
     data.adopt_dt(physics)
-    splits = data.splits
-    description = described(data, physics, design, more)
-    torch.manual_seed(require_count("seed", seed, minimum=0))
-    solver = None if physics is None else frozen_copy(physics)
-    net = design.net if LIVE in description.net else None
-    operator = design.observation if isinstance(design.observation, ObservationOperator) else None
-    model = assemble(description, True, solver, net, operator)
-    if dtype == torch.float64:
-        model.double()
-    for line in fit_ranges(model, splits, design.normalize):
-        say(line)
-    for part in model.scaled_nets():
-        # Zero is yet to be measured by the net's stage, once the stages before have trained.
-        part.scale.fill_((design.output_scale or 0) if part in step_nets(model) else 0)
-    if physics is not None and not splits.simulation:
-        _try_solver(model, splits)
-    if design.mirrors:
-        _try_mirror(model, splits)
-    if isinstance(model.operator, GridOperator):
-        model.operator.require_room(model.space.land)
-    if model.fill:
-        fit_fill(model, splits)
-    if model.flow:
-        fit_flow(model, splits)
-    adopted = _adopt_weights(model, str(design.start_from)) if design.start_from else []
-    _refuse_untrained([part for part in design.skipped if f"{part}." not in adopted], design)
-    return model
+    operator = settled_for(data, physics, observation, unknown)
+    source = keys.get("start_from")
+    stored, tensors = read_model(find(str(source))) if source else (None, {})
+
+    def sizes_for(parts: Parts) -> Sizes:
+        return Sizes(data, physics, parts.estimator, operator, like.device, stored)
+
+    def built(parts: Parts) -> ModelData:
+        seed_generators(seed, like.device)
+        model = _assembled(data, physics, observation, operator, parts, keys, sizes_for(parts))
+        return _fitted(model.to(like), data.splits, solves=physics is not None)
+
+    cases = data.splits.train_cases
+    parts = choose_parts(keys, operator, physics, cases, resumed or stored, built)
+    if parts.estimator.averages:
+        require_exact_problem(operator, physics)
+    sizes = sizes_for(parts)
+    fitted = built(parts)
+    model = fitted.model
+    adopted = _adopt_weights(model, stored, tensors, str(source)) if stored else []
+    starts, _, context = next(data.splits.end_points("train", 2, model.middle))
+    model.replay = record(model.dynamics(context), model.operator, starts)
+
+    stages = stages_of(fitted)
+    curricula.refuse_untrained(stages, adopted)
+    curricula = curricula.sized(stages, sizes)
+    return Untrained(model, curricula.scheduled(stages, sizes), curricula)
 
 
-def _refuse_untrained(parts: list[str], design: Design) -> None:
-    for part in parts:
-        key = {"physics": "surrogate.", "fill": "fill.", "score": ""}[part] + "curriculum.steps"
-        message = (
-            f"{key}=0 skips the stage of a net that has no weights yet. Raise it, or set "
-            "model.start_from to a model with the same net, grid and observation."
+def stages_of(data: ModelData) -> list[Stage]:
+    parts = [data.model.estimator, *data.model.samplers.values()]
+    return [stage for part in parts for stage in part.stages(data)]
+
+
+def _assembled(
+    data: WindowData,
+    physics: Physics | None,
+    observation: Observation | ObservationOperator | None,
+    operator: ObservationOperator,
+    parts: Parts,
+    keys: Mapping[str, Any],
+    sizes: Sizes,
+) -> Model:
+    layout = operator.layout
+    description = asdict(layout) | {key: keys.get(key, usual) for key, usual in _SETTINGS.items()}
+    seen = min(layout.context_channels, description["context_channels"] or layout.context_channels)
+    if seen < layout.context_channels and (layout.parameters or layout.land):
+        raise SmdpError(
+            "model.context_channels would hide the parameters or the land from the net."
         )
-        if part != "fill" or "score" in design.skipped:
-            raise SmdpError(message)
-        warnings.warn(f"{message} It now trains only beside the score net.", stacklevel=2)
+    if physics is None:
+        builder = Builder(operator, None, choose=sizes.net_for)
+        description["physics"] = parts.estimator.stand_in(builder, keys.get("learned", {}))
+    else:
+        description["physics"] = describe(physics)
+    description["observation"] = None if observation is None else operator.spec()
+    return Model(
+        description | {"parts": parts},
+        physics=None if physics is None else frozen_copy(physics),
+        observation=observation if isinstance(observation, ObservationOperator) else None,
+        choose=sizes.net_for,
+        clouds=data.splits.clouds,
+    )
+
+
+def _fitted(model: Model, splits: Splits, solves: bool) -> ModelData:
+    """The model's data, once the model has taken its constants from that."""
+    if (stride := model.estimator.stride) % splits.every:
+        raise SmdpError(
+            f"model.stride={stride} needs frames that the data does not keep. Set "
+            f"dataset.every, which is {splits.every}, to a divisor of it."
+        )
+    for line in fit_ranges(model, splits):
+        say(line)
+    fit_unknowns(model, splits)
+    if solves and not splits.simulation:
+        _try_solver(model, splits)
+    model.operator.require_room(model.space.land)
+    for net in model.scaled_nets():
+        net.scale.zero_()  # It is yet to be measured, by the net's part or by its stage.
+    data = ModelData(model, splits)
+    for part in (model.estimator, *model.samplers.values()):
+        part.fit(data)
+    return data
 
 
 def _try_solver(model: Model, splits: Splits) -> None:
     """One step on one case, so that a solver that does not fit the data fails at once."""
-    starts, _, context = next(splits.end_points("train", 1, model.cpu().middle))
-    physics, starts = model.physics, model.space.completed(starts, gaps=True)
+    starts, _, context = next(splits.end_points("train", 1, model.middle))
+    physics = model.physics
+    starts = model.space.completed(starts, gaps=True)
     with torch.enable_grad():
         moved = checked_step(model.dynamics(context).physics, starts.requires_grad_(), physics.dt)
     if not physics.differentiable:
@@ -104,45 +185,31 @@ def _try_solver(model: Model, splits: Splits) -> None:
         ) from error
 
 
-def _try_mirror(model: Model, splits: Splits) -> None:
-    layout, mirror = model.layout, model.physics.mirror
-    starts = next(splits.end_points("train", 1, model.middle))[0]
-    plain = not (layout.land or layout.parameters or len(model.operator.frames) > 1)
-    if not (plain and model.physics.has_forward and torch.equal(mirror(mirror(starts)), starts)):
-        raise SmdpError(
-            "finish.mirror needs a solver, a mirror that undoes itself, and no land, "
-            "parameters or measurements along the way. Turn it off."
-        )
+def _adopt_weights(
+    model: Model, stored: Mapping[str, Any], tensors: Mapping[str, torch.Tensor], source: str
+) -> list[nn.Parameter]:
+    """Give `model` the weights and the scales of a stored one, and return those weights.
 
-
-def _adopt_weights(model: Model, source: str) -> list[str]:
-    """Give `model` the weights and scales of a stored one, and return their names' prefixes.
-
-    Its noise and its range stay its own.
+    Its range, and the noise of its SDE, stay its own.
     """
-    description, tensors = read_model(find(source))
-    own, stored = model.state_dict(), migrated(tensors, model)
-    parts, new = ["score.", "physics.", "surrogate.", "flow."], model.description.parts
-    # The other parts know one observation operator, and one grid.
-    same_grid = description.layout.state_shape == model.layout.state_shape
-    if same_grid and description.parts.observation == new.observation:
-        others = ("fill", "correction", "deviations")
-        parts += [
-            f"{p}."
-            for p in others
-            if getattr(new, p) and getattr(new, p) == getattr(description.parts, p)
-        ]
-    for name in sorted(own.keys() | stored.keys()):
-        if not name.startswith(tuple(parts)):
-            continue
-        theirs, ours = (tuple(w[name].shape) if name in w else "absent" for w in (stored, own))
-        if theirs != ours:
+    own, specs = model.state_dict(), stored_specs(stored)
+    same_problem = stored["state_shape"] == model.layout.state_shape
+    same_problem &= stored["observation"] == model.settings["observation"]
+    prefixes = ["mean", "std", "physics.", "unknowns."]
+    prefixes += [f"estimator.{p}" for p in model.estimator.adopts(specs["estimator"], same_problem)]
+    for name, sampler in model.samplers.items():
+        adopted = sampler.adopts(specs["samplers"].get(name, {}), same_problem)
+        prefixes += [f"samplers.{name}.{prefix}" for prefix in adopted]
+    theirs = migrated(tensors, stored, model)
+    for name in sorted(n for n in own.keys() | theirs.keys() if n.startswith(tuple(prefixes))):
+        there, here = (tuple(w[name].shape) if name in w else "absent" for w in (theirs, own))
+        if there != here:
             raise SmdpError(
-                f"model.start_from={source} has another net: {name} is {theirs} there and {ours} "
+                f"model.start_from={source} has another net: {name} is {there} there and {here} "
                 "here. Choose the experiment and the model settings that trained it."
             )
-        own[name] = stored[name]
+        own[name] = theirs[name]
     model.load_state_dict(own)
-    model.blank.copy_(model.land | per_channel(model.score.std.isinf(), model.land[None]))
+    model.blank.copy_(model.land | per_channel(model.std.isinf(), model.land[None]))
     model.layout.blanks = bool(model.blank.any())
-    return parts
+    return [w for name, w in model.named_parameters() if name.startswith(tuple(prefixes))]

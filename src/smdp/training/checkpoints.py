@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from signal import SIGTERM
 from typing import Any, cast
@@ -13,12 +14,14 @@ import lightning as L
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from smdp.model.file import require_known_version
-from smdp.support.errors import Interrupted, SmdpError
+from smdp.model.file import migrated, require_known_version
+from smdp.model.translation import renamed_tensors
+from smdp.problem.replay import compare
+from smdp.support.errors import Interrupted, SmdpError, warn
 from smdp.support.files import atomic_path
 from smdp.training.progress import diverged_error
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CHECKPOINT_FILE = "last.ckpt"
 
 _SECONDS_BETWEEN, _FEWEST_IN_A_STAGE = 30.0, 5
@@ -45,6 +48,35 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         ) from e
     require_known_version(path, version, FORMAT_VERSION)
     return cast(dict[str, Any], checkpoint)
+
+
+def migrate_checkpoint(
+    checkpoint: dict[str, Any], description: Mapping[str, Any], model: torch.nn.Module
+) -> None:
+    """Give the tensors of formats 1 to 4 today's names. Format 1 has no `description`."""
+    if "parts" in description:
+        return
+    tensors = {name.removeprefix("model."): x for name, x in checkpoint["state_dict"].items()}
+    tensors = migrated(tensors, description, model)
+    if not description:  # Its run goes on to the second stage, which that release did not have.
+        later = ("estimator.iteration.", "samplers.learned.")
+        tensors |= {name: x for name, x in model.state_dict().items() if name.startswith(later)}
+    checkpoint["state_dict"] = {f"model.{name}": x for name, x in tensors.items()}
+    kept = checkpoint.get("callbacks", {}).get("RolloutValidation", {})
+    for key in kept.keys() & {"best", "averaged"}:
+        kept[key] = renamed_tensors(kept[key], description)
+
+
+def require_same_behaviour(stored: Mapping[str, Any], model: Any) -> None:
+    """Refuse to resume with a solver or an operator that gives other values on stored cases."""
+    found = compare(stored.get("replay", {}), model.dynamics(None), model.operator)
+    for name in found.changed:
+        raise SmdpError(
+            f"The {name} is not that of the checkpoint: it gives other values on the cases that "
+            "the checkpoint has stored. Resume with the one that the run began with."
+        )
+    for doubt in found.doubts:
+        warn(doubt)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

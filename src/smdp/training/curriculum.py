@@ -6,7 +6,7 @@ from typing import Any
 
 import lightning as L
 
-from smdp.training import defaults
+from smdp.support import defaults
 
 
 @dataclass(eq=False)

@@ -10,7 +10,6 @@ from typing import Any
 
 import lightning as L
 import numpy as np
-from torch import Tensor
 
 from smdp.data.readers import read_end_states
 from smdp.data.sources import open_splits
@@ -18,23 +17,19 @@ from smdp.data.splits import Splits
 from smdp.data.symmetry import Symmetry, detect_symmetry
 from smdp.data.windows import Windows
 from smdp.evaluation.cases import cases_of
+from smdp.inference.builder import AUTO
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import static_fields
 from smdp.method.physics import Physics
 from smdp.method.window import Window
 from smdp.model.model import Model
-from smdp.problem.gaps import with_gaps
-from smdp.problem.grid import GridOperator
 from smdp.problem.observation import Observation
-from smdp.problem.operator import Measurement, ObservationOperator
-from smdp.problem.stations import Stations
+from smdp.problem.operator import ObservationOperator
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
-from smdp.training.finishing import reused
-from smdp.training.flow_matching import measured_for_flow
-from smdp.training.stage import Stage
+from smdp.training.batches import StepBatches
+from smdp.training.stage import ScheduledStage
 
-AUTO: Any = "auto"  # stands for a value of any type that is to be chosen from the data
 _FEWEST_EPOCHS = 10
 
 
@@ -159,7 +154,7 @@ class WindowData(L.LightningDataModule):
         """An epoch is as many windows as the trajectories have reverse steps."""
         trainer: Any = self.trainer
         model, stage = trainer.lightning_module.model, trainer.lightning_module.stage
-        stride, parts = model.description.reverse.stride, trainer.accumulate_grad_batches
+        stride, parts = model.estimator.stride, trainer.accumulate_grad_batches
         physics = model.physics
         if self.splits.simulation:
             physics = self.splits.simulation.physics.to(model.device)
@@ -172,8 +167,7 @@ class WindowData(L.LightningDataModule):
             while True:
                 step = trainer.global_step
                 for part in range(parts):
-                    own = step * parts + part
-                    own = reused(own) if stage.trains == "finish" else own
+                    own = stage.task.batch_number(step * parts + part)
                     turn = own * trainer.world_size + trainer.global_rank
                     yield self._batch(windows, model, stage, turn, step)._replace(key=turn)
 
@@ -183,7 +177,7 @@ class WindowData(L.LightningDataModule):
             steps = min(steps, math.ceil(trainer.max_steps / _FEWEST_EPOCHS))
         return _Batches(batches, steps * parts)
 
-    def epoch(self, trainer: L.Trainer, stage: Stage, stride: int) -> int:
+    def epoch(self, trainer: L.Trainer, stage: ScheduledStage, stride: int) -> int:
         """The steps in which training draws as many windows as the data has reverse steps."""
         draws = trainer.world_size * trainer.accumulate_grad_batches
         windows = self.splits.train_cases * (self.splits.span // stride)
@@ -201,22 +195,16 @@ class WindowData(L.LightningDataModule):
         module: Any = self.trainer and self.trainer.lightning_module
         return batch.to(module.model.middle) if isinstance(batch, Window) else batch
 
-    def _batch(self, windows: Windows, model: Model, stage: Stage, turn: int, step: int) -> Window:
+    def _batch(
+        self, windows: Windows, model: Model, stage: ScheduledStage, turn: int, step: int
+    ) -> Window:
         """The batch number `turn` of the stage, which belongs to the optimiser's step `step`."""
-        setting, objective = stage.schedule.at(step), stage.objective
-        cases, rng = self._cases(stage, turn, setting.batch_size), stage.rng(0, turn)
-        if stage.trains in ("finish", "flow") or (model.fill and stage.trains != "physics"):
-            if setting.thinning != 1:
-                raise SmdpError("A curriculum that thins its windows needs whole end states.")
-            return windows.draw_measured(
-                cases, rng, model.operator.frames, partial(_measured, model)
-            )
-        if objective.starts_only:
-            return windows.draw_starts(cases, rng)
-        states = min(objective.states_needed(setting.S), windows.states)
-        return windows.draw(cases, states, rng, setting.thinning)
+        setting = stage.schedule.at(step)
+        cases = self._cases(stage, turn, setting.batch_size)
+        batches = StepBatches(windows, model, cases, stage.rng(0, turn), setting.thinning)
+        return stage.task.batch(batches, setting.S)
 
-    def _cases(self, stage: Stage, turn: int, size: int) -> np.ndarray:
+    def _cases(self, stage: ScheduledStage, turn: int, size: int) -> np.ndarray:
         count = self.splits.train_cases
         if size >= count:
             return np.resize(stage.rng(1, turn).permutation(count), size)
@@ -224,18 +212,6 @@ class WindowData(L.LightningDataModule):
         if self._order[0] != (key := (stage.seed, stage.index, round_)):
             self._order = (key, stage.rng(1, round_).permutation(count))
         return self._order[1][position * size : (position + 1) * size]
-
-
-def _measured(model: Model, states: Tensor, rng: np.random.Generator) -> Measurement:
-    """A record with several frames, or for a flow, gets gaps at random."""
-    operator = model.operator
-    if not isinstance(operator, GridOperator | Stations):  # A user's code may need the device.
-        states = states.to(model.middle)
-    measurement = (
-        measured_for_flow(model, states, rng) if model.flow else operator.measure(states, rng)
-    )
-    has_gaps = not operator.whole and (model.flow or len(operator.frames) > 1)
-    return with_gaps(operator, measurement, rng) if has_gaps else measurement
 
 
 @dataclass

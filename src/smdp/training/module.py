@@ -1,36 +1,38 @@
 """The LightningModule."""
 
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import lightning as L
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from smdp.inference.posterior_samplers import FieldSampler
+from smdp.inference.builder import AUTO, NetMaker
+from smdp.inference.data import Calibration
+from smdp.method.compiled import StepCompiler
 from smdp.method.physics import Physics, loose_tensors
 from smdp.method.surrogate import Surrogate
 from smdp.method.window import Window
-from smdp.model.description import Description
-from smdp.model.file import migrated, require_known_version
+from smdp.model.file import current, require_known_version
 from smdp.model.model import Model
-from smdp.model.storage import NetMaker, assemble
+from smdp.model.storage import assemble
 from smdp.problem.observation import Observation
 from smdp.problem.operator import ObservationOperator
+from smdp.support.devices import seed_generators
 from smdp.support.errors import SmdpError
 from smdp.support.solvers import frozen_copy
-from smdp.training.building import new_model
-from smdp.training.checkpoints import FORMAT_VERSION
+from smdp.training.building import new_model, stages_of
+from smdp.training.calibration import calibrate
+from smdp.training.checkpoints import FORMAT_VERSION, migrate_checkpoint
+from smdp.training.curricula import default_curricula
 from smdp.training.datamodule import WindowData
-from smdp.training.finishing import Finisher, fit_sizes
-from smdp.training.flow_matching import flow_loss
-from smdp.training.parts import fill_loss, trained_parts, window_loss
-from smdp.training.plan import default_plan
+from smdp.training.model_data import ModelData
 from smdp.training.precision import model_type, net_precision, net_type
 from smdp.training.progress import Record
-from smdp.training.scales import fit_output_scales
-from smdp.training.stage import Stage
-from smdp.training.tuning import FILL, Calibration, Validation, calibrate
+from smdp.training.sizing import Sizes
+from smdp.training.stage import ScheduledStage
+from smdp.training.validation import Validation
 
 
 class ReverseModule(L.LightningModule):
@@ -67,7 +69,7 @@ class ReverseModule(L.LightningModule):
     """
 
     model: Model
-    stage: Stage
+    stage: ScheduledStage
 
     def __init__(
         self,
@@ -89,7 +91,7 @@ class ReverseModule(L.LightningModule):
         self.scores: dict[str, float] = {}
 
     @classmethod
-    def for_stage(cls, model: Model, stage: Stage, validation: Validation) -> Self:
+    def for_stage(cls, model: Model, stage: ScheduledStage, validation: Validation) -> Self:
         """A module that trains `model` as it is told, and leaves the calibration to its caller."""
         module = cls()
         module.model, module.stage, module.validation = model, stage, validation
@@ -105,49 +107,57 @@ class ReverseModule(L.LightningModule):
     def setup(self, stage: str) -> None:
         if self.plans_itself:
             self._plan()
-        if stage == "fit":
-            trains = self.stage.trains
-            self.model.train().requires_grad_(False)
-            self.model.physics.train(isinstance(self.model.physics, Surrogate))
-            trained_parts(self.model, trains).requires_grad_(True)
-            if trains == "finish":
-                self.model.eval()  # The frozen nets work as they will in an inversion.
-                fit_sizes(self.model, self.data.splits)
-                self.finisher = Finisher(self.model, self.stage)
-            elif trains not in ("fill", "flow"):
-                fit_output_scales(self.model, trains, self.data.splits, self.validation.cases)
+        if stage != "fit":
+            return
+        model, task = self.model, self.stage.task
+        model.train().requires_grad_(False)
+        model.physics.train(isinstance(model.physics, Surrogate))
+        for module in task.modules():
+            module.requires_grad_(True)
+        if task.infers:
+            model.eval()
+        data = ModelData(model, self.data.splits, self.validation, self._compiler())
+        task.prepare(data, self.stage.objective, self.stage.seed_of_batch)
+
+    def _compiler(self) -> StepCompiler | None:
+        if not self.stage.compiles:
+            return None
+        recomputes = getattr(self.stage.objective, "gradient_checkpointing", False)
+        return StepCompiler(
+            cuda_graphs=self.trainer.accumulate_grad_batches == 1 and not recomputes
+        )
 
     def _plan(self) -> None:
         """One stage, which trains every net of the reverse step and fits the Trainer's length."""
         (physics, net), data, trainer = self.objects, self.data, self.trainer
-        observation: Any = data.observed_by(self.observation)
-        if hasattr(self, "model"):
-            physics = self.model.physics if self.model.physics.has_forward else None
-            observation = (
-                self.model.operator if self.model.flow else self.model.fill and Observation()
-            )
-        plan = default_plan(physics, net, observation, self.seed)
+        curricula = default_curricula(self.seed)
         own = {"S_max": 2} | ({} if self.lr is None else {"lr": self.lr})
-        curricula = {part: plan.curricula[part] | own for part in ("physics", "score")}
-        plan = replace(plan, curricula=curricula, simultaneous=True).sized(data, physics)
+        schedules = {name: curricula.schedules[name] | own for name in ("physics", "score")}
+        curricula = replace(curricula, schedules=schedules)
+        device = trainer.strategy.root_device
         if not hasattr(self, "model"):
-            dtype = model_type(trainer.precision)
-            self.model = new_model(data, physics, plan.design, self.seed, dtype)
-        data.adopt_dt(physics)
-        (stage,) = plan.stages(data.splits)
-        epoch = data.epoch(trainer, stage, self.model.description.reverse.stride)
+            like = torch.empty(0, dtype=model_type(trainer.precision), device=device)
+            keys = {"net": net or AUTO, "simultaneous": True, "finishes": False}
+            observation = data.observed_by(self.observation)
+            self.model = new_model(data, physics, observation, (), keys, curricula, like).model
+        model = self.model
+        data.adopt_dt(model.physics if model.physics.has_forward else None)
+        sizes = Sizes(data, model.physics, model.estimator, model.operator, device)
+        stages = stages_of(ModelData(model, data.splits))
+        stage = curricula.sized(stages, sizes).scheduled(stages, sizes)[-1]
+        epoch = data.epoch(trainer, stage, model.estimator.stride)
         limits = [n for n in (trainer.max_steps, (trainer.max_epochs or 0) * epoch) if n > 0]
         length = {"steps": min(limits)} if limits else {"decay": 0}  # There is no end to aim at.
         self.stage = replace(stage, schedule=replace(cast(Any, stage.schedule), **length))
+        self.validation = self.validation.for_stage(stage.task)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        slow = self.model.fill if self.stage.fill_rate < 1 else None
+        inherited = self.stage.task.inherited()
+        slow = inherited[1] if inherited and self.stage.inherited_rate < 1 else None
         return self.stage.optimizer.create(self.model, slow)
 
     def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
-        """Spares a field's sampler: a clipped CRPS teaches the samples to differ by a constant."""
-        sampler = self.model.deviations
-        weights = sampler.parameters() if isinstance(sampler, FieldSampler) else ()
+        weights = nn.ModuleList(self.stage.task.unclipped()).parameters()
         spared = [(weight, weight.grad) for weight in weights]
         for weight, _ in spared:
             weight.grad = None
@@ -163,45 +173,29 @@ class ReverseModule(L.LightningModule):
         setting = self.stage.schedule.at(self.global_step)
         self.S = self.stage.objective.window(setting.S)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = setting.lr * (self.stage.fill_rate if group.get("slow") else 1)
+            group["lr"] = setting.lr * (self.stage.inherited_rate if group.get("slow") else 1)
 
     def training_step(self, batch: Window, batch_index: int) -> Tensor:
         part = batch_index % self.trainer.accumulate_grad_batches
         seed = self.stage.rng(self.global_step, part, self.global_rank).integers(2**62)
-        _seed_device(self.device, int(seed))
+        seed_generators(int(seed), self.device)
         low = net_type(self.trainer.precision, self.stage.bfloat16, self.device)
-        model, stage = self.model, self.stage
-        short = trained_parts(model, "finish") if stage.trains == "finish" else model
+        task = self.stage.task
+        short = nn.ModuleList(task.modules()) if task.infers else self.model
         with torch.autocast(self.device.type, enabled=False), net_precision(short, low):
-            if stage.trains == "finish":
-                loss = self.finisher.loss(batch)
-            elif stage.trains == "flow":
-                loss = flow_loss(model, batch)
-            elif stage.trains == "fill":
-                loss = fill_loss(model, stage, batch)
-            else:
-                loss = window_loss(model, stage, batch, self.S, self.data.splits.clouds)
+            loss = task.loss(batch, self.S)
         self.record.add(loss.detach())
         return loss
 
-    @property
-    def judge(self) -> Validation:
-        """The validation of this stage, which sees only what is trained so far."""
-        judge = replace(self.validation, passes=self.stage.passes)
-        methods = {"physics": "physics_only", "fill": FILL, "finish": "ode", "flow": "ode"}
-        if self.stage.trains in ("fill", "finish", "flow") and judge.measure.metric.min_samples > 1:
-            judge = replace(judge, measure=Validation().measure)
-        return replace(judge, method=methods.get(self.stage.trains, judge.method))
-
     def on_validation_epoch_start(self) -> None:
-        self.card = self.judge.new_card(self.model)
+        self.card = self.validation.new_card(self.model)
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
         with torch.autocast(self.device.type, enabled=False):
-            self.judge.update(self.card, batch)
+            self.validation.update(self.card, batch)
 
     def on_validation_epoch_end(self) -> None:
-        self.scores, name = self.judge.read(self.card), self.validation.metric
+        self.scores, name = self.validation.read(self.card), self.validation.metric
         values = {f"val/{key}": value for key, value in self.scores.items()}
         if self.trainer.state.fn != "fit":
             self.log_dict(values, sync_dist=True)
@@ -220,7 +214,7 @@ class ReverseModule(L.LightningModule):
         A checkpoint is written before that, so call this after `load_from_checkpoint`.
         """
         data.adopt_dt(self.model.physics)
-        calibrate(self.model, data.splits, self.validation, Calibration(noise="fitted"))
+        calibrate(self.model, data.splits, Validation(), Calibration(noise="fitted"))
 
     def trained_weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}
@@ -232,34 +226,25 @@ class ReverseModule(L.LightningModule):
             "first_step": self.stage.first_step,
             "S": self.S,
             "arguments": self.arguments,
-            "description": asdict(self.model.description),
+            "description": self.model.stored(),
+            "replay": self.model.replay,
             "loose": loose_tensors(self.model.physics),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint["smdp"]
         require_known_version("The checkpoint", stored["format_version"], FORMAT_VERSION)
-        if "description" in stored:
-            description = Description(**stored["description"])
-            if not hasattr(self, "model"):
-                physics, net = self.objects
-                live = self.observation
-                operator = live if isinstance(live, ObservationOperator) else None
-                solver = None if physics is None else frozen_copy(physics)
-                self.model = assemble(description, self.trust_code, solver, net, operator)
-                if checkpoint["state_dict"]["model.middle"].dtype == torch.float64:
-                    self.model.double()
+        description = current(stored["description"]) if "description" in stored else {}
+        if not hasattr(self, "model"):
+            self.model = self._assembled(description, checkpoint["state_dict"])
+            self.model.replay = stored.get("replay", {})
+        if description:
             vars(self.model.physics).update(stored["loose"])
             self.S = stored["S"]
-            self.model.layout.blanks = description.layout.blanks
-        elif not hasattr(self, "model"):
-            raise SmdpError("A checkpoint of version 1 holds no description. Use resume= on it.")
-        # A run that version 1 began goes on to the stages that it did not have.
-        later = {} if "description" in stored else self.state_dict()
-        later = {k: x for k, x in later.items() if k.split(".")[1] in ("correction", "deviations")}
-        checkpoint["state_dict"] = migrated(later | checkpoint["state_dict"], self)
+            self.model.layout.blanks = description["blanks"]
+        migrate_checkpoint(checkpoint, description, self.model)
         theirs, ours = (
-            {name: x.shape for name, x in tensors.items()}
+            {name: x.shape for name, x in tensors.items() if not name.startswith("model.prior.")}
             for tensors in (checkpoint["state_dict"], self.state_dict())
         )
         if self.strict_loading and theirs != ours:
@@ -268,10 +253,12 @@ class ReverseModule(L.LightningModule):
                 "Give the data, the physics and the settings that its run began with."
             )
 
-
-def _seed_device(device: torch.device, seed: int) -> None:
-    # Without CUDA, torch.manual_seed queues a call with a stack trace, which costs milliseconds.
-    if device.type == "cpu":
-        torch.default_generator.manual_seed(seed)
-    else:
-        torch.manual_seed(seed)
+    def _assembled(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Model:
+        if not description:
+            raise SmdpError("A checkpoint of version 1 holds no description. Use resume= on it.")
+        physics, net = self.objects
+        live = self.observation
+        operator = live if isinstance(live, ObservationOperator) else None
+        solver = None if physics is None else frozen_copy(physics)
+        model = assemble(description, self.trust_code, solver, net, operator)
+        return model.double() if tensors["model.middle"].dtype == torch.float64 else model

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smdp.support.console import progress_bar, say
 from smdp.support.errors import SmdpError
-from smdp.training.stage import Stage
+from smdp.training.stage import ScheduledStage
 
 _SECONDS_TO_TIME = 10.0
 _SAMPLED_STEPS = 1000
@@ -59,7 +59,7 @@ class Record:
         return {name: float(value) for name, value in values.items()}
 
 
-def forecast(stage: Stage, step: int, last: int, seconds: float) -> tuple[float, float]:
+def forecast(stage: ScheduledStage, step: int, last: int, seconds: float) -> tuple[float, float]:
     """The least and the most seconds from `step` to `last`, if the present update takes `seconds`.
 
     An update costs at least what it costs now, and at most that in proportion to the reverse steps
@@ -90,9 +90,9 @@ class Progress(L.Callback):
         self.has_forecast = False
         left = trainer.max_steps - self.first_step
         resumed = f", after the {self.first_step:,} of the checkpoint" if self.first_step else ""
-        say(f"Training {pl_module.stage.trains}: {left:,} updates{resumed}.")
+        say(f"Training {pl_module.stage.task.name}: {left:,} updates{resumed}.")
         self.bar = progress_bar(
-            f"training {pl_module.stage.trains}",
+            f"training {pl_module.stage.task.name}",
             trainer.max_steps,
             trainer.is_global_zero,
             initial=trainer.global_step,
@@ -109,7 +109,7 @@ class Progress(L.Callback):
         if not self.has_forecast and trainer.global_step < trainer.max_steps:
             self._time(pl_module.stage, trainer.global_step, trainer.max_steps)
 
-    def _time(self, stage: Stage, step: int, last: int) -> None:
+    def _time(self, stage: ScheduledStage, step: int, last: int) -> None:
         # The clock starts after the first update, which may compile a solver.
         self.timed_from = self.timed_from or (step, time.monotonic())
         updates, seconds = step - self.timed_from[0], time.monotonic() - self.timed_from[1]

@@ -1,22 +1,18 @@
 """The constants that bring a model's inputs and outputs to unit size."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from smdp.data.noise_channels import noise_channels
 from smdp.data.splits import Splits
-from smdp.evaluation.cases import cases_of
 from smdp.model.model import Model
-from smdp.nets.scaled import ScaledNet, per_channel
-from smdp.nets.transport_fno import TransportFNO
+from smdp.nets.scaled import ScaledNet, by_channel, per_channel
 from smdp.support.errors import SmdpError
 
-_CASES, _SCALE_CASES, _CONTEXTS = 64, 16, 1024
+_CASES, _CONTEXTS, _CASES_FOR_QUANTILES = 64, 1024, 20_000
 _STEPS = 8
-_VALUES_TO_COMPARE, _PRIOR_VALUES = 2**21, 2**23
+_VALUES_TO_COMPARE = 2**21
 
 
 class _Moments:
@@ -26,7 +22,7 @@ class _Moments:
         self.rows: list[Tensor] = []
 
     def add(self, x: Tensor) -> None:
-        values = _by_channel(x).double()
+        values = by_channel(x).double()
         mean, count = values.nanmean(1), (~values.isnan()).sum(1)
         variance = (values - mean[:, None]).square().nanmean(1)
         low, high = values.nan_to_num(torch.inf).amin(1), values.nan_to_num(-torch.inf).amax(1)
@@ -41,14 +37,15 @@ class _Moments:
 
 
 @torch.no_grad()
-def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
-    """Measure each channel's range and, with `normalize`, give the nets its mean and std.
+def fit_ranges(model: Model, splits: Splits) -> list[str]:
+    """Measure each channel's range and give the nets that normalise its mean and std.
 
     Returns a line for each channel that is left out, because it holds nothing to recover.
     """
     moments = _Moments()
     pairs: list[Tensor] = []
-    host, vanishes = torch.empty(0, dtype=model.dtype), model.vanishes
+    host = torch.empty(0, dtype=model.dtype)
+    vanishes = torch.zeros(model.layout.channels, dtype=torch.bool)
     for states, _ in splits.whole_cases("train", splits.every, _CASES, host):
         moments.add(states.flatten(0, 1))
         vanishes |= (states.nan_to_num(0) == 0).reshape(*states.shape[:3], -1).all(3).any(1).any(0)
@@ -67,20 +64,21 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
     blank = torch.tensor([channel in found for channel in range(len(mean))])
     model.middle.copy_((high + low) / 2)
     model.half_range.copy_((high - low) / 2 + blank * (mean.abs() + std[~blank].max()))
-    model.noise.unit.copy_(torch.where(blank, model.half_range.cpu(), std))
+    model.vanishes.copy_(vanishes)
     if splits.land is not None:
         model.land.copy_(torch.from_numpy(splits.land))
-    # `normalize` is about the reverse step. The other parts always work at unit size.
-    nets = [net for net in model.scaled_nets() if normalize or net not in step_nets(model)]
-    for net in nets:
-        net.mean.copy_(mean)
-        net.std.copy_(torch.where(blank, torch.inf, std))
+    nets = [net for net in model.scaled_nets() if net.normalizes]
+    normalize = len(nets) == len(model.scaled_nets())
+    scaled: list[Model | ScaledNet] = [model] if normalize else []
+    for part in (*scaled, *nets):
+        part.mean.copy_(mean)
+        part.std.copy_(torch.where(blank, torch.inf, std))
     if model.layout.context_shape and nets:
         _fit_context(nets, splits)
     if not normalize:
         return []
     model.layout.blanks = bool(found) or model.layout.land
-    model.blank.copy_(model.land | per_channel(blank, model.land[None]))
+    model.blank.copy_(model.land | per_channel(blank.to(model.device), model.land[None]))
     names = model.layout.channel_names or range(len(mean))
     return [
         f"Channel {names[c]} holds {kind}, so training leaves it out, and it comes back as its "
@@ -89,38 +87,17 @@ def fit_ranges(model: Model, splits: Splits, normalize: bool) -> list[str]:
     ]
 
 
-def step_nets(model: Model) -> list[ScaledNet]:
-    """The nets of the reverse step."""
-    return [
-        model.score,
-        *(net for net in model.reverse_physics.modules() if isinstance(net, ScaledNet)),
-    ]
-
-
 @torch.no_grad()
-def fit_fill(model: Model, splits: Splits) -> None:
-    """Take the kriging's prior from training cases, and size the net like the kriging's error."""
-    fill, frames = model.fill, model.operator.frames
-    assert fill is not None
-    gap, values = splits.gap_for(splits.span, frames), len(frames) * model.land.numel()
-
-    def read(cases: int) -> Iterator[tuple[Tensor, Tensor | None]]:
-        for states, context in splits.whole_cases("train", gap, cases, model.middle):
-            yield states[:, [frame // gap for frame in frames]], context
-
-    cases = max(16, min(2048, _PRIOR_VALUES // values))
-    fill.fit_climatology(torch.cat([states for states, _ in read(cases)]))
-    errors, points, rng = [], [], np.random.default_rng(0)
-    for states, context in read(_CASES):
-        measurement = model.operator.measure(states, rng)
-        errors.append(
-            fill.net.normalize(fill(model.posed(measurement, context)).end)
-            - fill.net.normalize(states[:, -1])
-        )
-        points.append((~measurement.values.isnan()).flatten(1).sum(1))
-    size = _by_channel(torch.cat(errors)).square().nanmean(1).sqrt().clamp(min=1e-4)
-    fill.net.scale.copy_((size * fill.net.std).nan_to_num(posinf=0))
-    fill.points.copy_(torch.stack(torch.cat(points).aminmax()))
+def fit_unknowns(model: Model, splits: Splits) -> None:
+    """Take the distribution of each unknown parameter from the training cases."""
+    if not (names := model.unknowns.names):
+        return
+    source = splits.get("train")
+    corner = (slice(None), *[0] * len(model.layout.grid))
+    cases = splits.some("train", _CASES_FOR_QUANTILES).tolist()
+    numbers = np.array([source.context(case)[corner] for case in cases])  # type: ignore[index]
+    channels = [model.layout.channel_of(name) for name in names]
+    model.unknowns.fit(torch.from_numpy(numbers[:, channels]))
 
 
 def _fit_context(nets: list[ScaledNet], splits: Splits) -> None:
@@ -133,42 +110,3 @@ def _fit_context(nets: list[ScaledNet], splits: Splits) -> None:
     for net in nets:
         net.context_mean.copy_(torch.where(mask, 0, mean))
         net.context_std.copy_(torch.where(mask, 1, std))
-
-
-def fit_output_scales(model: Model, trains: str, splits: Splits, cases: int) -> None:
-    """Size the outputs of the nets that a stage is about to train, if they have no size yet."""
-    nets = [model.score] if trains != "physics" and model.corrects else []
-    if trains != "score":
-        nets += [net for net in model.reverse_physics.modules() if isinstance(net, ScaledNet)]
-    for net in nets:
-        if not net.scale.any():
-            _fit_output_scale(net, model, splits, min(cases, _SCALE_CASES))
-
-
-@torch.no_grad()
-def _fit_output_scale(net: ScaledNet, model: Model, splits: Splits, cases: int) -> None:
-    """Size the output of `net`, as yet untrained, like the error that it has to correct."""
-    description = model.description
-    if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
-        net.scale.copy_(net.std.nan_to_num(posinf=0) / model.layout.dt)
-        return
-    squares = []
-    from_measurements = model.fill is not None and net is model.score
-    for batch in cases_of(model, splits, "train", cases, description.reverse.stride):
-        states, analysis = batch.states, batch.analysed.analysed
-        step = model.reverse_step(batch.context, net is model.score, analysis.hints)
-        for later in range(1, states.shape[1], max(1, states.shape[1] // _STEPS)):
-            t = states.new_full((len(states),), model.layout.end_time)
-            x = model.space.completed(states[:, later], gaps=splits.clouds)
-            x = analysis.end if from_measurements and later == states.shape[1] - 1 else x
-            error = (step(x, t, description.reverse.stride) - states[:, later - 1]).cpu().double()
-            error = error.masked_fill(states[:, later - 1].isnan().cpu(), 0)
-            squares.append(_by_channel(error).square().mean(1))
-    size = torch.stack(squares).mean(0).sqrt().to(net.std)
-    # Unstable reverse physics must not inflate the scale, nor exact physics shrink it to nothing.
-    size = size.nan_to_num(torch.inf).clamp(1e-4 * net.std, 10 * net.std).nan_to_num(posinf=0)
-    net.scale.copy_(size / (description.reverse.stride * model.layout.dt))
-
-
-def _by_channel(x: Tensor) -> Tensor:
-    return x.transpose(0, 1).flatten(1)

@@ -1,25 +1,26 @@
-"""One stage of training."""
+"""A stage of training with its schedule."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from smdp.inference.stage import Stage
 from smdp.method.losses import Objective
 from smdp.training.optimizers import OptimizerSettings
 from smdp.training.schedule import Schedule
 
 
 @dataclass(frozen=True)
-class Stage:
+class ScheduledStage:
     """
     Attributes:
-        trains: "score"; "physics", with the score at zero; "both"; "fill"; "finish"; or "flow".
-        passes: that a finishing stage unrolls.
-        fill_rate: the share of the learning rate at which the net that fills in goes on training.
+        task: what it trains, and on which batches and loss.
         first_step: where this stage begins in the log.
+        inherited_rate: the share of the learning rate for the module that the task has inherited.
+        compiles: whether its reverse steps go through `torch.compile`.
     """
 
-    trains: str
+    task: Stage
     objective: Objective
     schedule: Schedule
     optimizer: OptimizerSettings
@@ -27,8 +28,13 @@ class Stage:
     index: int = 0
     first_step: int = 0
     bfloat16: bool = False
-    passes: int = 1
-    fill_rate: float = 1.0
+    inherited_rate: float = 1.0
+    compiles: bool = False
+
+    @property
+    def trains(self) -> str:
+        """The task's name, by which a user's callback tells the stages apart."""
+        return self.task.name
 
     def rng(self, *key: int) -> np.random.Generator:
         """The random stream for one purpose, such as one step on one rank.
@@ -37,3 +43,6 @@ class Stage:
         save, and a resumed run repeats an unbroken one.
         """
         return np.random.default_rng([self.seed, self.index, len(key), *key])
+
+    def seed_of_batch(self, key: int) -> int:
+        return int(self.rng(2, key, 0, 0).integers(2**62))

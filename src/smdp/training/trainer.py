@@ -17,11 +17,14 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from smdp.data.splits import Splits
+from smdp.inference.corrections.base import Correction
+from smdp.inference.data import Calibration
 from smdp.model.file import MODEL_FILE
 from smdp.model.model import Model
 from smdp.support.console import say
 from smdp.support.errors import Interrupted, SmdpError, require_count
 from smdp.support.memory import require_memory
+from smdp.training.calibration import calibrate
 from smdp.training.checkpoints import (
     CHECKPOINT_FILE,
     Checkpoints,
@@ -34,11 +37,10 @@ from smdp.training.precision import model_type
 from smdp.training.progress import Progress
 from smdp.training.ranks import StartedDDP, cluster
 from smdp.training.signals import handling_stops, keyboard_interrupts
-from smdp.training.stage import Stage
-from smdp.training.tuning import Calibration, Validation, calibrate
+from smdp.training.stage import ScheduledStage
+from smdp.training.validation import Validation
 from smdp.training.weights import KeptWeights
 
-_FEW_VALIDATIONS = 5
 _DRAWN = "Every step draws fresh windows. Set max_steps, or train on fewer cases."
 _VALIDATED = "Set validation.count and validation.cases, or train under a Trainer of your own."
 _UNUSED = "smdp does not use that part of Lightning."
@@ -65,7 +67,7 @@ _REFUSED: dict[str, tuple[Any, str]] = {
 def train(
     model: Model,
     data: WindowData,
-    stages: Sequence[Stage],
+    stages: Sequence[ScheduledStage],
     validation: Validation,
     options: Mapping[str, Any],
     folder: Path | None = None,
@@ -97,12 +99,9 @@ def train(
         for stopper, state in zip(stoppers, fresh, strict=True):
             stopper.load_state_dict(state)
         stage = replace(stage, index=index, first_step=first_step)
-        # A sampler is not judged by the estimate's error, nor a fill by that of the start.
-        own = (
-            validation
-            if stage.trains not in ("fill", "finish")
-            else replace(validation, keep_best=False, count=min(validation.count, _FEW_VALIDATIONS))
-        )
+        own = validation.for_stage(stage.task)
+        if own.metric != validation.metric:
+            say(f"The {stage.task.name} stage draws no samples, so it validates on the MSE.")
         module = ReverseModule.for_stage(model, stage, own)
         module.arguments = dict(arguments or {})
         first_step += _run(module, data, options, folder, resume if index == begin else None)
@@ -117,16 +116,16 @@ def _run(
     resume: Path | None,
 ) -> int:
     """One stage. Returns the steps that it has made."""
-    stage, count = module.stage, module.validation.count * module.model.corrects
+    stage, count = module.stage, module.validation.count * module.model.estimator.inverts
     steps = stage.schedule.steps
     interval = math.ceil(steps / count) if count else 0
     if (epochs := options.get("max_epochs")) not in (None, -1):
-        epoch = data.epoch(make_trainer(options), stage, module.model.description.reverse.stride)
+        epoch = data.epoch(make_trainer(options), stage, module.model.estimator.stride)
         steps = min(steps, epoch * require_count("trainer.max_epochs", epochs))
     saver = Checkpoints((folder or Path()) / CHECKPOINT_FILE, interval)
     callbacks = [KeptWeights(interval), *([saver] if folder else [])]
     trainer = make_trainer({"default_root_dir": folder, **options}, steps, interval, callbacks)
-    module.to(trainer.strategy.root_device if trainer.world_size == 1 else module.device)
+    module.to(trainer.strategy.root_device)
     with handling_stops(saver.stop) if folder else nullcontext(), keyboard_interrupts():
         trainer.fit(module, datamodule=data, ckpt_path=resume)
     if saver.signal:  # It came after the last step.
@@ -194,15 +193,21 @@ def make_trainer(
 
 
 def save_and_calibrate(
-    model: Model, splits: Splits, validation: Validation, settings: Calibration, folder: Path | None
+    model: Model,
+    splits: Splits,
+    validation: Validation,
+    settings: Calibration,
+    folder: Path | None,
+    correct: Correction | bool | None = None,
 ) -> None:
     """The model is saved before its calibration too, so that no failure there loses it."""
-    if folder:
+    saved = folder is not None and model.sampler.informed  # Else it has nothing to lose.
+    if folder and saved:
         model.save(folder / MODEL_FILE)
     try:
-        calibrate(model, splits, validation, settings)
+        calibrate(model, splits, validation, settings, correct)
     except Exception as error:
-        if folder:
+        if folder and saved:
             error.add_note(f"{folder / MODEL_FILE} is trained, and its spread is not calibrated.")
         raise
     if folder:
@@ -221,12 +226,14 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
-def _require_batch_memory(stage: Stage, model: Model) -> None:
+def _require_batch_memory(stage: ScheduledStage, model: Model) -> None:
     """Counts the states alone, in a few copies. A net's activations come on top."""
-    size, description = stage.schedule.at(0).batch_size, model.description
-    states = min(stage.objective.states_needed(stage.schedule.S_max), description.reverse_steps + 1)
+    size = stage.schedule.at(0).batch_size
+    whole = model.layout.span // model.estimator.stride + 1
+    states = min(stage.objective.states_needed(stage.schedule.S_max), whole)
     require_memory(
         16 * size * states * math.prod(model.layout.state_shape),
         f"A batch of {size} windows of {states} states",
         "Lower curriculum.batch_size.",
+        model.device,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import cases_of
 from smdp.model.model import Model
+from smdp.nets.scaled import per_channel
 from smdp.support.console import say
 
 _CASES, _FEWEST = 64, 4
@@ -20,9 +21,8 @@ def widen_for_trend(model: Model, splits: Splits) -> None:
     (numbers, errors), (_, familiar) = (_errors(model, splits, s) for s in ("validation", "train"))
     frames = splits.first_frames("validation")[numbers]
     if (factor := growth(frames, errors, _rms(familiar), splits.first_frames("test"))) > 1:
-        model.noise.power *= factor**2
-        if model.deviations:
-            model.deviations.gain *= factor
+        for sampler in model.samplers.values():
+            sampler.widen(factor)
         say(
             "The error grows with the time since the training frames. The samples' spread is "
             f"widened {factor:.2g} times to suit the latest frames, and is too wide for early ones."
@@ -48,7 +48,8 @@ def _errors(model: Model, splits: Splits, split: str) -> tuple[np.ndarray, np.nd
     errors: list[float] = []
     for cases in cases_of(model, splits, split, _CASES):
         with warnings.catch_warnings(action="ignore"):
-            off = model.noise.scaled(cases.invert(model, "ode", 1, 0).mean - cases.start)
+            off = cases.invert(model, "ode", 1, 0).mean - cases.start
+        off = off / per_channel(model.space.size, off)
         numbers += cases.numbers
         errors += off.flatten(1).square().nanmean(1).sqrt().tolist()
     return np.array(numbers, int), np.array(errors)

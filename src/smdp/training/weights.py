@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from smdp.training.module import ReverseModule
-from smdp.training.tuning import shrink_physics
 
 Weights = dict[str, Tensor]
-
-_FAVOUR = 0.15  # by which a flow's last weights may score worse, and still be kept
 
 
 class KeptWeights(L.Callback):
@@ -59,13 +56,13 @@ class KeptWeights(L.Callback):
         module = pl_module.to(trainer.strategy.root_device)
         _assign(module, self.averaged or module.trained_weights())
         if module.validation.keep_best and self.best:
-            last = module.judge.score(module.model, module.data.splits)
-            # A flow's samples go on improving after its mean has settled.
-            favour = _FAVOUR * abs(last) * module.validation.sign * (module.stage.trains == "flow")
-            self._consider(module, last - favour)
+            judge, task = module.validation, module.stage.task
+            last = judge.score(module.model, module.data.splits)
+            self._consider(module, last - task.tolerance * abs(last) * judge.sign)
             _assign(module, self.best)
-            if module.stage.trains == "physics":
-                shrink_physics(module.model, module.data.splits, module.judge, self.best_cost)
+            task.conclude(
+                self.best_cost, lambda: judge.sign * judge.score(module.model, module.data.splits)
+            )
 
     def _consider(self, module: ReverseModule, score: float) -> None:
         if (cost := module.validation.sign * score) < self.best_cost:

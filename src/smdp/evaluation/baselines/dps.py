@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method, seeded
 from smdp.evaluation.cases import Cases
+from smdp.inference.estimators.reverse_steps import DIFFUSION_PRIOR
 from smdp.method.losses import Objective, score_net
 from smdp.method.step import ReverseStep
 from smdp.method.window import Window
-from smdp.model.description import DIFFUSION_PRIOR
 from smdp.nets.scaled import per_channel
 from smdp.support.console import progress_bar
 from smdp.support.errors import SmdpError, require_count
@@ -134,13 +135,14 @@ class Denoising(Objective):
 
 
 def _method(bench: Bench) -> Method:
-    model, net = bench.model, bench.model.score
-    if model.description.reverse.update != DIFFUSION_PRIOR:
+    model = bench.model
+    if model.estimator.inverts:
         raise SmdpError(
             "DPS needs a diffusion prior. Train one with model=diffusion_prior "
             "objective=denoising, and name it with +rivals.dps=MODEL."
         )
     model.require_gradients("DPS")
+    net: Any = model.estimator.score
 
     def run(cases: Cases, seed: int) -> Tensor:
         problem, like = cases.problem, torch.zeros_like(cases.start)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method, seeded
 from smdp.evaluation.cases import Cases, NotApplicable
-from smdp.inference.kalman import es_mda
+from smdp.inference.corrections.kalman import KalmanCorrection, updated
 from smdp.problem.ensemble import Ensemble
-from smdp.problem.unknowns import SIGMA, Unknowns
+from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import require_count
 
 
@@ -26,13 +26,12 @@ def _method(bench: Bench) -> Method:
     model.require_forward("ES-MDA")
     members = require_count("es_mda.members", settings.get("members", 200), minimum=2)
     rounds = require_count("es_mda.rounds", settings.get("rounds", 8))
-    ensemble, unknowns = prior(bench, members), model.flow.unknowns if model.flow else Unknowns([])
+    ensemble = prior(bench, members)
+    plain = KalmanCorrection(rounds=rounds, neighbours=None)
 
     def run(cases: Cases, seed: int) -> Tensor:
         rng, rows = seeded(cases.start, seed), torch.arange(len(cases.start), device=model.device)
-        found = [
-            es_mda(cases.problem.take(i), ensemble, unknowns, rng, rounds) for i in rows[:, None]
-        ]
+        found = [updated(plain, cases.problem.take(i), ensemble, rng) for i in rows[:, None]]
         return torch.cat([case.states[: bench.protocol.samples] for case in found], dim=1)
 
     return run

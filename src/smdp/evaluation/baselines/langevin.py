@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -78,20 +79,21 @@ def safe_step(x: Tensor, score: Callable[[Tensor], Tensor], steps: int) -> float
 
 def _method(bench: Bench, denoise: bool) -> Method:
     """The ODE's estimate, then Langevin dynamics at the start time with ∇log p = C s / g²."""
-    model, description = bench.model, bench.model.description
-    if model.fill:
+    model = bench.model
+    estimator: Any = model.estimator
+    if not model.operator.whole or "plain" not in model.samplers:
         raise SmdpError("Langevin refinement needs a model that was trained on whole states.")
-    if not (g := model.diffusion):
+    if not (g := model.physics.diffusion or model.samplers["plain"].diffusion):
         raise SmdpError("Langevin refinement needs a model trained with noise: objective.noise.")
-    duration = description.reverse.stride * model.layout.dt
+    duration = estimator.stride * model.layout.dt
 
     def run(cases: Cases, seed: int) -> Tensor:
         end, context = cases.end, cases.context
         t = end.new_full((len(end),), model.layout.start_time + duration)
-        views, factor = 1 + description.reverse.sees_before, description.defaults.C["sde"] / g**2
+        views, factor = 1 + estimator.sees_before, estimator.C["sde"] / g**2
         return langevin(
             model.space.completed(cases.invert(model).mean),
-            lambda x: factor * model.score([x] * views, t, context),
+            lambda x: factor * estimator.score([x] * views, t, context),
             denoise=g**2 * duration if denoise else 0.0,
             generator=seeded(end, seed),
             **{"steps": 100} | bench.protocol.options.get("langevin", {}),

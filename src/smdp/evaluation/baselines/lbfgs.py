@@ -5,7 +5,7 @@ from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method
 from smdp.evaluation.cases import Cases
-from smdp.inference.refinement import Refinement
+from smdp.inference.corrections.refinement import Refinement
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.support.errors import require_count

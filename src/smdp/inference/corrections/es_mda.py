@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.inference.corrections import latent
+from smdp.inference.corrections.base import Correction
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.support.console import progress_bar
@@ -15,7 +16,7 @@ from smdp.support.errors import SmdpError, require_count, require_number
 
 
 @dataclass(frozen=True)
-class ESMDA:
+class ESMDA(Correction):
     """ES-MDA (Emerick and Reynolds, 2013), begun at draws of the prior.
 
     Each round is a Kalman update of the members u, with the noise's variance inflated by α. The α

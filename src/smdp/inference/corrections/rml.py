@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.inference.corrections import latent
+from smdp.inference.corrections.base import Correction
 from smdp.inference.lbfgs import BatchedLBFGS
 from smdp.method.samplers import white_noise
 from smdp.problem.ensemble import Ensemble
@@ -44,7 +45,7 @@ class _Cost(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RML:
+class RML(Correction):
     """Randomised maximum likelihood under the prior. Each sample minimises
 
         ½‖u − u₀‖² + ½‖r(u) + ε‖²,

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.inference.corrections import latent
+from smdp.inference.corrections.base import Correction
 from smdp.inference.corrections.crank_nicolson import CrankNicolson, uniform
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.prior.gaussians import fit_gaussians
@@ -19,7 +20,7 @@ _NUMBERS_PER_BATCH = 2**17  # of the particles of the cases that are tempered to
 
 
 @dataclass(frozen=True)
-class SMC:
+class SMC(Correction):
     """Tempered sequential Monte Carlo, through p(u) p(y | u)^β from β = 0 to 1.
 
     The particles begin as draws of the prior. Each stage raises β, resamples them by their weights,

@@ -1,0 +1,151 @@
+"""Tests of a fit that need no validation case.
+
+If the model is right, the residual of a true posterior sample is distributed like the noise itself
+(Johnson, 2007). So each sample gives a p-value, and a case gets the median of its samples'.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from smdp.inference.base import whitened
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.problem import Problem
+
+_MOST_MEMBERS = 16
+_FEWEST_FOR_A_SHAPE = 8  # samples
+_PILED = 1.5  # The mean distance from a bound over its std is 1 in a pile, and 1.73 if uniform.
+_PILED_BY_CHANCE = 0.15  # the share of cases that lie as near to a bound, and have that shape
+
+
+class Finding(NamedTuple):
+    """The p-value of one test on one case, and what its failure means."""
+
+    p: float
+    text: str
+
+
+class _Record(NamedTuple):
+    """One case's readings, ordered by station and then by time.
+
+    Attributes:
+        z: (members, readings), the whitened residuals.
+        station: (readings,), numbered from 0.
+        name: from the position of a reading to its name.
+    """
+
+    z: np.ndarray
+    station: np.ndarray
+    name: Callable[[int], str]
+
+
+def _size(record: _Record) -> Finding:
+    from scipy.special import chdtrc
+
+    squares, count = np.median((record.z**2).sum(1)), record.z.shape[1]
+    text = "The residuals are too large for the declared noise."
+    return Finding(chdtrc(count, squares), text)
+
+
+def _largest(record: _Record) -> Finding:
+    sizes = np.abs(record.z)
+    text = f"One residual is too large: {record.name(int(np.median(sizes, 0).argmax()))}."
+    return Finding(_tails(np.median(sizes.max(1)), record.z.shape[1]), text)
+
+
+def _station_mean(record: _Record) -> Finding:
+    counts = np.bincount(record.station)
+    sums = np.stack([np.bincount(record.station, z) for z in record.z])
+    sizes = np.abs(sums) / np.sqrt(counts) * (counts > 1)
+    first = int(np.searchsorted(record.station, np.median(sizes, 0).argmax()))
+    text = f"The readings of one station are off to one side, beginning with {record.name(first)}."
+    return Finding(_tails(np.median(sizes.max(1)), max(1, (counts > 1).sum())), text)
+
+
+def _correlation(record: _Record) -> Finding:
+    """Given their sizes, the signs of the products of successive errors are independent."""
+    follows = np.diff(record.station) == 0
+    products = (record.z[:, 1:] * record.z[:, :-1])[:, follows]
+    score = products.sum(1) / np.sqrt((products**2).sum(1)).clip(min=1e-30)
+    text = "The residuals of a station are correlated in time."
+    return Finding(_tails(max(0, np.median(score)), 1) / 2, text)
+
+
+NOISE_TESTS = {
+    "size": _size,
+    "largest": _largest,
+    "station_mean": _station_mean,
+    "correlation": _correlation,
+}
+
+
+def noise_findings(problem: Problem, ensemble: Ensemble, slack: float) -> list[dict[str, Finding]]:
+    """For each case, each test of the members' residuals, whose noise may be `slack` times σ."""
+    z = whitened(problem, ensemble)[:_MOST_MEMBERS].flatten(2).cpu().double().numpy() / slack
+    measured = problem.measured.flatten(1).cpu().numpy()
+    noisy = problem.noisy.tolist()
+    found: list[dict[str, Finding]] = []
+    for case in range(len(problem)):
+        # A run that failed is counted elsewhere, and has no residuals to judge.
+        ran = z[np.isfinite(z[:, case]).all(1), case]
+        tests = NOISE_TESTS if noisy[case] and len(ran) else {}
+        record = _record(problem, case, ran, np.flatnonzero(measured[case]))
+        found.append({name: test(record) for name, test in tests.items()})
+    return found
+
+
+def _record(problem: Problem, case: int, z: np.ndarray, readings: np.ndarray) -> _Record:
+    operator, measurement = problem.operator, problem.measurement
+    station, time = (x[readings] for x in operator.series(measurement, case))
+    order = np.lexsort([time, station])
+
+    def name(position: int) -> str:
+        index = np.unravel_index(readings[order[position]], measurement.values.shape[1:])
+        return operator.name_of(measurement, case, tuple(map(int, index)))
+
+    return _Record(z[:, readings[order]], np.unique(station[order], return_inverse=True)[1], name)
+
+
+def _tails(size: float, count: int) -> float:
+    """The chance that the largest of so many standard normal numbers exceeds `size`."""
+    from scipy.special import ndtr
+
+    return float(-np.expm1(count * np.log1p(-min(2 * ndtr(-size), 1 - 1e-12))))
+
+
+def bound_findings(problem: Problem, ensemble: Ensemble) -> list[Finding | None]:
+    """For each case, the unknown parameter whose samples pile up most at a bound of its prior.
+
+    A sample lies within a share ε of the prior from a given bound in a share ε of all cases. That
+    the samples also crowd against the bound is rarer, by a factor that is a heuristic.
+    """
+    unknowns = problem.unknowns
+    names = [name for name in unknowns.names if name not in unknowns.integers]
+    names = [name for name in names if ensemble.parameters.get(name, torch.zeros(0)).ndim == 2]
+    found: list[Finding | None] = [None] * len(problem)
+    if len(ensemble) < 2 or not names:
+        return found
+    flat = {name: x.flatten(0, 1) for name, x in ensemble.parameters.items()}
+    scores = unknowns.scores(flat, ensemble.states.flatten(0, 1))
+    shares = torch.special.ndtr(scores.cpu().double()).unflatten(0, (len(ensemble), -1)).numpy()
+    for name in names:
+        column = unknowns.names.index(name)
+        values = ensemble.parameters[name].cpu().double().numpy()
+        low, high = unknowns.quantiles[column, [0, -1]].tolist()
+        sides = (("lower", low, shares[..., column]), ("upper", high, 1 - shares[..., column]))
+        for side, bound, share in sides:
+            distance = np.abs(values - bound)
+            piled = distance.mean(0) <= _PILED * distance.std(0, ddof=1) + 1e-3 * (high - low)
+            chance = _PILED_BY_CHANCE if len(values) >= _FEWEST_FOR_A_SHAPE else 1
+            p = np.where(piled, 2 * len(names) * chance * share.mean(0), 1).clip(max=1)
+            text = (
+                f"The samples of {name} pile up at the {side} bound of its prior, {bound:.4g}, so "
+                "its true value may lie beyond. Train on a wider range."
+            )
+            found = [
+                old if old is not None and old.p <= new else Finding(float(new), text)
+                for old, new in zip(found, p, strict=True)
+            ]
+    return found

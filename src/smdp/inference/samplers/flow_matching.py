@@ -1,0 +1,211 @@
+"""Conditional flow matching of the initial state and the unknown parameters, about any estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import torch
+from torch import Generator, Tensor, nn
+
+from smdp.inference.builder import Builder
+from smdp.inference.estimators.base import Evidence
+from smdp.inference.samplers.learned import Deviation, LearnedSampler, error_and_spread
+from smdp.method.samplers import white_noise
+from smdp.nets.scaled import per_channel
+from smdp.problem.covariance import Covariance, correlation_root
+from smdp.problem.ensemble import Ensemble
+from smdp.problem.modes import Modes
+from smdp.problem.problem import Problem
+from smdp.support.errors import require_count
+
+_AT_NOISE = 0.2  # the share of training at τ = 0, where the net gives the posterior mean
+_LEAST_ERROR = 0.5  # below which the loss weighs the net's error no higher
+_WHITE_SHARE = 1e-3  # of the mean power, so that the noise reaches every mode
+_PARAMETER_SHARE = 0.25  # of the loss on a grid, for all parameters, where a channel has 1
+
+
+@dataclass(eq=False, repr=False)
+class FlowMatching(LearnedSampler):
+    """z(τ) = τ z₁ + (1 − τ) ε leads from noise at τ = 0 to a sample z₁ at τ = 1.
+
+    z₁ is the deviation from the estimate at unit size, with a constant channel for the normal
+    score of each unknown parameter. The noise ε has the covariance of z₁, which the buffers `power`
+    and `mixing` hold. The net predicts z₁. Its samples can hold several modes.
+
+    Args:
+        steps: the calls of the net for a sample.
+        reach: the steps are even in log(τ / (1 − τ)), from −reach to reach.
+        parts: of a record that is too dense for the net, over which the mean is averaged.
+        draws: of τ and ε for each training case.
+
+    Example:
+        >>> import smdp
+        >>> smdp.FlowMatching(steps=24).steps  # for smdp.fit(sampler=)
+        24
+    """
+
+    title = "flow matching"
+
+    steps: int = 12
+    reach: float = 3.0
+    parts: int = 16
+    draws: int = 1
+
+    def channels(self) -> tuple[int, int, bool]:
+        joint = self.layout.channels + len(self.layout.inferred)
+        return joint, 2 * joint, True
+
+    def build(self, builder: Builder) -> None:
+        super().build(replace(builder, log_channels=()))
+        require_count("FlowMatching's steps", self.steps, minimum=3)
+        require_count("FlowMatching's parts", self.parts)
+        require_count("FlowMatching's draws", self.draws)
+        self.modes = Modes.wrapped(self.layout.grid)
+        self.power = nn.Buffer(torch.ones(self.layout.channels, *self.modes.shape))
+        self.mixing = nn.Buffer(torch.eye(self.layout.channels))
+
+    def fit_noise(self, errors: Tensor, perturbations: list[Tensor]) -> None:
+        covariance = Covariance.fit(self.modes, errors)
+        self.power.copy_(covariance.power + _WHITE_SHARE)
+        self.mixing.copy_(correlation_root(covariance.whiten(errors.nan_to_num(0, 0, 0))))
+
+    def noise(self, given: Evidence, rng: Generator | None) -> Tensor:
+        """ε."""
+        covariance = Covariance(self.modes, self.power, self.mixing)
+        fields = covariance.colour(white_noise(given.x, rng))
+        return _joined(Deviation(fields, white_noise(given.scores, rng)))
+
+    def denoised(self, given: Evidence, z: Tensor, tau: Tensor) -> Tensor:
+        """E[z₁ | z(τ), y], for times τ (rows,). An untrained net gives the Gaussian answer."""
+        t = tau.view(-1, *[1] * (z.ndim - 1))
+        variance = t**2 + (1 - t) ** 2
+        # At τ = 0, z is mere noise. Hiding it makes the posterior mean a function of y alone.
+        seen = z / variance.sqrt() * (t > 0)
+        inputs = [seen, *self.network.features(given.states), *given.hints]
+        output = self.network.unscaled(inputs, tau, given.problem.dynamics.context)
+        shift, gate = output.chunk(2, dim=1)
+        gaussian = t / variance * z
+        change = gate * gaussian + shift
+        # Scaled by the Gaussian answer's error, a vector's net cannot spoil the last steps. That of
+        # a field has to remove all of the noise there, wherever the field is empty.
+        change = change if self.modes.grid else change * (1 - t) / variance.sqrt()
+        return _joined(self._split(gaussian + change))
+
+    def loss(
+        self, given: Evidence, truth: Tensor, scores: Tensor, perturbations: Sequence[Tensor | None]
+    ) -> Tensor:
+        if self.draws > 1:
+            rows = torch.arange(len(truth), device=truth.device).repeat(self.draws)
+            given, truth, scores = given.take(rows), truth[rows], scores[rows]
+        states = self.network.relative(truth - given.x)
+        clean = _joined(Deviation(states, (scores - given.scores) / self.score_size))
+        gaps = clean.isnan()
+        clean = clean.nan_to_num(0)
+        tau = torch.sigmoid(1.4 * torch.randn_like(truth.flatten(1)[:, 0]) - 0.6)
+        tau = tau * (torch.rand_like(tau) > _AT_NOISE)
+        t = tau.view(-1, *[1] * (truth.ndim - 1))
+        z = torch.lerp(self.noise(given, None), clean, t)
+        gaussian_error = ((1 - t) / (t**2 + (1 - t) ** 2).sqrt()).clamp(min=_LEAST_ERROR)
+        errors = ((self.denoised(given, z, tau) - clean) / gaussian_error).masked_fill(gaps, 0)
+        errors = errors.square().reshape(*errors.shape[:2], -1).mean(2)
+
+        channels, parameters = self.layout.channels, scores.shape[1]
+        # On a grid, the parameters are a few numbers beside many, and their errors are noisier.
+        weight = _PARAMETER_SHARE / parameters if parameters and self.modes.grid else 1
+        shared = weight * errors[:, channels:].sum(1, keepdim=True)
+        return (channels * errors[:, :channels] + shared) / (channels + weight * parameters)
+
+    def deviation(
+        self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
+    ) -> Deviation:
+        z, mean = self._begin(given, rng)
+        centre = self._split(mean)
+        drawn = self._split(self._integrated(given, z, mean))
+        gain = per_channel(self.gain, given.x)
+        return Deviation(
+            centre.states + gain * (drawn.states - centre.states),
+            centre.scores + self.score_gain * (drawn.scores - centre.scores),
+        )
+
+    def mean(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        given = self.evidence(problem, ensemble, rng)
+        means = [self._begin(given, rng)[1]]
+        if given.problem.measurement is not problem.measurement:
+            for _ in range(self.parts - 1):
+                means.append(self._begin(self.evidence(problem, ensemble, rng), rng)[1])
+        found = self.decoded(given, self._split(torch.stack(means).mean(0)))
+        parameters = {**ensemble.parameters, **found.parameters}
+        return replace(ensemble.moved(found.states), parameters=parameters)
+
+    def missing_spread(self, errors: Tensor) -> Tensor:
+        """Scaling moves separate modes off their places, so chance alone must not cause it."""
+        factor = super().missing_spread(errors)
+        error, spread = error_and_spread(errors)
+        # The standard error of log(factor), by the delta method.
+        influence = (error / error.sum(0) - spread / spread.sum(0)) / 2
+        chance = influence.square().sum(0).sqrt().clamp(min=1 / len(error))
+        return factor.where(factor.log().abs() > 2 * chance, 1)
+
+    def _begin(self, given: Evidence, rng: Generator | None) -> tuple[Tensor, Tensor]:
+        """The noise at τ = 0, and the posterior mean of z₁."""
+        z = self.noise(given, rng)
+        return z, self.denoised(given, z, z.new_zeros(len(z)))
+
+    def _integrated(self, given: Evidence, z: Tensor, mean: Tensor) -> Tensor:
+        """DPM-Solver++(2M) (Lu et al., 2022), which takes one call of the net for each step."""
+        levels = torch.linspace(-self.reach, self.reach, self.steps - 1).sigmoid().tolist()
+        z = torch.lerp(z, mean, levels[0])
+        before = None
+        for now, then in pairwise([*levels, 1.0]):
+            clean = self.denoised(given, z, z.new_full((len(z),), now))
+            aim = clean if before is None or then == 1 else 1.5 * clean - 0.5 * before
+            z = then * aim + (1 - then) / (1 - now) * (z - now * aim)
+            before = clean
+        return z
+
+    def _split(self, z: Tensor) -> Deviation:
+        fields, planes = z.tensor_split([self.layout.channels], dim=1)
+        return Deviation(fields, planes.mean(self.modes.axes) if self.modes.grid else planes)
+
+
+def _joined(d: Deviation) -> Tensor:
+    """The states, with a constant channel for each score."""
+    planes = d.scores.view(*d.scores.shape, *[1] * (d.states.ndim - 2))
+    return torch.cat([d.states, planes.expand(-1, -1, *d.states.shape[2:])], dim=1)
+
+
+@dataclass(eq=False, repr=False)
+class VelocityFlowMatching(FlowMatching):
+    """For the nets that formats 2 to 4 stored for vectors, which predict the velocity of z.
+
+    Their samples stay as they were: from white noise, by the midpoint rule.
+    """
+
+    steps: int = 16
+    draws: int = 4
+
+    def channels(self) -> tuple[int, int, bool]:
+        return self.layout.channels, self.layout.channels, True
+
+    def fit_noise(self, errors: Tensor, perturbations: list[Tensor]) -> None:
+        pass
+
+    def denoised(self, given: Evidence, z: Tensor, tau: Tensor) -> Tensor:
+        return z + (1 - tau[:, None]) * self._velocity(given, z, tau)
+
+    def deviation(
+        self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
+    ) -> Deviation:
+        z = white_noise(given.x, rng)
+        h = 1 / self.steps
+        for step in range(self.steps):
+            tau = z.new_full((len(z),), step * h)
+            middle = z + h / 2 * self._velocity(given, z, tau)
+            z = z + h * self._velocity(given, middle, tau + h / 2)
+        return Deviation(self.gain * z, given.scores)
+
+    def _velocity(self, given: Evidence, z: Tensor, tau: Tensor) -> Tensor:
+        t = tau[:, None]
+        inputs = [*self.network.features(given.states), z, *given.hints]
+        learned = self.network.unscaled(inputs, 4 * tau - 2, given.problem.dynamics.context)
+        return z * (2 * t - 1) / (t**2 + (1 - t) ** 2) + learned

@@ -1,0 +1,131 @@
+"""Which estimator and which sampler a new model gets, and why."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smdp.inference.builder import AUTO, Builder
+from smdp.inference.data import Cases
+from smdp.inference.estimators.regression import Regression
+from smdp.inference.part import Arguments
+from smdp.method.physics import Physics
+from smdp.model.parts import Parts
+from smdp.model.translation import FLOW, parts_of, stored_classes
+from smdp.nets.scaled import per_channel
+from smdp.problem.modes import Modes
+from smdp.problem.operator import ObservationOperator
+from smdp.support.console import say
+from smdp.training.model_data import ModelData
+
+_CASES = 64
+_CLEAR_GAIN = 0.8  # of the regression's squared error
+_VECTOR_DRAWS = 4  # of flow matching in the second stage, where they cost next to nothing
+
+
+def choose_parts(
+    keys: Mapping[str, Any],
+    operator: ObservationOperator,
+    physics: Physics | None,
+    cases: int,
+    stored: Mapping[str, Any] | None,
+    try_out: Callable[[Parts], ModelData],
+) -> Parts:
+    """
+    Args:
+        keys: as for `parts_of`, with "estimator", "sampler", and whether a second stage "finishes".
+        stored: the description of the model that a run resumes, or starts from.
+        try_out: builds an untrained model of some parts, with the scales of the data.
+    """
+    layout = operator.layout
+    keys = {**keys, "unknown": layout.unknown}
+    keys["regressed"] = (
+        Regression.for_data(operator, cases).readings if not operator.reads_cells else 0
+    )
+    estimator, sampler = keys.get("estimator", AUTO), keys.get("sampler", AUTO)
+    old_estimator, old_sampler = stored_classes(stored) if stored else (None, None)
+    reason = "you chose it"
+    if estimator == AUTO and old_estimator:
+        estimator, reason = old_estimator, "the stored model has it"
+    elif estimator == AUTO:
+        estimator, reason = _estimator(keys, operator, physics, try_out)
+    if not keys["finishes"]:
+        keys["correction"] = None
+
+    made = parts_of(estimator, "flow_matching", keys).estimator
+    if sampler == AUTO:
+        sampler = "flow_matching"
+        if made.averages:
+            sampler = "prior"
+        elif made.has_net and not keys["finishes"]:
+            sampler = None
+        elif old_sampler:
+            sampler = old_sampler
+        elif made.has_net and layout.grid and not layout.inferred:
+            sampler = "crps"
+    if made.has_net and not layout.grid:
+        keys["flow_draws"] = _VECTOR_DRAWS
+    parts = parts_of(estimator, sampler, keys)
+    samplers = " or ".join(str(s) for s in parts.samplers.values() if s.competes)
+    say(f"The estimate will come from {parts.estimator}, since {reason}.")
+    say(f"The samples will come from {samplers}.")
+    return parts
+
+
+def _estimator(
+    keys: Mapping[str, Any],
+    operator: ObservationOperator,
+    physics: Physics | None,
+    try_out: Callable[[Parts], ModelData],
+) -> tuple[str, str]:
+    update = keys.get("update", "separate")
+    if update == FLOW:
+        return "regression", "model.update is flow"
+    if operator.reads_cells and not operator.layout.unknown:
+        return "reverse_steps", "the measurement shows the state itself"
+    if keys.get("lead") or keys.get("mirrors") or update not in ("joint", "separate"):
+        return "reverse_steps", "your settings are those of reverse steps"
+    if not keys["finishes"]:
+        return "regression", "this run has no stage for a sampler after the reverse steps"
+    if physics is None or not physics.reversible:
+        return "regression", "there is no solver that runs backward"
+    if not operator.layout.grid:
+        return "regression", "a net learns the posterior of a few numbers without the physics"
+    plain = {"stride": None, "correction": None, "unknown": keys["unknown"]}
+    data = try_out(parts_of("reverse_steps", "flow_matching", plain))
+    share = _share_of_error(data, keys["regressed"])
+    found = f"the reverse physics alone leaves {share:.0%} of a regression's squared error"
+    return "reverse_steps" if share < _CLEAR_GAIN else "regression", found
+
+
+@torch.no_grad()
+def _share_of_error(data: ModelData, readings: int) -> float:
+    """The error of kriging and reverse physics, over that of the regression. Neither has a net.
+
+    The score net would soon learn a filter, so the first gets the best one for its wavenumbers.
+    """
+    model = data.model
+    regression = Regression(readings)
+    regression.build(Builder(model.operator, model.physics))
+    regression.to(model.middle).fit(data)
+    modes = Modes.wrapped(model.layout.grid)
+    steps = model.estimator.steps(Arguments(physics_only=True))
+
+    def relative(batches: Sequence[Cases], answer: Callable[[Cases], Tensor]) -> Tensor:
+        x = torch.cat([answer(cases) for cases in batches])
+        return (x - regression.offset) / per_channel(model.space.std, x)
+
+    def spectra(batches: Sequence[Cases]) -> list[Tensor]:
+        truth = relative(batches, lambda cases: cases.start)
+        found = relative(batches, lambda cases: cases.after(steps).states[0])
+        return [modes.fft(x.nan_to_num(0, 0, 0).clamp(-1e6, 1e6)) for x in (truth, found)]
+
+    truth, found = spectra(data.cases("train", _CASES))
+    covariance = modes.ring_means((truth * found.conj()).real.mean(0))
+    gain = (covariance / modes.ring_means(found.abs().square().mean(0))).nan_to_num(0, 0, 0)
+    batches = data.cases("validation", _CASES)
+    truth, found = spectra(batches)
+    regressed = relative(batches, lambda cases: cases.after([regression]).states[0])
+    with_physics = modes.ifft(truth - gain * found).square().sum()
+    return float(with_physics / (modes.ifft(truth) - regressed).square().sum())
