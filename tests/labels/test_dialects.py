@@ -98,13 +98,33 @@ DIALECTS = {
     "twelve digits": ("TIMESTAMP,lat,lon,temp", "{t:%Y%m%d%H%M},38,-76,{c}"),
     "military time": ("date,time,lat,lon,temp", "{t:%Y%m%d,%H%M},38,-76,{c}"),
     "named zone": ("when,timezone,lat,lon,temp", "{e:%d-%b-%Y %H:%M},America/New_York,38,-76,{c}"),
+    "AM and PM apart": ("date|time|half|lat|lon|temp", "{t:%Y/%m/%d|%I:%M|%p}|38|-76|{c}"),
+    "zone in the name": ("datetime_edt,lat,lon,temp", "{e},38,-76,{c}"),
+    "zone in brackets": ("Date/Time [America/New_York],lat,lon,temp", "{e},38,-76,{c}"),
+    "tenths": ("t,lat,lon,temp\n#h,deg,deg,0.1 degC", "{hours},38,-76,{c}0"),
+    "listed fields": (
+        "# data_fields: site year month day hour value value_unc latitude longitude qcflag",
+        "MLO {t:%Y %m %d %H} {c} 0.1 38 -76 ...",
+    ),
+    "the site's zone": (
+        "datetimeUtc,datetimeLocal,timezone,lat,lon,temp",
+        "{t},{e},America/New_York,38,-76,{c}",
+    ),
+    "dates at midnight": ("date,time,lat,lon,temp", "{t:%m/%d/%Y 12:00 AM,%H:%M},38,-76,{c}"),
     "remarks": ("time,lat,lon,temp\nlogger,GPS,GPS,probe 2", "{t},38,-76,{c}"),
 }
 
 
 def written(path, header, row):
     rows = [
-        row.format(t=t, e=t - pd.Timedelta("4h"), unix=t.value // 10**9, c=c, f=32 + 1.8 * c)
+        row.format(
+            t=t,
+            e=t - pd.Timedelta("4h"),
+            hours=t.hour - 6,
+            unix=t.value // 10**9,
+            c=c,
+            f=32 + 1.8 * c,
+        )
         for t, c in VISITS
     ]
     path.write_text("\n".join([header, *rows]) + "\n", "utf-8")
@@ -144,6 +164,11 @@ def test_dialects(dialect, tmp_path):
         ("time,lat,lon,temp\n2024-03-25 08:00,38,-76,ND", "{t},38,-76,{c}", "detection limit"),
         ("time,lat,lon,temp", "{t},38,-76,> {c}.5", "detection limit"),
         ("time,lat,lon,rmk,temp", "{t},38,-76,<,{c}", "'<' in rmk marks a detection limit"),
+        ("time,lat,lon,,temp", "{t},38,-76,<,{c}", "detection limit"),
+        ("time,lat,lon,remark_code,temp", "{t},38,-76,<,{c}", "detection limit"),
+        ("time,lat,lon,temp,note", "{t},38,-76,{c},< what we detect", "detection limit"),
+        ("time (IST),lat,lon,temp", "{t},38,-76,{c}", "time zone 'IST' is unknown"),
+        ("time,lat,lon,temp", "{unix},38,-76,{c}", "seconds since 1970"),
         ("time,lat,lon,temp,temp_flag", "{t},38,-76,{c},BDL", "detection limit"),
         ("time,lat,lon,temp,censored", "{t},38,-76,{c},TRUE", "detection limit"),
         ("time,lat,lon,parameter_name,value", "{t},38,-76,gas {c},{c}", "no channel 'gas 5'"),
@@ -203,3 +228,9 @@ def test_names_of_cases_stay_text(tmp_path):
     for names in (["007", "7", "07"], ["1.10", "1.1", "1e3"], ["NA", "MM", "nan"]):
         visits(1, 2, 3, case=names).to_csv(tmp_path / "a.csv", index=False)
         assert read_readings(tmp_path / "a.csv", BAY).names == names
+
+
+def test_a_measured_value_is_no_part_of_a_date():
+    days = pd.date_range("2024-01-01", periods=3)
+    data = read(pd.DataFrame({"date": days, "hr": [61, 72, 68], "mm": [0, 3, 1]}))
+    assert (data.channel_names, list(data.times)) == (("hr", "mm"), [0, 1, 2])

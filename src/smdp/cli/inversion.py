@@ -123,7 +123,7 @@ def _write_arrays(path: Path, result: Inversion, ahead: Inversion | None) -> Non
     if ahead is not None:
         more = as_the_input(ahead.labels, ahead.arrays())
         arrays |= {"forecast": more["trajectory"], "forecast_times": more["times"]}
-    if (names := case_names(result.labels)) is not None:
+    if (names := case_names(result.labels, len(result.mean))) is not None:
         arrays["case"] = names
     np.savez(path, **arrays)
 

@@ -17,10 +17,15 @@ def with_cases(labels: Labels, names: Sequence[Any] | None) -> Labels:
     return labels | {"case": "case", "coords": labels["coords"] | {"case": named}}
 
 
-def case_names(labels: Labels | None) -> np.ndarray | None:
-    """The names (cases,) that an input gave its cases, if any."""
+def case_names(labels: Labels | None, count: int | None = None) -> np.ndarray | None:
+    """The names that an input gave its cases, if any. With `count`, only if there are so many.
+
+    The labels of a folder are those of its first file, and name only that file's cases.
+    """
     about = labels["coords"].get(labels["case"]) if labels else None
-    return None if about is None else np.array(about["values"], about["dtype"])
+    if about is None or count not in (None, np.size(about["values"])):
+        return None
+    return np.array(about["values"], about["dtype"])
 
 
 def as_parameter(values: np.ndarray) -> np.ndarray:

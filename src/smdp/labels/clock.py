@@ -14,6 +14,7 @@ from smdp.labels.units import conversion
 from smdp.support.errors import SmdpError, warn
 
 _ROUNDING = 1e-9  # Days. The training data's first date is stored as a float.
+_LEAST_SERIAL = 10**4  # Spreadsheets count days from 1900, and Unix seconds from 1970.
 _LISTED = 5  # The cases that a warning names.
 
 
@@ -59,6 +60,12 @@ def locate_times(
         values, how = _in_models_unit(table, times, domain, notes), "the model's time"
     frames = fractional_index(values, ticks)
     what = f"the model's frames (read as {how})"
+    if times.values.min() > _LEAST_SERIAL and _outside(frames, ticks).all():
+        raise table.error(
+            0,
+            f"{column} = {table.shown(column, 0)} lies outside {what}. If it counts from a date, "
+            "name that in its header, as in 'time [seconds since 1970-01-01]'.",
+        )
     refuse_outside(table, times.columns[0], _outside(frames, ticks), what, ticks)
     return frames.clip(0, len(ticks) - 1), [f"{column} as {how}"]
 

@@ -40,11 +40,20 @@ _OTHER_CLOCKS = {
     "frame": r"(time_?)?(step|frame|snapshot|iter|iteration)_?(s|no|number|index|id)?",
     "elapsed": r"(date|valid|obs\w*|sampl\w+|sim\w*|local|elapsed|solution)_?time|time_\w+",
 }
-ZONE_IN_NAME = re.compile(r"_(utc|gmt|local|lst)$|^(utc|gmt|local|lst)_")
-NO_VALUE = ("MM", "--", "---", "***")  # As agencies write a gap, beside those of `is_missing`.
-CENSORED = re.compile(r"[<>≤≥]=? *(\.?\d.*|[A-Z]{2,3})?")
+_ZONE_IN_NAME = re.compile(r"_(utc|gmt|local|lst)$|^(utc|gmt|local|lst)_")
+NO_VALUE = (
+    "M",
+    "MM",
+    "-",
+    "--",
+    "---",
+    "***",
+)  # As agencies write a gap, beside those of `is_missing`.
+CENSORED = re.compile(r"[<>≤≥]=? *(-?\.?\d[\d.,eE+-]*|[A-Z]{2,3})?")
 NOT_DETECTED = re.compile(
-    r"n\.?d\.?|bdl|b?lo[dq]|bql|(non|not)\W?detect.*|.*(below|under)\b.*\b(limit|detection).*", re.I
+    r"n\.?d\.?|bdl|b?lo[dq]|bql|(non|not)\W?detect.*|(less|greater) than.*"
+    r"|.*(below|under)\b.*\b(limit|detection).*",
+    re.I,
 )
 DETECTION_LIMIT = (
     "marks a detection limit, and no measured value. Remove that row, or give it a value and a "
@@ -71,7 +80,7 @@ def is_clock(header: str) -> bool:
 
 def clock_kind(header: str) -> str | None:
     """Which of the usual names of time `header` is a spelling of, if any."""
-    name = ZONE_IN_NAME.sub("", bare_name(header))
+    name = _ZONE_IN_NAME.sub("", bare_name(header))
     if (kind := name.removesuffix("s")) in CLOCKS and name != "ts":
         return kind
     return next(
@@ -241,7 +250,7 @@ class Columns:
         typed = np.array(list(map(_is_typed_number, items)), bool)
         cells = ["" if _is_typed_number(item) or item in NO_VALUE else str(item) for item in items]
         for row, cell in enumerate(cells):
-            if CENSORED.fullmatch(cell) or NOT_DETECTED.fullmatch(cell):
+            if re.search("[<>≤≥]", cell.replace("<NA>", "")) or NOT_DETECTED.fullmatch(cell):
                 raise self.error(row, f"{cell!r} in {name} {DETECTION_LIMIT}")
         matches = [QUANTITY.fullmatch(cell) for cell in cells]
         # A word beside only some of the numbers is a remark or a slip, and is refused below.

@@ -201,6 +201,15 @@ def as_digits(item: Any) -> str:
     return f"{item:.0f}" if isinstance(item, Real) and item % 1 == 0 else str(item).strip()
 
 
+def is_midnight(item: Any) -> bool:
+    """Whether a date, typed or written, is without a time of day, or has 00:00."""
+    time = TIME_OF_DAY.fullmatch(_day_and_time(item)[1] or "0:00")
+    if not time:
+        return False
+    hour = "0" if (time[1], (time[4] or "").upper()) == ("12", "A") else time[1]
+    return not re.search("[1-9]", hour + time[2] + (time[3] or ""))
+
+
 def _day_and_time(item: Any) -> tuple[Any, str]:
     """The day, as a text or as (year, month, day), and the time of day with its zone."""
     if isinstance(item, Date) or hasattr(item, "calendar"):

@@ -1,6 +1,7 @@
 """Finding the header, the rows and the footer of a table, in parsed text or in a DataFrame."""
 
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -11,6 +12,7 @@ import numpy as np
 
 from smdp.labels.columns import (
     CENSORED,
+    DETECTION_LIMIT,
     NO_VALUE,
     Columns,
     bare_name,
@@ -41,8 +43,9 @@ if TYPE_CHECKING:
 _USUAL = re.compile(r"[xyz]|lon|lat|longitude|latitude|value|case|station|stn")
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|avg|median|min|max|std|count)s?:?", re.I)
 _UNITS = re.compile(r"[(\[].*|\S*[/°%]\S*|deg.*|[kcm]?[ms]|K|-|hr?|yr|mo|dy|mn|h?Pa|UTC|")
-_NUMBER_AS_UNIT = re.compile(r"1|1e-\d+|0\.001", re.I)  # CF's, for a ratio.
-_FIELD_FORMAT = re.compile(r"\d+[sdn]")  # The row below the names in the USGS's RDB.
+_NUMBER_AS_UNIT = re.compile(r"(1|1e-\d+|0\.0*1)( [^\d\s].*)?", re.I)  # As in 1e-3 or 0.1 mm.
+# The formats of the fields in the USGS's RDB, and how Campbell's loggers made each value.
+_NO_UNIT = re.compile(r"\d+[sdn]|Smp|Avg|Min|Max|Tot|Std")
 
 
 def from_frame(frame: "DataFrame") -> Columns:
@@ -58,7 +61,10 @@ def from_frame(frame: "DataFrame") -> Columns:
     units = dict(units) if isinstance(units, dict) else {}
     if frame.columns.nlevels > 1:
         units |= {name: str(unit) for name, unit, *_ in frame.columns if "Unnamed" not in str(unit)}
-        frame = frame.set_axis(frame.columns.get_level_values(0), axis=1)
+        names = frame.columns.get_level_values(0)
+        if not names.is_unique:  # A pivot table has a column for each station.
+            names = [" ".join(map(str, levels)).strip() for levels in frame.columns]
+        frame = frame.set_axis(names, axis=1)
     timed = index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex)
     if timed and index.name is None:
         frame = frame.rename_axis("time")
@@ -73,7 +79,9 @@ def from_frame(frame: "DataFrame") -> Columns:
 
 
 def _tidied(cell: Any) -> Any:
-    return (cell.strip() or None) if isinstance(cell, str) else cell
+    if isinstance(cell, str):
+        return cell.strip() or None
+    return str(cell) if isinstance(cell, Collection) else cell  # A list or a tuple is a name.
 
 
 def from_text(text: Text, names_points: bool = True) -> Columns | None:
@@ -115,7 +123,8 @@ def _typed(name: str, cells: list[str], separator: str) -> Any:
         return np.array(cells).astype(np.int64)
     if not (CASE.fullmatch(bare_name(name)) or is_identifier(name)):  # 007 and 1.10 are names.
         with suppress(SmdpError):  # The column may never be used. If it is, its fault is named.
-            return to_numbers(["" if c in NO_VALUE else c for c in cells], str, separator)
+            gaps = NO_VALUE if any(map(is_number, cells)) else ()
+            return to_numbers(["" if cell in gaps else cell for cell in cells], str, separator)
     return np.array([cell or None for cell in cells], object)
 
 
@@ -136,6 +145,8 @@ def _named(
             raise SmdpError(f"{source}: its header repeats {name}. Give each column its own name.")
         if name and not name.startswith("Unnamed: "):
             named[name] = column
+        elif any(isinstance(cell, str) and CENSORED.fullmatch(cell) for cell in column):
+            named[f"column {i + 1}"] = column
         elif i and pd.notna(column).any():
             notes.append(f"Column {i + 1} has no name, and is not used.")
     units = {n: str(units.get(n, "")).strip("-") or name_and_unit(n)[1].strip("-") for n in named}
@@ -156,14 +167,14 @@ def _units_below(
             if not _is_remark(body[number], body.get(first, [])):
                 break
             rows[number] = body.pop(number)
-        elif number == top + 1 and top not in text.rows and number not in text.rows:
+        elif number == top + 1 and number not in text.rows:
             cells = _commented(text, number, text.separator)
-            if len(cells) == len(header) and _share_of_units(cells) > 0:
+            if len(cells) == len(header) and _share_of_units(cells) >= 0.5:
                 rows[number] = cells
 
     def units_in(number: int) -> int:
         cells = [cell for cell in rows[number] if cell]
-        if all(map(_FIELD_FORMAT.fullmatch, cells)):
+        if all(map(_NO_UNIT.fullmatch, cells)):
             return 0
         return sum(bool(_UNITS.fullmatch(c)) or is_zone(c) or is_unit(c) for c in cells)
 
@@ -176,7 +187,7 @@ def _units_below(
 def _is_remark(cells: list[str], usual: list[str]) -> bool:
     """Whether a row has only words where a `usual` row has its numbers and dates."""
     numbers = [cell for cell in cells if _count([cell]) and not _NUMBER_AS_UNIT.fullmatch(cell)]
-    marks = [cell for cell in cells if cell and (is_missing(cell) or cell in NO_VALUE)]
+    marks = [cell for cell in cells if cell and (is_missing(cell) or cell == "MM")]
     words = [c for c, other in zip(cells, usual, strict=False) if c and _count([other])]
     ratios = sum(bool(_NUMBER_AS_UNIT.fullmatch(word)) for word in words)
     return not (numbers or marks) and (not ratios or len(words) > 2 * ratios or "UTC" in words)
@@ -201,7 +212,7 @@ def _header(text: Text, first: int, width: int) -> tuple[int, list[str]] | None:
     found = {}
     for number in range(1, first):
         if commented := number not in text.rows:  # As NumPy writes its header.
-            line = text.lines[number].lstrip("#%/! ")
+            line = re.sub(r"^\w+: ", "", text.lines[number].lstrip("#%/! "))  # As in "columns: ".
             ways = [split(line, separator) for separator in (text.separator, ",", " ")]
         else:
             line, ways = text.content[number], [text.rows[number]]
@@ -281,6 +292,14 @@ def _columns(text: Text, body: Rows, header: list[str]) -> list[list[str]]:
     for number, cells in body.items():
         extra = trimmed(cells[width:])
         if len(cells) < needed or any(map(is_number, extra[:1])):
+            where = f"{text.path}, line {number}"
+            if text.lines[number].count('"') % 2:
+                raise SmdpError(
+                    f"{where}: a quote is not closed. If its cell goes on in the next line, remove "
+                    "the line break, or in Python pass pandas.read_csv(path)."
+                )
+            if "<" in cells:
+                raise SmdpError(f"{where}: '<' {DETECTION_LIMIT}")
             raise SmdpError(
                 f"{text.path}: line {number} has {len(cells)} values, but the header has {width}. "
                 "Give every row the same length, and start other lines with #."

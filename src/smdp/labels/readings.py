@@ -85,12 +85,8 @@ def read_readings(
     when = np.zeros(len(kept)) if frame is None else frame
     keys = [owner[rows], when[index], channels, *position[index].T]
     _refuse_hidden_axis(table, rows, np.column_stack(keys), roles.unused)
-    if times is None and domain.times is not None and domain.along:
-        unused = f" Not used: {', '.join(roles.unused)}." if roles.unused else ""
-        warn(
-            f"{table.source} has no time column that smdp knows, so all its readings are taken to "
-            f"be of the end state.{unused} Name the column of the times t."
-        )
+    if domain.times is not None and domain.along:
+        _warn_of_unused_times(table, roles)
     stations = np.full(len(table), "")
     if roles.station:
         stations = table.frame[roles.station].to_numpy(object, na_value="").astype(str)
@@ -162,6 +158,7 @@ def _values(
     if roles.kind:
         rows = rows[table.frame[roles.values[0]].notna().to_numpy()[rows]]
         kinds = _channel_of_rows(table.take(rows), roles.kind, domain)
+    remarks = [*roles.unused, roles.station] if roles.station else roles.unused
     parts = []
     for channel, column in roles.values.items():
         own = rows if kinds is None else rows[kinds == channel]
@@ -169,7 +166,7 @@ def _values(
         own, value, sigma = read_values(
             table, column, noise, roles.unit, own, channel, domain, notes
         )
-        refuse_detection_limits(table.take(own), column, roles.unused)
+        refuse_detection_limits(table.take(own), column, remarks)
         parts.append((own, np.full(len(own), channel), value, sigma))
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
@@ -189,6 +186,22 @@ def _cases(table: Columns, roles: TableRoles, rows: np.ndarray) -> tuple[list[An
             f"{table.source}: case {names[empty[0]]} has no measured value. Remove its rows."
         )
     return names, owner
+
+
+def _warn_of_unused_times(table: Columns, roles: TableRoles) -> None:
+    if not roles.times:
+        unused = f" Not used: {', '.join(roles.unused)}." if roles.unused else ""
+        warn(
+            f"{table.source} has no time column that smdp knows, so all its readings are taken to "
+            f"be of the end state.{unused} Name the column of the times t."
+        )
+    elif bare_name(roles.times.get("count", "")) == "time":
+        for name in roles.unused:
+            if clock_kind(name) == "date":
+                warn(
+                    f"{table.source}: {roles.times['count']} is taken as the model's time, and "
+                    f"{name} is not used. If it is the hour of that date, name it hour."
+                )
 
 
 def _channel_of_rows(table: Columns, column: str, domain: Domain) -> np.ndarray:

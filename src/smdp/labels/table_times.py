@@ -9,7 +9,6 @@ import numpy as np
 
 from smdp.labels.columns import (
     CLOCKS,
-    ZONE_IN_NAME,
     Columns,
     bare_name,
     clock_kind,
@@ -28,13 +27,14 @@ from smdp.labels.dates import (
     from_days,
     full_year,
     in_zones,
+    is_midnight,
     is_zone,
 )
 from smdp.labels.units import conversion
 from smdp.support.errors import SmdpError
 
 # The column that has each role: "count" for numbers; or else "date", "of_day" for the time of day,
-# "zone", and the keys of `_PARTS`.
+# "half" for AM or PM, "zone", and the keys of `_PARTS`.
 TimeColumns = dict[str, str]
 
 # These short names count only beside a date or a year. Capitals tell the month from the minute.
@@ -51,6 +51,12 @@ _PARTS = {
 _A_DAY = {"hour": 24, "minute": 1440, "second": 86400}
 _DATE_NAME = re.compile(r"(.*_)?(date|datum|dt|time|zeit|zeitstempel)(_.*)?")
 _ZONE_NAME = re.compile(r"tz(_cd)?|time_?zone(_code)?|utc_offset|.*time_datum_cd")
+# An offset, a name of the tz database, or in brackets letters such as IST. LST is local time.
+_ZONE_IN_HEADER = re.compile(
+    r"(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|(?<![\w:])[+-]\d\d:\d\d"
+    r"|\b(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/[\w/-]+"
+    r"|(?<=[(\[])(?!LST)[A-Z]{2,4}T(?:/[A-Z]+)?(?=[)\]])"
+)
 
 
 @dataclass(frozen=True)
@@ -85,14 +91,15 @@ def names_a_part_of_a_date(header: str) -> bool:
 
 def time_columns(table: Columns, names: list[str]) -> TimeColumns:
     """Those of the columns `names` that together tell the time. It is empty if none do."""
-    if any(_zone_of(table, name) for name in names if clock_kind(name)):
+    timed = [name for name in names if clock_kind(name) or _holds_dates(table, name)]
+    if any(_zone_of(table, name) for name in timed):
         # Of a time that is given twice, the one with a zone names an instant.
-        local = [n for n in names if re.search(r"(?<![a-z])(local|lst)(?![a-z])", n.lower())]
-        names = [name for name in names if name not in local]
+        local = [name for name in names if {"LOCAL", "LST"} & set(_words(name))]
+        names = [name for name in names if name not in local or _zone_of(table, name)]
     by_case = sorted(names, key=lambda name: (name.islower(), name))  # So t replaces T.
     kinds = {clock_kind(name): name for name in by_case}
     clocks = [kinds[kind] for kind in CLOCKS if kind in kinds]
-    dated = [name for name in names if _holds_dates(table, name)]
+    dated = [name for name in timed if name in names and _holds_dates(table, name)]
     daily = [name for name in names if _holds_times_of_day(table, name)]
     parts = _parts(table, [name for name in names if name not in dated + daily])
 
@@ -110,9 +117,13 @@ def time_columns(table: Columns, names: list[str]) -> TimeColumns:
     first = clocks[0] if clocks else None
     repeats = found and clock_kind(first or "") in _PARTS
     if first and first not in (*found.values(), *dated, *daily) and not repeats:
-        return {"count": first}
+        numeric = table.is_numeric(first) or not table.words(first)
+        return {"count" if numeric else "date": first}
     if not found:
         return {"of_day": clocks[0]} if clocks else {}
+    for name in names if found.keys() & {"of_day", "hour"} else ():
+        if table.words(name) and {word.upper() for word in table.words(name)} <= {"AM", "PM"}:
+            found["half"] = name
     zones = [name for name in names if _ZONE_NAME.fullmatch(bare_name(name))]
     return found | ({"zone": zones[0]} if zones else {})
 
@@ -155,15 +166,23 @@ def _dates(table: Columns, columns: TimeColumns, calendar: str | None) -> Dates:
     if "hhmm" in parts:
         parts["hour"], parts["minute"] = np.divmod(parts["hhmm"], 100)
     dates = dates.later(sum(parts.get(role, 0) / count for role, count in _A_DAY.items()))
+    if "half" in columns:
+        afternoon = (table.filled(columns["half"]).str.upper() == "PM").to_numpy(bool)
+        from_noon = (dates.wall - EPOCH) % DAY >= DAY / 2
+        dates = dates.later(0.5 * afternoon - 0.5 * from_noon)
     if dates.offset is not None:
         return dates
-    if "zone" in columns:
-        zones = table.filled(columns["zone"])
-        if zones.dtype.kind in "iuf":  # Hours ahead of UTC.
-            zones = [f"{'+-'[x < 0]}{int(abs(x))}:{round(abs(x) % 1 * 60):02}" for x in zones]
-        return in_zones(dates, list(zones), table.error)
-    stated = [_zone_of(table, name) for name in columns.values()]
-    return in_zones(dates, max(stated), table.error) if any(stated) else dates
+    # A header comes first, as a column of zones may be about the site, beside times in UTC.
+    if stated := max(
+        _zone_of(table, name) for name in columns.values() if name != columns.get("zone")
+    ):
+        return in_zones(dates, stated, table.error)
+    if "zone" not in columns:
+        return dates
+    zones = table.filled(columns["zone"])
+    if zones.dtype.kind in "iuf":  # Hours ahead of UTC.
+        zones = [f"{'-' if x < 0 else '+'}{int(abs(x))}:{round(abs(x) % 1 * 60):02}" for x in zones]
+    return in_zones(dates, list(zones), table.error)
 
 
 def _counted_from(table: Columns, values: np.ndarray, unit: str, calendar: str | None) -> Dates:
@@ -210,18 +229,26 @@ def _time_of_day(table: Columns, daily: list[str], parts: TimeColumns) -> TimeCo
     if "hhmm" in parts:
         return {"hhmm": parts["hhmm"]}
     found: TimeColumns = {}
-    for role in _A_DAY:  # Without the hour, min and mm are more likely measured values.
-        if role in parts and (role == "hour" or found or clock_kind(parts[role])):
+    for role in filter(parts.__contains__, _A_DAY):
+        # A short name may be that of a measured value, as hr is for a heart rate and mm for rain.
+        values = table.frame[parts[role]].dropna()
+        fits = values.dtype.kind in "iuf" and values.isin(range(25 if role == "hour" else 61)).all()
+        if clock_kind(parts[role]) or (fits and (role == "hour" or found)):
             found[role] = parts[role]
     return found
 
 
 def _zone_of(table: Columns, name: str) -> str:
     """The time zone that a column's header states, as "time (UTC)" and "Date GMT" do."""
-    if is_zone(table.units[name]):
-        return table.units[name]
-    found = ZONE_IN_NAME.search(bare_name(name))
-    return "UTC" if found and is_zone(found[0].strip("_")) else ""
+    header = f"{name} {table.units[name]}"
+    if found := _ZONE_IN_HEADER.search(header):
+        return found[0]
+    return next((word for word in _words(header) if is_zone(word)), "")
+
+
+def _words(header: str) -> list[str]:
+    """Those of `datetimeUtc` or `Date GMT`, in capitals."""
+    return [word.upper() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", header)]
 
 
 def _sample(table: Columns, name: str) -> list:
@@ -248,11 +275,5 @@ def _holds_times_of_day(table: Columns, name: str) -> bool:
 
 
 def _has_time_of_day(table: Columns, name: str) -> bool:
-    """Whether a column of dates has their times too. Typed ones that are all midnight have not."""
-    for cell in _sample(table, name):
-        if hasattr(cell, "hour"):
-            if cell.hour or cell.minute or cell.second:
-                return True
-        elif re.search(r"\d:\d|\dT\d|^\d{10}", as_digits(cell)):
-            return True
-    return False
+    """Whether a column of dates has their times too. If all are midnight, it has not."""
+    return not all(map(is_midnight, table.frame[name].dropna().drop_duplicates()))

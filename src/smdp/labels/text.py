@@ -34,7 +34,7 @@ _NUMBER = re.compile(rf"{_DIGITS}|[+-]?(nan|inf|infinity)", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A number and its unit, in which no other number stands alone.
 QUANTITY = re.compile(rf"((?>{_DIGITS})) *(?!.* \d)([^\d\s.,;:/+-][^,;\t]*)")
-SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", " ": "spaces"}
+SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 
 Rows = dict[int, list[str]]  # The cells of each line, by line number.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from smdp.labels.columns import CENSORED, DETECTION_LIMIT, NOT_DETECTED, Columns, bare_name
 from smdp.labels.domain import Domain, in_unit
+from smdp.labels.text import is_missing
 from smdp.support.errors import warn
 
 # What loggers and agencies write for "no value": 99.0, -999.99, -9.9, -6999, -888.8, 1e20.
@@ -67,26 +68,23 @@ def read_values(
     return rows[read], values, sigma
 
 
-def refuse_detection_limits(table: Columns, column: str, unused: list[str]) -> None:
-    """Raise if a remark in one of the `unused` columns says that a value is only a bound."""
-    for name in unused:
+def refuse_detection_limits(table: Columns, column: str, remarks: list[str]) -> None:
+    """Raise if one of the columns `remarks` says that a value in `column` is only a bound."""
+    for name in remarks:
         if _is_about_another(table, name, column):
             continue
-        cells = table.frame[name]
-        marks = [word for word in table.words(name) if _is_bound(word)]
+        cells, words = table.frame[name], table.words(name)
+        marks = list(filter(CENSORED.fullmatch, words))
+        # In other columns, ND is a state and "<2 mm" a class of grains.
         if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
-            marks += filter(NOT_DETECTED.fullmatch, table.words(name))  # Elsewhere ND is a state.
+            marks += [word for word in words if word[0] in "<>≤≥" or NOT_DETECTED.fullmatch(word)]
+            marks = [word for word in marks if not is_missing(word)]
         marked = cells.isin(marks).to_numpy()
         if _CENSORING.fullmatch(bare_name(name)):
             marked = marked | cells.isin([1, "True", "TRUE", "true", "yes", "Y"]).to_numpy()
         if marked.any():
             row = marked.argmax()
             raise table.error(row, f"{table.shown(name, row)!r} in {name} {DETECTION_LIMIT}")
-
-
-def _is_bound(remark: str) -> bool:
-    """As "<", "<0.5" and "<LOD" are, and "<5 min after rain" is not."""
-    return bool(CENSORED.fullmatch(remark)) and not re.search(r"\d\s+[a-z]", remark)
 
 
 def _is_about_another(table: Columns, remark: str, column: str) -> bool:

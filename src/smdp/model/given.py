@@ -86,12 +86,13 @@ def given_problem(
         device = y.device
     point_out_unit_of_sigma(labels, sigma)
     if is_xarray(context):
-        context = static_fields(context, model.layout.grid, labels)[0]
-    named = case_names(labels)
+        context = static_fields(context, model.layout.grid, labels, labels)[0]
+    measurement = _measurement(model, y, sigma)
+    named = case_names(labels, len(measurement.values))
     names = () if named is None else tuple(map(str, named))
     parameters = parameters and by_case(parameters, labels)
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
-    measurement = _checked(model, _measurement(model, y, sigma), names).map(torch.clone)
+    measurement = _checked(model, measurement, names).map(torch.clone)
     context = checked_context(model, context, parameters, measurement.values)
     problem = model.posed(measurement, None if context is None else context.clone())
     runs = SolverRuns.none_yet(len(problem), model.device)

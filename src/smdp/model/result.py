@@ -200,7 +200,7 @@ class Inversion:
 
     def _names(self) -> list[str]:
         """The cases' names, or else their indices."""
-        names = case_names(self.labels)
+        names = case_names(self.labels, self.samples.shape[1])
         return list(map(str, range(self.samples.shape[1]) if names is None else names))
 
     def _checks(self, cases: list[int]) -> Facts:

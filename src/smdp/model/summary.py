@@ -34,7 +34,7 @@ def summarise(arrays: Mapping[str, Any], labels: Labels | None) -> pd.DataFrame:
     if "units" in table:
         table["units"] = table.pop("units").fillna("")
     table = table.join(pd.DataFrame(checks), on="case")
-    if (names := case_names(labels)) is not None:
+    if (names := case_names(labels, cases)) is not None:
         table["case"] = names[table["case"]]
     return table.set_index(["case", "variable"])
 
