@@ -136,3 +136,14 @@ def test_its_own_tables_come_back_without_a_warning(stations):
     table = stations.observe(torch.zeros(2, 4, 3, 8), seed=0)
     with warnings.catch_warnings(action="error"):
         stations.problem(table, parameters={"nu": 1.5})
+
+
+def test_a_context_follows_the_names_of_the_tables_cases():
+    rng = np.random.default_rng(0)
+    fields = {"c": (("case", "time", "x"), rng.normal(size=(12, 3, 8)))}
+    data = xr.Dataset(fields | {"bed": (("case", "x"), rng.normal(size=(12, 8)))}, {"x": range(8)})
+    with warnings.catch_warnings(action="ignore"):
+        model = smdp.fit(data, observation=smdp.Stations(2, sigma=0.1), max_steps=1)
+    bed = data.bed[:3].assign_coords(case=sorted(NAMES))
+    problem = model.problem(pd.DataFrame({"case": NAMES, "x": 1, "c": 0.5}), context=bed)
+    assert_allclose(problem.dynamics.context[:, 0], bed.sel(case=NAMES), rtol=1e-6)

@@ -35,3 +35,16 @@ def test_a_record_that_is_mostly_gaps_loses_nothing():
     dense = record(30, 4)
     gappy = dense._replace(values=dense.values.where(dense.values % 7 == 0, torch.nan))
     assert thinned(gappy, 10, 4, torch.Generator()).values.nansum() == gappy.values.nansum()
+
+
+def test_a_part_depends_on_the_sample_and_not_on_the_order_of_the_cases():
+    records = [record(50, 4, seed) for seed in range(3)]
+    cases = Measurement(*map(torch.cat, zip(*records, strict=True)))
+    cases = cases._replace(values=cases.values + torch.arange(3)[:, None])
+
+    def kept(rows):
+        chosen = cases.map(lambda x: x[rows])
+        return thinned(chosen, 10, 4, torch.Generator().manual_seed(0)).values
+
+    assert torch.equal(kept([0, 1, 2])[[2, 0, 1]], kept([2, 0, 1]))
+    assert len(kept([1, 1, 1]).unique(dim=0)) == 3

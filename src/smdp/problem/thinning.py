@@ -10,14 +10,17 @@ def thinned(measurement: Measurement, stations: int, each: int, rng: Generator) 
     """At most stations × each readings of every case, drawn at random.
 
     They come from about so many stations, with about `each` readings from one, as far as the record
-    allows. The choice does not depend on the order of the readings.
+    allows. The choice depends on the order of neither the readings nor the cases. Only the copies
+    of one case, which its samples are, get different parts.
     """
     values, places = measurement.values, measurement.places
     if places is None or values.shape[1] <= stations * each:
         return measurement
     # Equal places get equal keys, and other places unrelated ones.
     factors = 1 + torch.rand(len(places), 1, places.shape[2], generator=rng, device=rng.device)
-    terms = places * factors.to(places)
+    totals = values.nansum(1)
+    earlier_copies = (totals[:, None] == totals).tril(-1).sum(1)
+    terms = places * factors.to(places)[earlier_copies]
     by_time = terms.sum(2).remainder(1).argsort(stable=True, dim=1)
     key = terms[..., 2:].sum(2).remainder(1).masked_fill(values.isnan(), 2)
     order = by_time.gather(1, key.gather(1, by_time).argsort(stable=True, dim=1))
