@@ -10,7 +10,7 @@ import smdp
 from smdp.problem.layout import Layout
 from smdp.problem.prior.mixture import Mixture
 from smdp.problem.space import StateSpace
-from smdp.systems.eddies import EddyStarts
+from smdp.systems.eddies import Eddies, EddyStarts
 from smdp.systems.release import PuffStarts
 from smdp.systems.shared.gaussian_fields import MaternField, PowerLawField
 
@@ -184,6 +184,18 @@ def test_a_log_normal_parameter_field_under_a_known_state():
     assert (prior.encode(states, found) - u).abs().median() < 1e-3
 
 
+def test_many_bounded_numbers_keep_their_bounds():
+    found = draws(fitted(torch.rand(1000, 36) - 0.5))[0]
+    assert found.abs().max() < 0.5
+    assert float((found.abs() > 0.4).float().mean()) == pytest.approx(0.2, abs=0.02)
+
+
+def filaments(cases):
+    return Eddies(viscosity=0.002, substep=None, compiled=False).step(
+        fields(EddyStarts(48), cases), 4
+    )
+
+
 def line_of_puffs(cases):
     places, widths, heights = torch.rand(3, cases, 1, 1)
     distances = (torch.arange(64) / 64 - places) / (0.06 + 0.06 * widths)
@@ -196,9 +208,10 @@ def line_of_puffs(cases):
         lambda: fields(PuffStarts(), 300),
         lambda: line_of_puffs(500),
         lambda: (8 * fields(EddyStarts(), 300)).tanh(),
+        lambda: filaments(50),
         lambda: torch.rand(3, 2, 8, 8),
     ],
-    ids=["puffs", "puffs on a line", "fronts", "three cases"],
+    ids=["puffs", "puffs on a line", "fronts", "filaments", "three cases"],
 )
 def test_what_is_far_from_gaussian_does_not_fit_and_stays_in_its_range(drawn):
     states = drawn()

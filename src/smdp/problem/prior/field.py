@@ -9,17 +9,15 @@ from torch import Generator, Tensor
 
 from smdp.problem.prior.components import Components, best_components
 from smdp.problem.prior.marginals import Marginals
+from smdp.problem.prior.skewed import pooled_marginals, skewed_channels
 from smdp.problem.prior.spectrum import Spectrum
 from smdp.problem.prior.stored import Stored
 from smdp.problem.prior.subspace import channel_units
 
 _LONGEST_LEARNED_AXIS = 256
 _MOST_COUPLED_CHANNELS = 8
-_POOLED_VALUES = 2**17  # of a channel, from which its distribution is fitted
-_PATCHES = 4  # independent ones that a field is taken to have, at least
-_WORTHWHILE = 0.01  # nats a value, for which a channel is transformed
 _SIGNIFICANT = 12  # times the share of the variance that a number explains by chance
-_FLATNESS = 1.2  # times a Gaussian's
+_FLATNESS = 1.1  # times a Gaussian's
 
 
 class Field(Stored):
@@ -56,11 +54,9 @@ class Field(Stored):
         The first `held` cases choose the covariance, and tell whether the result fits.
         """
         field = cls(x.shape[2:], periodic)
-        field.transformed = torch.tensor(
-            [c for c in range(x.shape[1]) if held and _is_skewed(x[:, c], rng)], dtype=torch.long
-        )
+        field.transformed = skewed_channels(x, rng) if held else torch.zeros(0, dtype=torch.long)
         if len(field.transformed):
-            field.marginals = _pooled_marginals(x[:, field.transformed], rng)
+            field.marginals = pooled_marginals(x[:, field.transformed], rng)
         z = field._mapped(field.marginals.encode, x)
         field.mean = z.mean(0)
         field.unit = channel_units(z)
@@ -78,7 +74,9 @@ class Field(Stored):
             modes = field.spectrum.encode(rest)
             shrinkage = best_components(modes, field.spectrum.encode(tested))
             field.components = Components.fit(modes, *shrinkage)
-            fits = field._looks_normal(tested)
+            axes = [dim for dim in range(2, x.ndim) if x.shape[dim] > 1]
+            increments = (anomalies.diff(dim=dim) for dim in axes)
+            fits = field._looks_normal(tested) and not any(map(_is_intermittent, increments))
         field.spectrum = Spectrum.fit(anomalies, periodic, *basis)
         field.components = Components.fit(field.spectrum.encode(anomalies), *shrinkage)
         return field, fits
@@ -115,12 +113,20 @@ class Field(Stored):
         if not u.numel():
             return True
         white = self.spectrum.synthesised(self.components.as_modes(u), len(self.mean))
-        variance = white.square().mean(0)
-        varies = variance > 1e-6 * variance.max()
-        flatness = (white.pow(4).mean(0) / variance.square())[varies].mean()
-        gaussian = 3 * len(u) / (len(u) + 2)
-        chance = 3 * math.sqrt(24 / u.numel())
-        return bool(flatness <= _FLATNESS * gaussian + chance and u.square().mean() <= 2)
+        return bool(u.square().mean() <= 2) and not _is_intermittent(white)
+
+
+def _is_intermittent(x: Tensor) -> bool:
+    """Whether the cells of x (cases, ...), whose mean is 0, clearly have heavy tails."""
+    squares = x.flatten(1).square()
+    variances = squares.mean(0)
+    varies = variances > 1e-6 * variances.max()
+    squares = squares[:, varies] / variances[varies]
+    flatness = squares.square().mean()
+    # Each case's influence on the flatness gives its standard error.
+    error = (squares.square() - 2 * flatness * squares).mean(1).std() / math.sqrt(len(x))
+    gaussian = 3 * len(x) / (len(x) + 2)
+    return bool(flatness - 2 * error > _FLATNESS * gaussian)
 
 
 def _best_spectrum(
@@ -147,29 +153,3 @@ def _regression(anomalies: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     explained = (v.T @ anomalies).square().sum(1) / v.square().sum(0)
     drivers = (explained > _SIGNIFICANT * anomalies.square().mean(0).sum()).nonzero()[:, 0]
     return drivers, torch.linalg.pinv(v[:, drivers]) @ anomalies
-
-
-def _is_skewed(x: Tensor, rng: Generator) -> bool:
-    """Whether one channel's cells (cases, *grid) are likelier as Gaussians after normal scores.
-
-    Each cell has its own mean and variance, so a Gaussian field with a trend stays as it is.
-    """
-    cells = x.reshape(len(x), -1)
-    cells = cells[:, (cells != cells[0]).any(0)]
-    if cells.shape[1] < 2:
-        return False
-    marginals = _pooled_marginals(cells[:, None], rng)
-    some = torch.randperm(cells.shape[1], generator=rng)[: max(2, _POOLED_VALUES // len(cells))]
-    cells = cells[:, some]
-    z = marginals.encode(cells.reshape(-1, 1))
-    narrowing = (cells.std(0) / z.reshape(cells.shape).std(0).clamp(min=1e-12)).log().mean()
-    return bool(narrowing - marginals.log_slope(z).mean() > _WORTHWHILE + 1 / len(cells))
-
-
-def _pooled_marginals(x: Tensor, rng: Generator) -> Marginals:
-    """Of each channel of x (cases, channels, *grid), over all cells."""
-    values = x.movedim(1, -1).flatten(0, -2)
-    if len(values) > _POOLED_VALUES:
-        some = values[torch.randint(len(values), (_POOLED_VALUES,), generator=rng)]
-        values = torch.cat([some, *values.aminmax(dim=0, keepdim=True)])
-    return Marginals.fit(values, rng, draws=min(len(values), _PATCHES * len(x)))
