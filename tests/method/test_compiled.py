@@ -126,14 +126,14 @@ def spoiling(spoil):
 
 
 def without_a_compiler(graph, inputs):
-    raise FileNotFoundError("g++")
+    raise FileNotFoundError("No C compiler")
 
 
 @pytest.mark.parametrize(
     ("physics", "backend", "cause"),
     [
         (Branching(), "eager", "branching"),
-        (Decay(), without_a_compiler, "without_a_compiler"),
+        (Decay(), without_a_compiler, "No C compiler"),
         (Decay(), spoiling(lambda y: 1.02 * y), "result differs"),
         (Decay(), spoiling(lambda y: y * torch.nan), "result differs"),
         (Decay(), spoiling(lambda y: 2 * y - y.detach()), "gradient differs"),

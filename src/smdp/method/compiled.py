@@ -103,7 +103,8 @@ class StepCompiler:
         return move(eager, *given)
 
     def _give_up(self, error: Exception) -> None:
-        self.failure = str(error).strip().partition("\n")[0] or type(error).__name__
+        cause = getattr(error, "inner_exception", error)  # as the backend has raised it
+        self.failure = str(cause).strip().partition("\n")[0] or type(cause).__name__
         warn(f"The reverse step runs without compiling, which has failed: {self.failure}")
 
 

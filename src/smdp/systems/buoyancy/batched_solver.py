@@ -61,7 +61,8 @@ class BatchedSolver:
         inputs, z = work.view(cases, 3, ranks).split(2, dim=1)
         for level, panel in zip(self.tree.levels, self.panels, strict=True):
             own = inputs[:, :, level.own].sum(1).view(cases, *panel.shape[1:3], 1)
-            work.scatter_add_(1, level.outputs.expand(cases, -1), (panel * own).sum(2).flatten(1))
+            # torch.compile runs `index_add_` in place, and would copy `work` for `scatter_add_`.
+            work.index_add_(1, level.outputs, (panel * own).sum(2).flatten(1))
         return z[:, 0].clone()
 
     def _substitute(self, z: Tensor) -> Tensor:

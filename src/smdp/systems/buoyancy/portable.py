@@ -18,7 +18,7 @@ class _Grid(NamedTuple):
     points: Tensor  # (2, 1, n²): the indices i and j.
     weights: Tensor  # (2, 4, 1): from sums of faces to the direction of each lookup.
     offsets: Tensor  # (4, 1): the flat distance from the first of four corners to each.
-    wall: Tensor  # (2n,): the flat indices of the last u and the last v in a state.
+    wall: Tensor  # (3, n, n): true at the last u and the last v.
     kept: Tensor  # (3, m, m): 0 there and in the ghosts of u and v, else 1.
 
 
@@ -31,7 +31,7 @@ def advect(x: Tensor, reach: float) -> Tensor:
     n, m = x.shape[-1], x.shape[-1] + 2 * GHOSTS
     make_grid = _grid if torch.compiler.is_compiling() else _cached_grid
     grid = make_grid(n, x.dtype, x.device)
-    x = x.flatten(1).index_fill(1, grid.wall, 0).view(x.shape)
+    x = x.masked_fill(grid.wall, 0).contiguous()
     smoke, u, v = x.split(1, dim=1)
     u_cell, v_cell = u + u.roll(1, 2), v + v.roll(1, 3)
     u_at_v, v_at_u = u_cell + u_cell.roll(-1, 3), v_cell + v_cell.roll(-1, 2)
@@ -71,7 +71,12 @@ def _corners(fields: Tensor, first: Tensor, m: int) -> list[Tensor]:
 
     `grid_sample` would hide them, and has no deterministic backward pass on CUDA.
     """
-    return [fields[:, :, offset:].gather(2, first) for offset in (0, 1, m, m + 1)]
+    if not torch.compiler.is_compiling():
+        return [fields[:, :, offset:].gather(2, first) for offset in (0, 1, m, m + 1)]
+    # One lookup has one backward pass. Only a compiler can spare the memory of its indices.
+    corner = torch.arange(4, device=first.device)[:, None]
+    cells = first[:, :, None] + corner % 2 + corner // 2 * m
+    return list(fields.gather(2, cells.flatten(2)).view(cells.shape).unbind(2))
 
 
 def _interpolate(corners: list[Tensor], fractions: Tensor) -> Tensor:
@@ -98,12 +103,13 @@ def _grid(n: int, dtype: torch.dtype, device: torch.device) -> _Grid:
     points = torch.stack(torch.meshgrid(cells, cells, indexing="ij")).to(dtype)
     weights = points.new_tensor([[-1 / 2, -1, -1 / 4, 1 / 2], [-1 / 2, -1 / 4, -1, 1 / 2]])
     faces = F.pad((points < n - 1).to(dtype), (GHOSTS,) * 4)
+    kept = F.pad(faces, (0, 0, 0, 0, 1, 0), value=1)
     return _Grid(
         points=points.view(2, 1, -1),
         weights=weights[..., None],
         offsets=torch.tensor([[0], [1], [m], [m + 1]], dtype=torch.int32, device=device),
-        wall=torch.cat([2 * n * n - n + cells, 2 * n * n + n * cells + n - 1]),
-        kept=F.pad(faces, (0, 0, 0, 0, 1, 0), value=1),
+        wall=kept[:, GHOSTS:-GHOSTS, GHOSTS:-GHOSTS] == 0,
+        kept=kept,
     )
 
 
