@@ -29,7 +29,7 @@ class Builder:
         log_channels: the channels that the nets also see on a log-like scale.
         main_net: the user's own main net, which a stored spec cannot always rebuild.
         choose: for a new model, from the job of a net on AUTO to its maker.
-        clouds: whether the training states have gaps.
+        cases, clouds: for a new model, the number of training cases and whether they have gaps.
     """
 
     operator: ObservationOperator
@@ -39,6 +39,7 @@ class Builder:
     trust_code: bool = True
     main_net: NetMaker | nn.Module | None = None
     choose: Callable[[str], NetMaker] | None = None
+    cases: int = 0
     clouds: bool = False
 
     @property

@@ -30,6 +30,18 @@ class Batches(Protocol):
 class Stage(ABC):
     """A subclass writes `modules` and `loss`.
 
+    Example:
+        >>> import smdp
+        >>> class Direct(smdp.Stage):
+        ...     name = "direct"
+        ...     def __init__(self, net):
+        ...         self.net = net
+        ...     def modules(self):
+        ...         return [self.net]
+        ...     def loss(self, batch, S):
+        ...         x = self.net(batch.measurement.values[:, -1])
+        ...         return (x - batch.states[:, 0]).square().mean()
+
     Attributes:
         name: for the log, and for choosing the length and the batch size from the data.
         curriculum: whose schedule it follows: "physics", "fill", "score" (the main) or "finish".

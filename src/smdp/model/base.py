@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -34,8 +34,8 @@ _PRIOR = "prior."
 class ModelBase(nn.Module):
     """It is made from what `stored` returns, in which "parts" may also be `Parts` themselves.
 
-    `physics`, `net` and `observation` stand in for their specs. `choose` and `clouds` are as in
-    `Builder`. The names of the attributes are the keys of a model file's tensors.
+    `physics`, `net` and `observation` stand in for their specs. `for_training` are further
+    arguments of the `Builder`. The names of the attributes are the keys of a model file's tensors.
 
     Attributes:
         estimator, samplers, sampler_name, correction, corrects_by_default, check: as in `Parts`.
@@ -54,8 +54,7 @@ class ModelBase(nn.Module):
         physics: Physics | None = None,
         net: NetMaker | nn.Module | None = None,
         observation: ObservationOperator | None = None,
-        choose: Callable[[str], NetMaker] | None = None,
-        clouds: bool = False,
+        **for_training: Any,
     ) -> None:
         super().__init__()
         stored: Any = asdict(description) if isinstance(description, Description) else description
@@ -76,7 +75,7 @@ class ModelBase(nn.Module):
         parts = stored.get("parts") or released_parts(stored, physics, self.operator)
         parts = parts if isinstance(parts, Parts) else Parts.restored(parts, trust_code)
         seen = (stored["context_channels"], stored["log_channels"])
-        self._build(parts, Builder(self.operator, physics, *seen, trust_code, net, choose, clouds))
+        self._build(parts, Builder(self.operator, physics, *seen, trust_code, net, **for_training))
         self.prior: Prior | None = None
         self.replay: dict[str, Tensor] = {}
 

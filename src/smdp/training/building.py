@@ -86,8 +86,7 @@ def new_model(
         model = _assembled(data, physics, observation, operator, parts, keys, sizes_for(parts))
         return _fitted(model.to(like), data.splits, solves=physics is not None)
 
-    cases = data.splits.train_cases
-    parts = choose_parts(keys, operator, physics, cases, resumed or stored, built)
+    parts = choose_parts(keys, operator, physics, resumed or stored, built)
     if parts.estimator.averages:
         require_exact_problem(operator, physics)
     sizes = sizes_for(parts)
@@ -135,6 +134,7 @@ def _assembled(
         physics=None if physics is None else frozen_copy(physics),
         observation=observation if isinstance(observation, ObservationOperator) else None,
         choose=sizes.net_for,
+        cases=data.splits.train_cases,
         clouds=data.splits.clouds,
     )
 

@@ -46,7 +46,7 @@ def calibrate(
         sampler.calibrate(data, settings)
     model.sampler_name = _chosen_sampler(model, data, settings)
     if model.sampler.informed:
-        say(f"Samples come from {model.sampler}.")
+        say(f"By default, the samples come from {model.sampler}.")
         widen_for_trend(model, splits)
     calibrate_samples(data, settings, correct)
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from smdp.inference.builder import AUTO, Builder
 from smdp.inference.data import Cases
+from smdp.inference.estimators.base import Estimator
 from smdp.inference.estimators.regression import Regression
 from smdp.inference.part import Arguments
 from smdp.method.physics import Physics
 from smdp.model.parts import Parts
-from smdp.model.translation import FLOW, parts_of, stored_classes
+from smdp.model.translation import FLOW, LEARNED, parts_of, stored_classes
 from smdp.nets.scaled import per_channel
 from smdp.problem.modes import Modes
 from smdp.problem.operator import ObservationOperator
@@ -28,7 +29,6 @@ def choose_parts(
     keys: Mapping[str, Any],
     operator: ObservationOperator,
     physics: Physics | None,
-    cases: int,
     stored: Mapping[str, Any] | None,
     try_out: Callable[[Parts], ModelData],
 ) -> Parts:
@@ -40,12 +40,9 @@ def choose_parts(
     """
     layout = operator.layout
     keys = {**keys, "unknown": layout.unknown}
-    keys["regressed"] = (
-        Regression.for_data(operator, cases).readings if not operator.reads_cells else 0
-    )
     estimator, sampler = keys.get("estimator", AUTO), keys.get("sampler", AUTO)
     old_estimator, old_sampler = stored_classes(stored) if stored else (None, None)
-    reason = "you chose it"
+    reason = "there is no net" if estimator == "none" else "you chose it"
     if estimator == AUTO and old_estimator:
         estimator, reason = old_estimator, "the stored model has it"
     elif estimator == AUTO:
@@ -54,23 +51,32 @@ def choose_parts(
         keys["correction"] = None
 
     made = parts_of(estimator, "flow_matching", keys).estimator
+    say(f"Estimator: {made}, since {reason}.")
+    reason = "you chose it"
     if sampler == AUTO:
-        sampler = "flow_matching"
-        if made.averages:
-            sampler = "prior"
-        elif made.has_net and not keys["finishes"]:
-            sampler = None
-        elif old_sampler:
-            sampler = old_sampler
-        elif made.has_net and layout.grid and not layout.inferred:
-            sampler = "crps"
+        sampler, reason = _sampler(made, operator, keys["finishes"], old_sampler)
     if made.has_net and not layout.grid:
         keys["flow_draws"] = _VECTOR_DRAWS
     parts = parts_of(estimator, sampler, keys)
-    samplers = " or ".join(str(s) for s in parts.samplers.values() if s.competes)
-    say(f"The estimate will come from {parts.estimator}, since {reason}.")
-    say(f"The samples will come from {samplers}.")
+    if sampler is not None:
+        say(f"Sampler: {parts.samplers[LEARNED]}, since {reason}.")
     return parts
+
+
+def _sampler(
+    estimator: Estimator, operator: ObservationOperator, finishes: bool, stored: type | None
+) -> tuple[Any, str]:
+    if estimator.averages:
+        return "prior", "there is no net"
+    if estimator.has_net and not finishes:
+        return None, "there is no stage for it"
+    if stored:
+        return stored, "the stored model has it"
+    if operator.layout.inferred:
+        return "flow_matching", "it draws the parameters with the state"
+    if estimator.has_net and operator.layout.grid:
+        return "crps", "it takes one call of a net for a field"
+    return "flow_matching", "it can hold several modes"
 
 
 def _estimator(
@@ -83,7 +89,7 @@ def _estimator(
     if update == FLOW:
         return "regression", "model.update is flow"
     if operator.reads_cells and not operator.layout.unknown:
-        return "reverse_steps", "the measurement shows the state itself"
+        return "reverse_steps", "cells are measured"
     if keys.get("lead") or keys.get("mirrors") or update not in ("joint", "separate"):
         return "reverse_steps", "your settings are those of reverse steps"
     if not keys["finishes"]:
@@ -94,20 +100,20 @@ def _estimator(
         return "regression", "a net learns the posterior of a few numbers without the physics"
     plain = {"stride": None, "correction": None, "unknown": keys["unknown"]}
     data = try_out(parts_of("reverse_steps", "flow_matching", plain))
-    share = _share_of_error(data, keys["regressed"])
+    share = _share_of_error(data)
     found = f"the reverse physics alone leaves {share:.0%} of a regression's squared error"
     return "reverse_steps" if share < _CLEAR_GAIN else "regression", found
 
 
 @torch.no_grad()
-def _share_of_error(data: ModelData, readings: int) -> float:
+def _share_of_error(data: ModelData) -> float:
     """The error of kriging and reverse physics, over that of the regression. Neither has a net.
 
     The score net would soon learn a filter, so the first gets the best one for its wavenumbers.
     """
     model = data.model
-    regression = Regression(readings)
-    regression.build(Builder(model.operator, model.physics))
+    regression = Regression()
+    regression.build(Builder(model.operator, model.physics, cases=data.count("train")))
     regression.to(model.middle).fit(data)
     modes = Modes.wrapped(model.layout.grid)
     steps = model.estimator.steps(Arguments(physics_only=True))

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
-from smdp.inference.builder import Builder
+from smdp.inference.builder import AUTO, Builder
 from smdp.inference.data import Data
 from smdp.inference.estimators.base import Estimator, Evidence
 from smdp.inference.estimators.gridding import Gridding
@@ -30,27 +31,25 @@ class Regression(Estimator):
     training data. The sampler's net also sees the readings, spread onto the grid by `Gridding`.
 
     Args:
-        readings: how many have weights. `for_data` chooses it.
+        readings: how many have weights. The default is all or none.
+
+    Example:
+        >>> import smdp
+        >>> str(smdp.Regression())  # for smdp.fit(estimator=)
+        'a regression'
+
+    It knows no physics, so its sampler needs thousands of trajectories.
     """
 
     title = "a regression"
     final = False
 
-    readings: int = 0
-
-    @classmethod
-    def for_data(cls, operator: ObservationOperator, cases: int) -> "Regression":
-        """With weights, if the readings are fixed and few enough for so many training cases."""
-        shape = operator.layout.state_shape
-        states = torch.ones(1, len(operator.frames), *shape)
-        example = operator.measure(states, np.random.default_rng(0))
-        readings = example.values.numel()
-        fixed = example.places is None and not operator.reads_cells
-        small = readings * math.prod(shape) <= _MOST_WEIGHTS
-        return cls(readings if fixed and small and cases >= _CASES_A_READING * readings else 0)
+    readings: Any = AUTO
 
     def build(self, builder: Builder) -> None:
         super().build(builder)
+        if self.readings == AUTO:
+            self.readings = _weighted_readings(builder.operator, builder.cases)
         self.gridding = Gridding(builder.operator)
         self.offset = nn.Buffer(torch.zeros(self.layout.state_shape))
         self.centre = nn.Buffer(torch.zeros(self.readings))
@@ -91,6 +90,18 @@ class Regression(Estimator):
             anomaly = (problem.measurement.values.flatten(1) - self.centre).nan_to_num(0)
             x = x + (anomaly @ self.weights).view(x.shape)
         return problem.space.blanked(x)
+
+
+def _weighted_readings(operator: ObservationOperator, cases: int) -> int:
+    """All, if they are the same in each case and few enough for so many training cases."""
+    shape = operator.layout.state_shape
+    if operator.reads_cells:
+        return 0
+    states = torch.ones(1, len(operator.frames), *shape)
+    example = operator.measure(states, np.random.default_rng(0))
+    readings = example.values.numel()
+    small = readings * math.prod(shape) <= _MOST_WEIGHTS and cases >= _CASES_A_READING * readings
+    return readings if example.places is None and small else 0
 
 
 def _measured(data: Data, most: int) -> tuple[Tensor, list[Problem]]:
