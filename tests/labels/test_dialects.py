@@ -205,9 +205,9 @@ def test_only_the_training_range_tells_a_fill_value_from_a_reading():
     assert_allclose(read_readings(visits(1013, 999.9), pressure).value, [1013, 999.9])
     with pytest.warns(UserWarning, match="fill values, such as -999 "):
         read_readings(visits(4, -999), replace(BAY, bounds=np.array([[0.0], [2000]])))
-    with pytest.warns(UserWarning, match="far outside the training range, such as 152 in row 1"):
-        assert_allclose(read_readings(visits(4, 152), BAY).value, [4, 152])
-    read_readings(visits(4, 152, sigma=[1, 100]), BAY)
+    found = read_readings(visits(4, 152), BAY)
+    assert list(found.value) == [4, 152] and "such as 152 in row 1" in " ".join(found.notes)
+    assert "152" not in " ".join(read_readings(visits(4, 152, sigma=[1, 100]), BAY).notes)
 
 
 def test_a_row_without_a_value_needs_nothing_else():

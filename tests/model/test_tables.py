@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from running import call
 
 import smdp
+from smdp.cli.inversion import invert_file
 
 CHANNELS = {
     "ch4": {"units": "ppm"},
@@ -147,3 +148,26 @@ def test_a_context_follows_the_names_of_the_tables_cases():
     bed = data.bed[:3].assign_coords(case=sorted(NAMES))
     problem = model.problem(pd.DataFrame({"case": NAMES, "x": 1, "c": 0.5}), context=bed)
     assert_allclose(problem.dynamics.context[:, 0], bed.sel(case=NAMES), rtol=1e-6)
+
+
+def test_a_model_of_a_dated_table_keeps_its_clock(tmp_path):
+    rng, time = (
+        np.random.default_rng(0),
+        pd.date_range("2024-01-01", periods=4, freq="6h", tz="+09:00"),
+    )
+    rows = [(case, t, *rng.normal(size=2)) for case in range(12) for t in time]
+    pd.DataFrame(rows, columns=["case", "time", "a", "b"]).to_csv(tmp_path / "a.csv", index=False)
+    with warnings.catch_warnings(action="ignore"):
+        seen = smdp.Observation(interval=1, sigma=0.1)
+        smdp.fit(tmp_path / "a.csv", observation=seen, max_steps=1).save(tmp_path / "m.safetensors")
+    model = smdp.load(tmp_path / "m.safetensors")
+    table = pd.DataFrame({"time": time[1:3].tz_convert("UTC"), "a": 0.5, "b": 0.5})
+    assert model.problem(table).measured[0, :, 0].tolist() == [False, True, True, False]
+
+
+def test_the_command_points_to_the_manual_for_a_wide_table(grid, tmp_path):
+    (tmp_path / "a.csv").write_text("time,A,B\n2024-06-01 02:00,0.1,0.2\n2024-06-01 04:00,0.3,0\n")
+    with pytest.raises(smdp.SmdpError, match="Tables without coordinates"):
+        invert_file(
+            grid, tmp_path / "a.csv", tmp_path / "b.nc", key=None, axes=None, overwrite=False
+        )

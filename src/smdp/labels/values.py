@@ -60,10 +60,10 @@ def read_values(
         sigma = _noise(table.take(read), column, noise, units[read], wanted)
     if (far := excess > _NOISE_REACH * sigma).any():
         first = read[far.argmax()]
-        warn(
-            f"{table.source}: {far.sum()} reading(s) of {column} lie far outside the training "
-            f"range, such as {table.shown(column, first)} in {table.row(first)}. Check their unit, "
-            "and empty the cells that stand for no value."
+        notes.append(  # The model's check warns of the case. This names the row.
+            f"{far.sum()} reading(s) of {column} lie far outside the training range, such as "
+            f"{table.shown(column, first)} in {table.row(first)}. Check their unit, and empty the "
+            "cells that stand for no value."
         )
     return rows[read], values, sigma
 
