@@ -8,6 +8,7 @@ rivals: {} # baselines: other models to score on the same cases: +rivals.NAME=MO
 methods: null
 samples: null
 cases: null # at most this many test cases
+runs: null # of the solver for the corrected methods, unless cases is a number
 seed: null # of the samples
 refine: null
 passes: null # 1 + the outer iterations
@@ -35,6 +36,6 @@ hydra:
             [samples=8] [cases=N] [refine=N] [timing=true] [+rivals.NAME=MODEL] [+dataset.seed=1]
 
       MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
-      lbfgs, dps, es_mda, langevin, langevin_denoised, exact_mean, exact_samples, linear, copy,
-      mean_field and truth. copy is persistence, mean_field is climatology, and rivals are
+      rml, smc, es_mda, lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear,
+      copy, mean_field and truth. copy is persistence, mean_field is climatology, and rivals are
       baseline models.

@@ -1,6 +1,7 @@
 methods: [ode, sde, physics_only]
 samples: 8
 cases: null # at most this many test cases
+runs: ${default:EVALUATION_RUNS} # of the solver for the corrected methods, unless cases is a number
 seed: 0
 refine: 0
 metrics:

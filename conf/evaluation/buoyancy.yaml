@@ -1,6 +1,7 @@
 methods: [ode, sde, physics_only, truth]
 samples: 8
 cases: null
+runs: ${default:EVALUATION_RUNS}
 seed: 0
 refine: 0
 metrics: # channel 0 is the smoke

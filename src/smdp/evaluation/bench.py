@@ -10,12 +10,25 @@ from torch import Tensor
 from smdp.data.splits import Splits
 from smdp.evaluation.cases import Cases, cases_of
 from smdp.evaluation.scorecard import Measure
+from smdp.inference.builder import AUTO
 from smdp.model.model import Model
 from smdp.problem.operator import ObservationOperator
+from smdp.support import defaults
 from smdp.support.errors import SmdpError, require_count
 
 # (cases, seed) → samples (M, cases, channels, *grid)
 Method = Callable[[Cases, int], Tensor]
+
+
+@dataclass(frozen=True)
+class Costly:
+    """A method that makes about so many `runs` of the solver for each case."""
+
+    method: Method
+    runs: float
+
+    def __call__(self, cases: Cases, seed: int) -> Tensor:
+        return self.method(cases, seed)
 
 
 @dataclass(frozen=True)
@@ -24,7 +37,9 @@ class Protocol:
 
     Attributes:
         samples: the ensemble's size, for the methods that draw one.
-        cases: at most this many test cases.
+        cases: at most this many test cases. None is all of them, and "auto" at most 200.
+        runs: of the solver, for the `Costly` methods together. Unless `cases` is a number, they
+            get only as many cases as this affords. None sets no limit.
         timing: add each method's seconds a case.
         standard_errors: add each metric's, over the cases, as METRIC_se.
         passes, correct: None is the model's default.
@@ -35,7 +50,7 @@ class Protocol:
     methods: Sequence[str]
     metrics: Mapping[str, Measure]
     samples: int = 8
-    cases: int | None = None
+    cases: int | str | None = None
     seed: int = 0
     refine: int = 0
     timing: bool = False
@@ -44,6 +59,7 @@ class Protocol:
     correct: bool | None = None
     inference: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
+    runs: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.methods, str) or not self.methods:
@@ -51,8 +67,14 @@ class Protocol:
         require_count("samples", self.samples)
         require_count("refine", self.refine, minimum=0)
         require_count("seed", self.seed, minimum=0)
-        if self.cases is not None:
+        if self.cases not in (None, AUTO):
             require_count("cases", self.cases)
+        if self.runs is not None:
+            require_count("runs", self.runs, minimum=0)
+
+    @property
+    def most_cases(self) -> int | None:
+        return defaults.TEST_CASES if isinstance(self.cases, str) else self.cases
 
 
 @dataclass(frozen=True)
@@ -69,8 +91,21 @@ class Bench:
     operator: ObservationOperator | None = None
 
     def cases(self, split: str = "test", most: int | None = None) -> Iterator[Cases]:
-        most = self.protocol.cases if split == "test" else most
+        most = self.protocol.most_cases if split == "test" else most
         return cases_of(self.model, self.splits, split, most, operator=self.operator)
+
+    def first(self, count: int) -> Iterator[Cases]:
+        """The first test cases, with the measurements that they have among all."""
+        for cases in self.cases():
+            yield cases.first(count)
+            count -= len(cases.start)
+            if count <= 0:
+                return
+
+    @property
+    def count(self) -> int:
+        """Of the test cases."""
+        return len(self.splits.some("test", self.protocol.most_cases))
 
 
 def seeded(like: Tensor, seed: int) -> torch.Generator:

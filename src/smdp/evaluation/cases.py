@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any
@@ -52,6 +52,18 @@ class Cases:
     @property
     def start(self) -> Tensor:
         return self.states[:, 0]
+
+    def first(self, count: int) -> "Cases":
+        rows = itemgetter(slice(count))
+        measured = self.measured
+        return replace(
+            self,
+            states=rows(self.states),
+            measured=measured.map(rows) if isinstance(measured, Measurement) else rows(measured),
+            sigma=rows(self.sigma),
+            context=None if self.context is None else rows(self.context),
+            numbers=rows(self.numbers),
+        )
 
     @cached_property
     def problem(self) -> Problem:

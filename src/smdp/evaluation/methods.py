@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,8 +11,9 @@ from typing import Any
 from torch import Tensor
 
 from smdp.evaluation import baselines
-from smdp.evaluation.bench import Bench, Method, Protocol, seeded
+from smdp.evaluation.bench import Bench, Costly, Method, Protocol, seeded
 from smdp.evaluation.cases import Cases, NotApplicable
+from smdp.model.arguments import chosen_correction
 from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
 
 
@@ -68,7 +70,26 @@ def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
         options["correct"] = protocol.correct
     if method != "physics_only":
         options |= {"passes": protocol.passes, "refine": protocol.refine}
-    return lambda cases, seed: cases.invert(bench.model, method, seed=seed, **options).samples
+
+    def run(cases: Cases, seed: int) -> Tensor:
+        return cases.invert(bench.model, method, seed=seed, **options).samples
+
+    runs = _correction_runs(bench, method, options)
+    return Costly(run, runs) if runs else run
+
+
+def _correction_runs(bench: Bench, method: str, options: dict[str, Any]) -> float:
+    """About those of one case, by the correction that `invert` takes for these options."""
+    model = bench.model
+    members = {"sde": options["samples"], "ode": model.estimator.averages}.get(method, 0)
+    if not (members and (model.corrects_by_default or options.get("correct"))):
+        return 0
+    problem = replace(next(bench.cases()), model=model).problem
+    noise = options["noise"]
+    sampler = model.samplers[noise if noise in model.samplers else model.sampler_name]
+    with warnings.catch_warnings(action="ignore"):  # `invert` will say it.
+        correction = chosen_correction(model, problem, sampler, options.get("correct"), True)
+    return 0 if correction is None else correction.runs(problem, members)
 
 
 def _exact(bench: Bench, sample: bool) -> Method:

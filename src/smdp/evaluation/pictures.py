@@ -26,7 +26,8 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
     if scalar and model.operator.whole and "plain" in model.samplers:
         _draw_scalar_system(path, title, bench, ranks)
         return
-    cases = next(bench.cases())
+    shown = min((x.shape[1] for x in evaluation.examples.values()), default=bench.count)
+    cases = next(bench.first(shown))
     truth = cases.start
     exact = Inversion(truth[None], truth.new_zeros(1, len(truth), dtype=torch.bool))
     given, places = exact.with_problem(cases.problem).arrays(), None
@@ -34,7 +35,8 @@ def draw_evaluation(path: Path, title: str, bench: Bench, evaluation: Evaluation
         places = [
             p[~np.isnan(y)] for p, y in zip(given["places"], given["measurement"], strict=True)
         ]
-    examples, spreads = evaluation.examples, _array(evaluation.spreads)
+    examples = {name: x[:, :shown] for name, x in evaluation.examples.items()}
+    spreads = _array(evaluation.spreads)
     single = [name for name, samples in examples.items() if len(samples) == 1][:_MOST_ESTIMATES]
     ensemble = next((samples for samples in examples.values() if len(samples) > 1), None)
     spectra = None

@@ -17,7 +17,8 @@ def write_results(folder: Path, title: str, bench: Bench) -> Metrics:
     evaluation = evaluate(bench)
     write_text(folder / METRICS_FILE, json.dumps(evaluation.metrics, indent=2) + "\n")
     draw_evaluation(folder / REPORT_FILE, title, bench, evaluation)
-    say(f"On {len(bench.splits.some('test', bench.protocol.cases))} test cases:")
+    counts = sorted({int(row.get("cases") or bench.count) for row in evaluation.metrics.values()})
+    say(f"On {' or '.join(map(str, counts))} test cases:")
     print(f"\n{format_table(evaluation.metrics)}\n")
     say(f"Results are in {folder}")
     return evaluation.metrics

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Method
+from smdp.evaluation.budget import cases_for_each
 from smdp.evaluation.cases import Cases, NotApplicable
 from smdp.evaluation.methods import check_protocol, resolve
 from smdp.evaluation.misfit import SensorMisfit
@@ -42,7 +43,7 @@ def evaluate(bench: Bench) -> Evaluation:
     check_protocol(bench.protocol, bench.rivals)
     methods, evaluation = _applicable(bench), Evaluation()
     single = replace(bench, protocol=replace(bench.protocol, samples=1))
-    bench.splits.get("test")  # Making the data is no part of any method's time.
+    counts = cases_for_each(methods, bench)
     # Diverged samples are counted below, so the model's warning would say it twice.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*samples diverged")
@@ -50,7 +51,8 @@ def evaluate(bench: Bench) -> Evaluation:
             if (method := methods[name]) is None:
                 values = _score_truth(bench)
             else:
-                values = _score(name, method, bench, evaluation) | _probe(name, single)
+                values = _score(name, method, counts[name], bench, evaluation)
+                values |= _probe(name, single)
             evaluation.metrics[name] = {
                 metric: None if isinstance(value, float) and not math.isfinite(value) else value
                 for metric, value in values.items()
@@ -72,7 +74,7 @@ def _applicable(bench: Bench) -> dict[str, Method | None]:
 
 
 def _score(
-    name: str, method: Method, bench: Bench, evaluation: Evaluation
+    name: str, method: Method, most: int, bench: Bench, evaluation: Evaluation
 ) -> dict[str, float | str]:
     model, protocol = bench.model, bench.protocol
     measures = {k: m for k, m in protocol.metrics.items() if not m.probe}
@@ -83,7 +85,7 @@ def _score(
     card, misfit = Scorecard(measures, model, protocol.standard_errors), SensorMisfit(model)
     ranks, pairs = RankHistogram(), []
     count, diverged, seconds = 0, 0, 0.0
-    for cases in bench.cases():
+    for cases in bench.first(most):
         began = time.perf_counter()
         samples = method(cases, protocol.seed * 1_000_003 + count)
         diverged += int(model.space.diverged(samples.flatten(0, 1)).sum())
@@ -99,7 +101,7 @@ def _score(
             pairs.append(torch.stack(spread_and_error(*both)))
             evaluation.ranks, evaluation.spreads = ranks.finish(ranks.sums), torch.cat(pairs, 1)
     timing = {"seconds_per_case": seconds / count} if protocol.timing else {}
-    return card.compute() | misfit.compute() | {"diverged": diverged} | timing
+    return card.compute() | misfit.compute() | {"diverged": diverged, "cases": count} | timing
 
 
 def _score_truth(bench: Bench) -> dict[str, float | str]:

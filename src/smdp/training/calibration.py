@@ -1,6 +1,5 @@
 """After training: the prior, each part's own calibration, and the choices among the parts."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from smdp.data.splits import Splits
+from smdp.evaluation.prior import fitted_prior
 from smdp.inference.corrections.base import Correction
 from smdp.inference.corrections.trial import Choice, choose_correction
 from smdp.inference.data import Calibration, Cases
@@ -15,14 +15,12 @@ from smdp.inference.part import Arguments
 from smdp.inference.samplers.base import Sampler
 from smdp.inference.scores import joint_scores, members_to_score
 from smdp.model.model import Model
-from smdp.problem.prior import Prior
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
 from smdp.training.model_data import ModelData
 from smdp.training.trend import widen_for_trend
 from smdp.training.validation import Validation
 
-_FEWEST_CASES, _MOST_CASES, _VALUES = 256, 20_000, 2**24  # for the prior
 _USUAL_SAMPLES = 64  # for which the cost is stated
 
 
@@ -57,7 +55,7 @@ def calibrate_samples(
     """The part of the calibration that leaves the uncorrected answers as they are."""
     model = data.model
     if model.physics.has_forward:
-        model.prior = fitted_prior(data).to(model.middle)
+        model.prior = fitted_prior(model, data.splits)
     with warnings.catch_warnings(action="ignore"):
         if settings.check_cases and model.sampler.informed:
             model.check.calibrate(model.sampler, data, settings.check_cases)
@@ -72,20 +70,6 @@ def calibrate_samples(
         model.check.adopt_tests(choice.correction.sound, choice.tried)
     if model.operator.sigma_bounds.any() or correct:
         _report(choice, data)
-
-
-@torch.no_grad()
-def fitted_prior(data: ModelData) -> Prior:
-    model, layout = data.model, data.model.layout
-    most = max(_FEWEST_CASES, min(_MOST_CASES, _VALUES // math.prod(layout.state_shape)))
-    starts = []
-    values: dict[str, list[torch.Tensor]] = {name: [] for name in layout.inferred}
-    for states, context in data.trajectories("train", most, [0]):
-        starts.append(states[:, 0].cpu())
-        for name, parts in values.items():
-            parts.append(model.dynamics(context).parameters[name].cpu())
-    parameters = {name: torch.cat(parts) for name, parts in values.items()}
-    return Prior.fit(torch.cat(starts), parameters, layout, model.space)
 
 
 def _chosen_sampler(model: Model, data: ModelData, settings: Calibration) -> str:

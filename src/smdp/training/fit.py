@@ -267,4 +267,4 @@ def _protocol() -> Protocol:
         "spread_over_skill": Measure(SpreadOverSkill()),
         "coverage_75": Measure(Coverage(0.75)),
     }
-    return Protocol(defaults.METHODS, metrics, cases=defaults.TEST_CASES)
+    return Protocol(defaults.METHODS, metrics, cases=AUTO, runs=defaults.EVALUATION_RUNS)

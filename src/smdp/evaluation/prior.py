@@ -1,0 +1,25 @@
+"""Fitting a model's prior to its training cases."""
+
+import math
+
+import torch
+
+from smdp.data.splits import Splits
+from smdp.model.model import Model
+from smdp.problem.prior import Prior
+
+_FEWEST_CASES, _MOST_CASES, _VALUES = 256, 20_000, 2**24
+
+
+@torch.no_grad()
+def fitted_prior(model: Model, splits: Splits) -> Prior:
+    layout = model.layout
+    most = max(_FEWEST_CASES, min(_MOST_CASES, _VALUES // math.prod(layout.state_shape)))
+    starts = []
+    values: dict[str, list[torch.Tensor]] = {name: [] for name in layout.inferred}
+    for start, _, context in splits.end_points("train", most, model.middle):
+        starts.append(start.cpu())
+        for name, parts in values.items():
+            parts.append(model.dynamics(context).parameters[name].cpu())
+    parameters = {name: torch.cat(parts) for name, parts in values.items()}
+    return Prior.fit(torch.cat(starts), parameters, layout, model.space).to(model.middle)

@@ -1,0 +1,46 @@
+"""The scoring at the end of a run, where a correction makes it costly."""
+
+import re
+
+import pytest
+from running import call, cases, metrics, train
+
+RECIPE = [
+    *["experiment=heat", "solver.diffusion=0", "dataset.starts.resolution=4", "dataset.frames=2"],
+    *["observation=sensors", "observation.sensors=3", *cases(200, 4, 9), "evaluation.samples=2"],
+    *["trainer.max_steps=0", "evaluation.methods=[ode,sde,mean_field]", "correct=rml"],
+]
+
+
+def counts(folder):
+    return {name: row["cases"] for name, row in metrics(folder).items()}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, isolated):
+    return train(tmp_path_factory.mktemp("budget") / "run", *RECIPE, "evaluation.runs=0")
+
+
+def test_corrected_methods_get_a_few_cases_at_least(run):
+    assert counts(run) == {"ode": 3, "sde": 3, "mean_field": 9}
+
+
+def test_the_budget_sets_the_cases_and_is_announced(run, tmp_path, capsys):
+    call("evaluate", f"checkpoint={run}", "output_dir=out", "methods=[sde]", "runs=1000")
+    count, runs = re.search(r"on (\d) of 9 .* about (\d+) runs", capsys.readouterr().out).groups()
+    assert counts(tmp_path / "out") == {"sde": int(count)}
+    assert 3 < int(count) < 9 and int(runs) <= 1000 < int(runs) * (1 + 1 / int(count))
+
+
+def test_a_number_of_cases_is_honoured(run, tmp_path):
+    call("evaluate", f"checkpoint={run}", "output_dir=out", "methods=[sde]", "cases=7")
+    assert counts(tmp_path / "out") == {"sde": 7}
+
+
+def test_the_textbook_methods_take_settings_and_are_left_out_with_a_reason(run, tmp_path, capsys):
+    both = [f"checkpoint={run}", "methods=[rml,smc]", "samples=8", "+evaluation.smc.particles=8"]
+    call("evaluate", *both, "output_dir=out")
+    assert "Leaving out smc. It cannot serve this problem: the prior" in capsys.readouterr().out
+    assert metrics(tmp_path / "out")["rml"]["sensor_misfit"] == pytest.approx(1, abs=0.5)
+    with pytest.warns(UserWarning, match="rml did not converge"):
+        call("evaluate", *both, "output_dir=short", "+evaluation.rml.iterations=1")
