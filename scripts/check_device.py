@@ -1,26 +1,28 @@
-"""Compare the buoyancy solver on this machine's GPU with the CPU, and print a Markdown table.
+"""Compare this machine's GPU with its CPU on buoyancy, and end in a Markdown table of times.
 
     python scripts/check_device.py [--compile]
 
 It runs on CUDA or Apple's MPS. Without either, the tests' stand-in device gives the counts and the
-agreement, and the times are those of the device path on the CPU. A time is the best of several
-runs, and includes the factorisation of new scenes. Differences are from the CPU's kernels: the
-largest in the end state, and the relative norm for the gradient of its mean square.
-The exit status is 1 if a state differs by more than 1e-3.
+agreement, and the times are those of the GPU's code on the CPU. A time is the best of several
+runs, and includes the factorisation of new scenes. The exit status is 1 if a state differs from
+the CPU's by more than 1e-3, or if compiling fails.
 """
 
 import argparse
+import platform
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from count_operations import updater
 from torch import Tensor
 
 import smdp
+from smdp.method.compiled import StepCompiler
 from smdp.systems.buoyancy import Buoyancy, compiled
 from smdp.systems.buoyancy.scenes import SmokeScenes
 
@@ -31,6 +33,8 @@ TOLERANCE = 1e-3
 # Rounding grows with every step of a flow, so the paths are compared after a few.
 COMPARED_STEPS = 5
 CPU = torch.device("cpu")
+
+Run = Callable[[], object]
 
 
 def roll_out(
@@ -45,15 +49,15 @@ def roll_out(
     return [result.detach().cpu() for result in (x, *gradients)]
 
 
-def best_times(runs: list[Callable[[], object]], clock: Callable[[], float]) -> np.ndarray:
-    """Milliseconds. The runs take turns, so that other load on the machine slows them alike."""
-
-    def timed(run: Callable[[], object]) -> float:
-        start = clock()
+def milliseconds(run: Run, device: torch.device, repeats: int) -> float:
+    """The best time. Three runs before it compile, warm up and record CUDA graphs."""
+    times = []
+    for _ in range(3 + repeats):
+        start = time.perf_counter()
         run()
-        return 1e3 * (clock() - start)
-
-    return np.min([[timed(run) for run in runs] for _ in range(8)], axis=0)
+        torch.get_device_module(device).synchronize()
+        times.append(time.perf_counter() - start)
+    return 1e3 * min(times[3:])
 
 
 def print_counts(device: torch.device, Watch: type, x: Tensor, context: Tensor) -> None:
@@ -84,70 +88,95 @@ def inversion_difference(device: torch.device, Watch: type) -> float:
         )
 
 
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--size", type=int, default=64)
-    parser.add_argument("--batches", type=int, nargs="+", default=[1, 4, 16])
-    parser.add_argument("--steps", type=int, default=30, help="in a timed run")
-    parser.add_argument("--compile", action="store_true", help="also try torch_compile (slow)")
-    return parser.parse_args()
+def solver_differences(device: torch.device, Watch: type, size: int) -> tuple[float, float]:
+    """From the CPU's kernels: the largest in the end state, and the relative one of a gradient."""
+    x, context = SmokeScenes(resolution=size).draw(range(4), np.random.default_rng(0))
+    end, gradient = roll_out(Buoyancy(), x, context, COMPARED_STEPS, True)
+    with Watch(device, float64=False):
+        found = roll_out(Buoyancy(), x.to(device), context.to(device), COMPARED_STEPS, True)
+    largest = (found[0] - end).abs().max()
+    return float(largest), float((found[1] - gradient).norm() / gradient.norm())
+
+
+def tasks(
+    physics: Buoyancy, device: torch.device, batch: int, args: argparse.Namespace
+) -> Iterator[tuple[str, Run]]:
+    """What is timed, by name."""
+    scenes = SmokeScenes(resolution=args.size).draw(range(batch), np.random.default_rng(0))
+    steps = partial(roll_out, physics, *(tensor.to(device) for tensor in scenes), args.steps)
+    yield f"{args.steps} solver steps", partial(steps, False)
+    yield f"{args.steps} solver steps and their gradient", partial(steps, True)
+
+    x, context = SmokeScenes().draw(range(batch), np.random.default_rng(0))
+    model = smdp.load("pretrained:buoyancy", physics=physics, device=device)
+    end = model.simulate(x, context=context)
+    yield "an inversion", partial(model.invert, end, context=context, check=False, progress=False)
+    yield "a training update", updater(physics, device, batch)
+
+
+def print_times(device: torch.device, args: argparse.Namespace) -> list[str]:
+    """Returns the causes of failures to compile."""
+    name = torch.cuda.get_device_name() if device.type == "cuda" else device.type
+    print(f"Buoyancy in float32 on {name}, torch {torch.__version__}, {platform.platform()}.")
+    print(f"CPU threads: {torch.get_num_threads()}. Times are the best of {args.repeats}.\n")
+    ours = "GPU's code on the CPU" if device == CPU else "GPU"
+    print_row("task", "batch", f"{ours} (ms)", "CPU's kernels (ms)", "speed-up")
+    print_row("---", *["---:"] * 4)
+    compiled.CACHE = compiled.FactorCache(0)  # Every run pays for the factorisation.
+    portable = Buoyancy(compiled=False)
+    failures = []
+    for batch in args.batches:
+        on_cpu = {
+            task: milliseconds(run, CPU, args.repeats)
+            for task, run in tasks(Buoyancy(), CPU, batch, args)
+        }
+        for task, run in tasks(portable, device, batch, args):
+            print_time(task, batch, milliseconds(run, device, args.repeats), on_cpu[task])
+        if args.compile:
+            compiler = StepCompiler()
+            taken = milliseconds(updater(portable, device, batch, compiler), device, args.repeats)
+            if compiler.failure:
+                failures.append(compiler.failure)
+            else:
+                print_time("the same, compiled", batch, taken, on_cpu["a training update"])
+    return failures
+
+
+def print_time(task: str, batch: int, ours: float, on_cpu: float) -> None:
+    print_row(task, batch, f"{ours:.1f}", f"{on_cpu:.1f}", f"{on_cpu / ours:.2f}")
 
 
 def print_row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--size", type=int, default=64, help="of the solver's grid")
+    parser.add_argument("--batches", type=int, nargs="+", default=[1, 4, 16])
+    parser.add_argument("--steps", type=int, default=30, help="of the solver in a timed run")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--compile", action="store_true", help="also time compile=true (slow)")
+    return parser.parse_args()
+
+
 def main() -> None:
     args = parse_arguments()
     device, Watch = find_device()
-    real = device.type in ("cuda", "mps")
-    name = torch.cuda.get_device_name() if device.type == "cuda" else device.type
-    print(f"device: {name}; torch {torch.__version__}; CPU threads: {torch.get_num_threads()}")
     scenes = SmokeScenes(resolution=args.size)
     print_counts(device, Watch, *scenes.draw(range(4), np.random.default_rng(0)))
-    differences = [inversion_difference(device, Watch)]
-    print(f"an inversion differs from the CPU's by {differences[0]:.0e}\n")
+    state, gradient = solver_differences(device, Watch, args.size)
+    print(f"the solver differs from the CPU's by {state:.0e}, and its gradient by {gradient:.0e}")
+    estimate = inversion_difference(device, Watch)
+    print(f"an inversion differs from the CPU's by {estimate:.0e}\n")
 
-    paths = {"device path": Buoyancy(compiled=False)}
-    if args.compile:
-        paths["torch_compile"] = Buoyancy(torch_compile=True)
-    if args.compile and device.type == "cuda":
-        paths["CUDA graphs"] = Buoyancy(torch_compile="reduce-overhead")
-    timed_on = device if real else CPU
-    clock = time.perf_counter if real or torch.get_num_threads() > 1 else time.process_time
-    compiled.CACHE = compiled.FactorCache(0)  # Every run pays for the factorisation.
-    header = [
-        "batch",
-        "pass",
-        f"on {timed_on}",
-        "ms a step",
-        "CPU's kernels",
-        "ratio",
-        "difference",
-    ]
-    print_row(*header)
-    print_row(*["---"] * len(header))
-    for batch in args.batches:
-        x, context = scenes.draw(range(batch), np.random.default_rng(0))
-        torch.compiler.reset()  # Compile for this batch size, as a run of one size does.
-        for gradient in (False, True):
-            on_cpu = partial(roll_out, Buoyancy(), x, context, gradient=gradient)
-            expected = on_cpu(COMPARED_STEPS)
-            for path, physics in paths.items():
-                inputs = x.to(timed_on), context.to(timed_on)
-                run = partial(roll_out, physics, *inputs, gradient=gradient)
-                errors = [a - b for a, b in zip(run(COMPARED_STEPS), expected, strict=True)]
-                differences.append(float(errors[0].abs().max()))
-                difference = errors[1].norm() / expected[1].norm() if gradient else differences[-1]
-                runs = [partial(run, args.steps), partial(on_cpu, args.steps)]
-                ours, kernels = best_times(runs, clock) / args.steps
-                figures = f"{ours:.2f}", f"{kernels:.2f}", f"{ours / kernels:.1f}"
-                mode = "gradient" if gradient else "forward"
-                print_row(batch, mode, path, *figures, f"{difference:.0e}")
-    if not all(difference <= TOLERANCE for difference in differences):
+    failures = print_times(device if device.type in ("cuda", "mps") else CPU, args)
+    if not (state <= TOLERANCE and estimate <= TOLERANCE):
         sys.exit(f"The device differs from the CPU by more than {TOLERANCE}.")
+    if failures:
+        sys.exit(f"Compiling has failed: {failures[0]}")
 
 
 if __name__ == "__main__":

@@ -234,7 +234,7 @@ def test_a_pass_with_a_lead_agrees_with_the_cpu_and_its_iterations_never_wait(wa
 
 class Fading(smdp.Physics):
     def step(self, x, dt):
-        return 0.9 * x
+        return self.case_parameters.get("rate", 0.9) * x
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -264,6 +264,50 @@ def walks(cases=12):
     """Trajectories (cases, 3, 1, 8) that fade."""
     start = torch.randn(cases, 1, 8, generator=torch.Generator().manual_seed(0)).cumsum(2)
     return torch.stack([start, 0.9 * start, 0.81 * start], 1)
+
+
+SOUND = [smdp.SMC(particles=100, fit_iterations=2), smdp.RML(iterations=40), smdp.ESMDA(200, 2)]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("correction", SOUND, ids=lambda correction: correction.name)
+@pytest.mark.parametrize("unknown", [[], ["rate"]])
+def test_a_model_without_a_net_samples_as_on_the_cpu(on_device, briefly, correction, unknown):
+    rng = np.random.default_rng(0)
+    data = smdp.simulate(Fading(), rng.normal(size=(40, 2)), 2, {"rate": rng.uniform(0.8, 1, 40)})
+    options = {"observation": smdp.Observation(sigma=0.1), "unknown": unknown}
+    model = smdp.fit(data, Fading(), max_steps=0, correct=correction, **options)
+    given = {"samples": 64, "seed": 0, "parameters": None if unknown else {"rate": 0.9}}
+    seen = torch.tensor([[0.9, -0.45]])
+    assert model.device.type == DEVICE.type
+    found = model.invert(seen, **given)
+    expected = model.cpu().invert(seen, **given)
+    # The posterior is about (1, −0.5) ± 0.11.
+    close(found.mean, torch.tensor([[1.0, -0.5]]), 0.08)
+    close(found.std, expected.std, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("sampler", ["crps", "flow_matching"])
+def test_reverse_steps_from_stations_agree_with_the_cpu(on_device, briefly, sampler):
+    data = walks()
+    options = {"estimator": "reverse_steps", "sampler": sampler, "max_steps": 1, "correct": False}
+    model = smdp.fit(data, Fading(), observation=smdp.Stations(3, sigma=0.1), **options)
+    seen = model.observe(data[:1], seed=0)
+    found = model.invert(seen).mean
+    for correction in (False, smdp.RML(iterations=3)):
+        assert model.invert(seen, samples=2, seed=0, correct=correction).std.min() > 0
+    close(found, model.cpu().invert(seen).mean, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(DEVICE.type == "mps", reason="It shares the host's memory")
+def test_a_run_prints_the_sizes_that_follow_the_memory(on_device, briefly, monkeypatch, capsys):
+    monkeypatch.setattr(getattr(torch, DEVICE.type), "mem_get_info", lambda _: (6 * 10**9,) * 2)
+    smdp.fit(walks(40), Fading(), max_steps=1)
+    # A CPU has batches of 12, and chunks of 2¹⁸ values.
+    (line,) = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Sizes")]
+    assert "batches of 24" in line and "chunks of 65,536 states" in line
 
 
 WEIGHTS = torch.randn(8, 3, generator=torch.Generator().manual_seed(0))

@@ -194,3 +194,18 @@ def test_a_frozen_net_on_a_device_breaks_no_graph():
     with torch.autocast("cpu"):
         found = torch.compile(product, backend="eager", fullgraph=True)(x)
     assert torch.equal(found, x @ x)
+
+
+def test_fit_compiles_on_request_and_trains_the_same_model(monkeypatch):
+    backend, real = Counting(), torch.compile
+
+    def without_inductor(function, **settings):
+        return real(function, **settings | {"backend": backend, "options": None})
+
+    monkeypatch.setattr(torch, "compile", without_inductor)
+    data = noise(20, 1, 2) * 0.8 ** torch.arange(3.0)[:, None]
+    eager = smdp.fit(data, Decay(dt=0.1), max_steps=3)
+    assert backend.graphs == 0
+    model = smdp.fit(data, Decay(dt=0.1), max_steps=3, compile=True)
+    assert backend.graphs == 2  # A window's first step needs no gradient for its state.
+    torch.testing.assert_close(model.invert(data[:, -1]).mean, eager.invert(data[:, -1]).mean)

@@ -77,6 +77,14 @@ def test_a_net_in_float32_makes_no_float64_on_its_device(build, grid, monkeypatc
     assert (y.shape, y.dtype) == ((2, 1, *grid), torch.float32)
 
 
+@every_net
+def test_a_net_traces_as_one_graph(build, grid):
+    net, x, t = build(1, 1), torch.rand(2, 1, *grid), torch.rand(2)
+    torch.compiler.reset()
+    traced = torch.compile(net, backend="eager", fullgraph=True)
+    torch.testing.assert_close(traced(x, t), net(x, t))
+
+
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="Needs the flags of torch 2.9")
 def test_full_precision_turns_off_tf32_convolutions_for_a_while():
     before = torch.backends.cudnn.conv.fp32_precision

@@ -36,6 +36,11 @@ def run(
     return ensemble
 
 
+def chunk_size(values: int, device: torch.device) -> int:
+    """How many rows of this many values a step takes at a time."""
+    return max(1, scaled_to(device, _VALUES_PER_BATCH) // values)
+
+
 class BatchedStep(ABC):
     """A step that treats each member of each case on its own. A subclass writes `apply`.
 
@@ -61,9 +66,7 @@ class BatchedStep(ABC):
 
     def __call__(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
         members = self.members or len(ensemble)
-        size = max(
-            1, scaled_to(ensemble.states.device, _VALUES_PER_BATCH) // self.values_of_a_row(problem)
-        )
+        size = chunk_size(self.values_of_a_row(problem), ensemble.states.device)
         if members == 1 and len(problem) <= size:
             found = self._batch(problem, ensemble, rng)
         else:

@@ -32,7 +32,9 @@ class _FastELU(torch.autograd.Function):
 
 class _ELU(nn.ELU):
     def forward(self, input: Tensor) -> Tensor:
-        return _FastELU.apply(input) if input.is_cpu else super().forward(input)
+        if input.is_cpu and not torch.compiler.is_compiling():  # which cannot trace its `jvp`
+            return _FastELU.apply(input)
+        return super().forward(input)
 
 
 class MLP(nn.Module):

@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from smdp.data.splits import Splits
+from smdp.inference.base import chunk_size
 from smdp.inference.corrections.base import Correction
 from smdp.inference.data import Calibration
 from smdp.model.file import MODEL_FILE
@@ -95,6 +96,8 @@ def train(
     fresh = [copy.deepcopy(stopper.state_dict()) for stopper in stoppers]
     for stage in stages:
         _require_batch_memory(stage, model)
+    if stages and model.device.type != "cpu":
+        _say_sizes(stages, model)
     for index, stage in list(enumerate(stages))[begin:]:
         for stopper, state in zip(stoppers, fresh, strict=True):
             stopper.load_state_dict(state)
@@ -224,6 +227,13 @@ def _check(options: Mapping[str, Any]) -> None:
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def _say_sizes(stages: Sequence[ScheduledStage], model: Model) -> None:
+    """They follow the memory of a GPU, so the log has to hold them."""
+    batches = ", ".join(f"{s.schedule.at(0).batch_size} ({s.task.name})" for s in stages)
+    chunk = chunk_size(math.prod(model.layout.state_shape), model.device)
+    say(f"Sizes on {model.device}: batches of {batches}; inference in chunks of {chunk:,} states.")
 
 
 def _require_batch_memory(stage: ScheduledStage, model: Model) -> None:
