@@ -167,7 +167,7 @@ def record(rate=0.06, cases=1):
     [
         (lambda y: y + 0.25 * np.random.default_rng(2).normal(size=y.shape), "too large for the"),
         (lambda y: y + 1.0 * (np.arange(21) == 7)[:, None] * [0, 1], "One residual .* frame 7"),
-        (lambda y: y + 0.2 * np.sin(np.arange(21) / 1.5)[:, None], "correlated in time"),
+        (lambda y: y + 0.25 * np.sin(np.arange(21) / 2)[:, None], "correlated in time"),
         (lambda y: record(rate=0.11), r"rate pile up at the upper bound of its prior, 0\.099"),
     ],
 )

@@ -228,7 +228,8 @@ def test_the_samples_of_an_integer_are_whole():
 
 
 def test_settings_of_reverse_steps_are_pointed_out_where_there_are_none(tmp_path):
-    recipe = [*TINY_HEAT, *UNCHECKED, "model=auto", "~model.net", "+model.net=auto"]
+    recipe = [*TINY_HEAT, *UNCHECKED, "model=auto"]
+    recipe.remove("model.net.resolution=8")
     recipe += ["observation=sensors", "observation.sensors=9", "model.estimator=regression"]
     recipe += [
         "curriculum.steps=2",

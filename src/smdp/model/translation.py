@@ -67,8 +67,9 @@ def parts_of(estimator: Any, sampler: Any, keys: Keys) -> Parts:
     net = "deviations" if estimator.has_net else "net"
     samplers: dict[str, Sampler] = {}
     if isinstance(estimator, ReverseSteps) and not set(keys.get("unknown", ())) - {SIGMA}:
+        competes = not keys.get("sampler_is_chosen")
         fits = keys.get("calibrated_noise") not in ("plain", "dropout")
-        samplers["fitted"] = FittedSDE(keys.get("local_noise", False), fits)
+        samplers["fitted"] = FittedSDE(keys.get("local_noise", False), fits, competes)
         samplers["plain"] = PlainSDE(keys.get("diffusion", 0.0), competes=sampler is None)
         samplers["dropout"] = DropoutSDE()
     default = "plain" if samplers else LEARNED

@@ -52,8 +52,9 @@ def krige(
 
 def _dense(problem: Problem, covariance: Covariance, innovation: Tensor) -> Tensor:
     H = _rows(problem)
-    KHt = covariance.times(H)
-    matrix = H.flatten(2) @ KHt.flatten(2).mT
+    std = _std(problem)
+    roots = covariance.projected(H, std).flatten(2)
+    matrix = roots @ roots.mT
     seen = (problem.measured & innovation.isfinite()).flatten(1)
     noise = problem.operator.noise(problem.measurement).expand_as(innovation).flatten(1)
     # With a unit diagonal, float32 solves it whatever the units of the readings are.
@@ -64,11 +65,11 @@ def _dense(problem: Problem, covariance: Covariance, innovation: Tensor) -> Tens
     d = weight * innovation.flatten(1).where(seen, 0)
     # One at a time: MKL's batched LU can hang when several threads share it.
     w = torch.stack([torch.linalg.solve_ex(*pair)[0] for pair in zip(matrix, d, strict=True)])
-    return ((weight * w)[:, None] @ KHt.flatten(2)).view(len(w), *H.shape[2:])
+    return covariance.times(std * ((weight * w)[:, None] @ H.flatten(2)).view(-1, *H.shape[2:]))
 
 
 def _rows(problem: Problem) -> Tensor:
-    """H, for states in units of their std: (cases or 1, readings, frames, channels, *grid)."""
+    """H as a matrix: (cases or 1, readings, frames, channels, *grid)."""
     values, places = problem.measurement.values, problem.measurement.places
     count = values[0].numel()
     if places is not None and places.shape[:2] == values.shape:
@@ -80,7 +81,7 @@ def _rows(problem: Problem) -> Tensor:
         repeated = None if places is None else places.repeat_interleave(count, 0)
         states, readings = _linearised(problem, cases * count, repeated)
         picks = torch.eye(count).to(readings).repeat(cases, 1).view_as(readings)
-    return _pulled_back(readings, states, picks).mul_(_std(problem)).unflatten(0, (-1, count))
+    return _pulled_back(readings, states, picks).unflatten(0, (-1, count))
 
 
 def _iterative(
@@ -89,7 +90,9 @@ def _iterative(
     transposed = adjoint(problem)
     std = _std(problem)
     seen = problem.measured & innovation.isfinite()
-    noise = problem.operator.noise(problem.measurement).square()
+    # In their usual size, the readings of all channels count alike in the tolerance.
+    unit = problem.operator.spread_over(problem.unit, innovation)
+    noise = (problem.operator.noise(problem.measurement) / unit).square()
     point = _point(problem, len(problem))
 
     def read(states: Tensor) -> Tensor:
@@ -98,7 +101,7 @@ def _iterative(
         )
 
     def increment(w: Tensor) -> Tensor:
-        return covariance.times(std * transposed(w))
+        return covariance.times(std * transposed(w / unit))
 
     base = read(point)
 
@@ -108,10 +111,10 @@ def _iterative(
         change = increment(w)
         size = change.flatten(1).abs().amax(1).clamp(min=1e-30)
         change = std * change / size.view(-1, *[1] * (change.ndim - 1))
-        moved = (read(point + change) - base) * size.view(-1, *[1] * (w.ndim - 1))
+        moved = (read(point + change) - base) / unit * size.view(-1, *[1] * (w.ndim - 1))
         return (moved + noise * w).where(seen, 0)
 
-    d = innovation.where(seen, 0)
+    d = (innovation / unit).where(seen, 0)
     w, left = conjugate_gradients(times, lambda r: r, d, tolerance, _MOST_ITERATIONS)
     warn_if_unconverged(left, tolerance, _MOST_ITERATIONS)
     return increment(w)
@@ -133,7 +136,8 @@ def _point(problem: Problem, cases: int) -> Tensor:
 @torch.enable_grad()
 def _linearised(problem: Problem, cases: int, places: Tensor | None) -> tuple[Tensor, Tensor]:
     """States, and their readings with the graph that leads to them."""
-    states = _point(problem, cases).clone().requires_grad_()
+    states = _point(problem, 1).clone().requires_grad_()
+    states = states.expand(cases, *states.shape[1:])
     places = None if places is None else places.clone()
     readings = problem.operator.predict(problem.space.without_land(states), places)
     if not readings.requires_grad:
@@ -147,4 +151,4 @@ def _linearised(problem: Problem, cases: int, places: Tensor | None) -> tuple[Te
 @torch.inference_mode(False)
 def _pulled_back(readings: Tensor, states: Tensor, values: Tensor) -> Tensor:
     (gradient,) = torch.autograd.grad(readings, states, values.clone(), retain_graph=True)
-    return gradient.nan_to_num(0, 0, 0)
+    return gradient.contiguous().nan_to_num_(0, 0, 0)

@@ -1,5 +1,6 @@
 """The covariance of states or of their errors."""
 
+import math
 from functools import cached_property
 from typing import Self
 
@@ -65,6 +66,21 @@ class Covariance:
     def times(self, x: Tensor) -> Tensor:
         """K x, for independent channels."""
         return self.modes.filter(x, self.power)
+
+    def projected(self, h: Tensor, scale: Tensor) -> Tensor:
+        """Real numbers whose dot products are hᵀ S K S h′, for independent channels.
+
+        h is (..., channels, *grid), and S multiplies each channel by its `scale`. This takes half
+        the transforms of `times`.
+        """
+        if not self.modes.grid:
+            return h * self.amplitude * scale
+        # A real transform leaves out the mirror image of all modes but the first and the last.
+        last = self.modes.padded[-1]
+        index = torch.arange(self.modes.shape[-1], device=h.device)
+        counts = torch.where((index == 0) | (2 * index == last), 1, 2)
+        factors = scale * self.amplitude * (counts / math.prod(self.modes.padded)).sqrt()
+        return torch.view_as_real(self.modes.fft(h)).flatten(-2) * factors.repeat_interleave(2, -1)
 
     def whiten(self, x: Tensor) -> Tensor:
         """L⁻¹ x. A mode without variance becomes zero."""

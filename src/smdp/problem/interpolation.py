@@ -22,13 +22,15 @@ def interpolate(
     polynomials are then in the coordinate, and a fraction of a cell is that part of its step.
     """
     steps = steps or [None] * len(periodic)
-    index, weights = _stencil(states, places, periodic, steps, points=4)
-    values = states.flatten(1).gather(1, index.flatten(1)).view_as(weights)
-    known = ~values.isnan()
-    cubic = (values.where(known, 0) * weights).sum(2)
+    wide, cubic_weights = _stencil(states, places, periodic, steps, points=4)
+    narrow, weights = _stencil(states, places, periodic, steps, points=2)
+    # One gather for both, because its gradient is as large as the states.
+    index = torch.cat([wide, narrow], dim=2)
+    gathered = states.flatten(1).gather(1, index.flatten(1)).view(index.shape)
+    around, values = gathered.tensor_split([wide.shape[2]], dim=2)
+    known = ~around.isnan()
+    cubic = (around.where(known, 0) * cubic_weights).sum(2)
 
-    index, weights = _stencil(states, places, periodic, steps, points=2)
-    values = states.flatten(1).gather(1, index.flatten(1)).view_as(weights)
     weights = weights * ~values.isnan()
     total = weights.sum(2)
     linear = (values.nan_to_num(0) * weights).sum(2) / total.clamp(min=1e-6)

@@ -53,6 +53,7 @@ def choose_parts(
     made = parts_of(estimator, "flow_matching", keys).estimator
     say(f"Estimator: {made}, since {reason}.")
     reason = "you chose it"
+    keys["sampler_is_chosen"] = sampler != AUTO
     if sampler == AUTO:
         sampler, reason = _sampler(made, operator, keys["finishes"], old_sampler)
     if made.has_net and not layout.grid:

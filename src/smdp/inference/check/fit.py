@@ -65,10 +65,11 @@ def _station_mean(record: _Record) -> Finding:
 
 
 def _correlation(record: _Record) -> Finding:
-    """Given their sizes, the signs of the products of successive errors are independent."""
+    """The correlation of n pairs of independent errors is 0 ± 1/√n, whatever their size is."""
     follows = np.diff(record.station) == 0
     products = (record.z[:, 1:] * record.z[:, :-1])[:, follows]
-    score = products.sum(1) / np.sqrt((products**2).sum(1)).clip(min=1e-30)
+    variance = (record.z**2).mean(1).clip(min=1e-30)
+    score = products.sum(1) / variance / np.sqrt(max(1, follows.sum()))
     text = "The residuals of a station are correlated in time."
     return Finding(_tails(max(0, np.median(score)), 1) / 2, text)
 

@@ -137,6 +137,7 @@ class FittedSDE(SDE):
 
     local: bool = False
     fitted: bool = True
+    competes: bool = True
 
     def build(self, builder: Builder) -> None:
         super().build(builder)
