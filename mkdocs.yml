@@ -19,6 +19,7 @@ nav:
       - resuming.md
       - clusters.md
       - extending.md
+      - own-project.md
   - Method and results:
       - method.md
       - training.md

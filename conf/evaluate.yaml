@@ -14,7 +14,7 @@ refine: null
 passes: null # 1 + the outer iterations
 correct: null
 standard_errors: null # true adds METRIC_se
-timing: null # true adds seconds_per_case
+timing: null # false leaves out seconds_per_case, the one score that does not repeat
 
 # Changes to the recipe that the model stores, such as +solver.diffusivity=1.2 or +dataset.seed=1.
 dataset: {}
@@ -33,9 +33,9 @@ hydra:
       Score a model on its test cases, and write metrics.json and report.png.
 
         python -m smdp.evaluate checkpoint=MODEL [output_dir=DIR] ['methods=[ode,sde,physics_only]']
-            [samples=8] [cases=N] [refine=N] [timing=true] [+rivals.NAME=MODEL] [+dataset.seed=1]
+            [samples=8] [cases=N] [runs=N] [refine=N] [+rivals.NAME=MODEL] [+dataset.seed=1]
 
       MODEL is a run folder, a model file or pretrained:NAME. The other methods are euler_maruyama,
       rml, smc, es_mda, lbfgs, dps, langevin, langevin_denoised, exact_mean, exact_samples, linear,
       copy, mean_field and truth. copy is persistence, mean_field is climatology, and rivals are
-      baseline models.
+      baseline models. MODULE.FUNCTION is a function (problem, samples, rng) of your own.

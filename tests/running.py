@@ -55,8 +55,17 @@ def shell(command, *arguments, **options):
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
 
 
-def metrics(folder):
-    return json.loads((folder / "metrics.json").read_text())
+def metrics(folder, timed=False):
+    """A run's scores. Unless `timed`, they lack the seconds, in which equal runs differ."""
+    scores = json.loads((folder / "metrics.json").read_text())
+    return scores if timed else untimed(scores)
+
+
+def untimed(scores):
+    return {
+        method: {name: value for name, value in row.items() if "seconds" not in name}
+        for method, row in scores.items()
+    }
 
 
 def logged(folder, column):

@@ -27,6 +27,10 @@ def blocks(page, languages):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+# operations/test_install.py runs own-project.md, against the wheel.
+EXAMPLES = [p for p in PAGES if blocks(p, "python|sh") and p.stem != "own-project"]
+
+
 def commands(code):
     for line in code.replace("\\\n", " ").splitlines():
         if found := re.match(r"\s*python -m smdp\.(\w+) (.*)", line):
@@ -49,7 +53,7 @@ def short_fit(monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python|sh")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda p: p.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch, short_fit):
     """Blocks marked `python` or `sh` run in order. One that begins `# name.py` is saved instead."""
     monkeypatch.syspath_prepend(tmp_path)
@@ -72,7 +76,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, short_fit):
 def test_long_commands_compose_and_links_resolve(page):
     text = page.read_text("utf-8")
     for command, arguments in commands(text):
-        if "-m" not in arguments and command != "gather":
+        if not {"-m", "--config-dir"} & set(arguments) and command != "gather":
             assert config(command, *arguments)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target

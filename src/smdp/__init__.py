@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from smdp.data.readers import read as read
     from smdp.data.simulate import simulate as simulate
     from smdp.data.starts import Starts as Starts
+    from smdp.evaluation.assess import assess as assess
     from smdp.inference.corrections.es_mda import ESMDA as ESMDA
     from smdp.inference.corrections.rml import RML as RML
     from smdp.inference.corrections.smc import SMC as SMC
@@ -69,6 +70,7 @@ _HOMES = {
     "Stations": "smdp.problem.stations",
     "SuspectWarning": "smdp.support.errors",
     "WindowData": "smdp.training.datamodule",
+    "assess": "smdp.evaluation.assess",
     "fit": "smdp.training.fit",
     "load": "smdp.model.storage",
     "read": "smdp.data.readers",

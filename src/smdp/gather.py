@@ -9,6 +9,8 @@ Print one table of the runs, sweeps and evaluations at any depth below the folde
 """
 
 import io
+import math
+import shutil
 import sys
 from collections.abc import Sequence
 
@@ -56,6 +58,7 @@ def _gather(arguments: Sequence[str]) -> None:
         metrics=_names(settings["metrics"]),
         methods=_names(settings["methods"]),
         x=next(iter(settings["x"]), None),
+        width=shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf,
     )
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack ±, or a letter of a name.
         sys.stdout.reconfigure(errors="replace")

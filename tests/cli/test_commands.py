@@ -45,7 +45,7 @@ def test_rivals_that_need_gradients_evaluate_in_inference_mode(heat_run, tmp_pat
     with torch.inference_mode():
         options = [methods, "+rivals.dps=prior", "+evaluation.dps.steps=3", "timing=true"]
         call("evaluate", f"checkpoint={heat_run}", "output_dir=out", *options)
-    results = metrics(tmp_path / "out")
+    results = metrics(tmp_path / "out", timed=True)
     assert results["lbfgs"]["reconstruction_mse"] < results["ode"]["mse"]
     assert all(row["mse"] > 0 and row["seconds_per_case"] > 0 for row in results.values())
 

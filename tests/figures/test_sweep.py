@@ -5,6 +5,7 @@ import pytest
 
 from smdp.figures import gather
 from smdp.figures.jobs import read_jobs
+from smdp.figures.sweep import write_summary
 from smdp.support.errors import SmdpError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -115,3 +116,13 @@ def test_an_override_may_be_named_as_a_column_of_the_summary(tmp_path, figures):
     assert read_csv(tmp_path)[2] == ["2", "m2", "_ode", "mse", "2.0", "", "1", "0", "0"]
     (legend,) = figures[0].subfigs[0].legends
     assert [t.get_text().strip() for t in legend.texts] == ["_ode, method=m1", "_ode, method=m2"]
+
+
+def test_a_wide_table_goes_on_below_and_counts_the_seeds_that_pass(tmp_path):
+    for seed in range(3):
+        scores = {f"metric_{i}": float(seed) for i in range(9)} | {"calibrated": seed > 0}
+        add_job(tmp_path, f"seed={seed}", {"sde": scores})
+    narrow = write_summary([tmp_path], [], width=80)
+    assert max(map(len, narrow.splitlines())) <= 80
+    assert narrow.count("1.00 ± 1.00 (n=3)") == 9 and "True in 2 of 3" in narrow
+    assert narrow.count("| sde") == 4

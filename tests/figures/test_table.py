@@ -59,3 +59,16 @@ def test_text_and_constants_come_without_matplotlib_or_pandas():
         "from smdp.figures import draw_report; assert 'pandas' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_standard_error_follows_its_metric_and_the_costs_stay_last():
+    rows = {
+        "ode": {"mse": 0.5, "mse_se": 0.01, "solver_runs": 2},
+        "sde": {"mse": 1.0, "mse_se": None, "crps": 0.25, "calibrated": True, "solver_runs": 15000},
+    }
+    assert format_table(rows).splitlines()[2:] == [
+        "| mse         | 0.500 +/- 0.0100 |  1.00 |",
+        "| crps        |                  | 0.250 |",
+        "| calibrated  |                  |  True |",
+        "| solver_runs |                2 | 15000 |",
+    ]

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import torch
-from running import TINY_HEAT, UNCHECKED, cases, skip_pictures
+from running import TINY_HEAT, UNCHECKED, cases, metrics, skip_pictures
 from safetensors.torch import load_file
 from tqdm.auto import tqdm
 
@@ -150,4 +150,4 @@ def assert_same_training(folder, reference):
         return model, saved["state_dict"], saved["optimizer_states"][0]["state"], validation
 
     torch.testing.assert_close(state(folder), state(reference), rtol=0, atol=0)
-    assert (folder / "metrics.json").read_text() == (reference / "metrics.json").read_text()
+    assert metrics(folder) == metrics(reference)

@@ -51,8 +51,8 @@ def users_module(tmp_path):
 
 def test_jobs_get_subfolders_that_can_be_gathered(tmp_path):
     Command("-m", *QUICK, "seed=0,1", "output_dir=out").succeeds()
-    expected = [(str(seed), metrics(tmp_path / "out" / str(seed))) for seed in (0, 1)]
-    assert expected[0][1] != expected[1][1]
+    expected = [(str(seed), metrics(tmp_path / "out" / str(seed), True)) for seed in (0, 1)]
+    assert metrics(tmp_path / "out/0") != metrics(tmp_path / "out/1")
     for place in ("out", "multirun", "."):
         assert [(j.overrides["seed"], j.metrics) for j in read_jobs([Path(place)])] == expected
 
@@ -63,7 +63,7 @@ def test_jobs_get_subfolders_that_can_be_gathered(tmp_path):
 
 def test_an_interpolated_output_dir_is_used_as_it_is(tmp_path):
     Command("-m", *QUICK, "seed=7", "output_dir=seed-${seed}").succeeds()
-    assert read_jobs([Path("multirun")])[0].metrics == metrics(tmp_path / "seed-7")
+    assert read_jobs([Path("multirun")])[0].metrics == metrics(tmp_path / "seed-7", timed=True)
 
 
 def test_a_sweep_resumes(tmp_path, unbroken):

@@ -65,7 +65,7 @@ def test_an_offline_run_holds_everything_and_resumes_under_its_id(tmp_path):
     assert summary["test/ode/mse"] == metrics(first)["ode"]["mse"]
     (files,) = first.glob("wandb/offline-run-*/files")
     table = json.loads((files / history[-1]["metrics.path"]).read_text())
-    assert table["data"] == [["ode", *metrics(first)["ode"].values()]]
+    assert table["data"] == [["ode", *metrics(first, timed=True)["ode"].values()]]
     assert (files / history[-1]["report.path"]).read_bytes() == (first / "report.png").read_bytes()
     assert records(first, "exit")[0].exit_code == 0
 

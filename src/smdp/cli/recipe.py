@@ -7,13 +7,12 @@ from typing import Any
 
 from smdp.evaluation.bench import Protocol
 from smdp.evaluation.methods import check_protocol, needing_solver
-from smdp.evaluation.scorecard import Measure
+from smdp.evaluation.scorecard import measure_of
 from smdp.inference.builder import AUTO, NetMaker
 from smdp.inference.data import Calibration
 from smdp.method.losses import MultiStep
 from smdp.method.physics import Physics
 from smdp.method.surrogate import Surrogate
-from smdp.metrics import EnsembleMetric
 from smdp.model.arguments import METHODS
 from smdp.model.storage import find
 from smdp.model.translation import FLOW, LEARNED, NOISES, correction_of
@@ -250,7 +249,7 @@ class Recipe:
             require_number("inference.C", inference["C"], low=-math.inf)
         own = {f.name for f in fields(Protocol)} - {"inference", "options"}
         settings = {key: value for key, value in self["evaluation"].items() if key in own}
-        settings["metrics"] = {name: _measure(spec) for name, spec in settings["metrics"].items()}
+        settings["metrics"] = {name: measure_of(spec) for name, spec in settings["metrics"].items()}
         return Protocol(**settings, inference=inference, options=_without(self["evaluation"], *own))
 
 
@@ -272,11 +271,6 @@ def _maker(net: Any) -> NetMaker | None:
     if net in (AUTO, None):
         return net
     return partial(locate(net["_target_"]), **_without(net, "_target_"))
-
-
-def _measure(spec: Spec) -> Measure:
-    metric = build(_without(spec, "simulated", "probe"), EnsembleMetric)
-    return Measure(metric, spec.get("simulated", False), spec.get("probe"))
 
 
 def _without(settings: Settings, *keys: str) -> Settings:

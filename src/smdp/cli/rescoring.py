@@ -8,7 +8,7 @@ import torch
 from smdp.cli.datasets import open_data
 from smdp.cli.recipe import Recipe, section
 from smdp.evaluation.bench import Bench
-from smdp.evaluation.methods import check_protocol
+from smdp.evaluation.methods import check_protocol, is_import
 from smdp.evaluation.results import write_results
 from smdp.evaluation.scoring import Metrics
 from smdp.model.model import Model
@@ -49,6 +49,12 @@ def rescore(
             refuse_foreign_code({key: stored[key] for key in ("dataset", "solver", "evaluation")})
         except SmdpError as error:
             raise SmdpError(f"Cannot evaluate {checkpoint}. {error}") from error
+    imports = [name for name in stored["evaluation"]["methods"] if is_import(name)]
+    if imports and not trust_code and "methods" not in changes["evaluation"]:
+        raise SmdpError(
+            f"Cannot evaluate {checkpoint}. It names the method {imports[0]!r}, which is code "
+            "from outside smdp. If you trust its author, pass trust_code=true. Or choose methods=."
+        )
     others = {
         name: load(source, trust_code=trust_code, device=device) for name, source in rivals.items()
     }

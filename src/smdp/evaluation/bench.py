@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import Splits
-from smdp.evaluation.cases import Cases, cases_of
+from smdp.evaluation.cases import Cases, NotApplicable, cases_of
 from smdp.evaluation.scorecard import Measure
 from smdp.inference.builder import AUTO
 from smdp.model.model import Model
+from smdp.problem.ensemble import Ensemble
 from smdp.problem.operator import ObservationOperator
 from smdp.support import defaults
 from smdp.support.errors import SmdpError, require_count
 
-# (cases, seed) → samples (M, cases, channels, *grid)
-Method = Callable[[Cases, int], Tensor]
+# (cases, seed) → samples (M, cases, channels, *grid), or an ensemble with their unknown parameters
+Method = Callable[[Cases, int], Tensor | Ensemble]
+
+
+def as_ensemble(answer: Tensor | Ensemble) -> Ensemble:
+    return answer if isinstance(answer, Ensemble) else Ensemble(answer)
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Costly:
     method: Method
     runs: float
 
-    def __call__(self, cases: Cases, seed: int) -> Tensor:
+    def __call__(self, cases: Cases, seed: int) -> Tensor | Ensemble:
         return self.method(cases, seed)
 
 
@@ -40,7 +45,7 @@ class Protocol:
         cases: at most this many test cases. None is all of them, and "auto" at most 200.
         runs: of the solver, for the `Costly` methods together. Unless `cases` is a number, they
             get only as many cases as this affords. None sets no limit.
-        timing: add each method's seconds a case.
+        timing: add each method's seconds a case, the one score that does not repeat.
         standard_errors: add each metric's, over the cases, as METRIC_se.
         passes, correct: None is the model's default.
         inference: `C` and `noise` for the one `method` that it names.
@@ -53,7 +58,7 @@ class Protocol:
     cases: int | str | None = None
     seed: int = 0
     refine: int = 0
-    timing: bool = False
+    timing: bool = True
     standard_errors: bool = False
     passes: int | None = None
     correct: bool | None = None
@@ -81,16 +86,29 @@ class Protocol:
 class Bench:
     """A model with its data, and other models to score beside it, by name.
 
-    An `operator` measures the test cases in place of the model's own.
+    Attributes:
+        operator: measures the test cases in place of the model's own.
+        given: the test cases, where there is no `data`.
+        named: what a method's name stands for: another name, a function, or stored samples.
     """
 
     model: Model
-    splits: Splits
+    data: Splits | None
     protocol: Protocol
     rivals: Mapping[str, Model] = field(default_factory=dict)
     operator: ObservationOperator | None = None
+    given: Cases | None = None
+    named: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def splits(self) -> Splits:
+        if self.data is None:
+            raise NotApplicable("It needs the training data, which only smdp.evaluate has.")
+        return self.data
 
     def cases(self, split: str = "test", most: int | None = None) -> Iterator[Cases]:
+        if self.given is not None and split == "test":
+            return iter([self.given])
         most = self.protocol.most_cases if split == "test" else most
         return cases_of(self.model, self.splits, split, most, operator=self.operator)
 
@@ -105,6 +123,8 @@ class Bench:
     @property
     def count(self) -> int:
         """Of the test cases."""
+        if self.given is not None:
+            return len(self.given.start)
         return len(self.splits.some("test", self.protocol.most_cases))
 
 

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from smdp.data.splits import SPLITS, Splits
+from smdp.evaluation.counting import counted
 from smdp.inference import data
 from smdp.model.model import Model
 from smdp.model.result import Inversion
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.problem import Problem
+from smdp.problem.solver_runs import RunBudget
 from smdp.problem.unknowns import SIGMA
 from smdp.support.errors import SmdpError
 
@@ -39,7 +41,9 @@ class Cases:
             may read it.
         measured: what `invert` takes: the end states, or their measurement.
         sigma: its noise, (cases, channels).
+        context: holds the true parameters, the unknown ones too.
         numbers: those of the cases in their split.
+        runs: if given, it counts the solver's runs in `problem`, `blind` and `invert`.
     """
 
     model: Model
@@ -48,6 +52,7 @@ class Cases:
     sigma: Tensor
     context: Tensor | None
     numbers: Sequence[int] = ()
+    runs: RunBudget | None = None
 
     @property
     def start(self) -> Tensor:
@@ -67,8 +72,26 @@ class Cases:
 
     @cached_property
     def problem(self) -> Problem:
-        with warnings.catch_warnings(action="ignore"):
-            return self.model.problem(self.measured, **self._given(self.model))
+        """With the true parameters."""
+        return self._problem(self.context)
+
+    def blind(self) -> Problem:
+        """A new problem, which holds nothing of what is unknown."""
+        return self._problem(self._blind_context(self.model))
+
+    @cached_property
+    def parameters(self) -> dict[str, Tensor]:
+        """The true values of the unknown parameters. "sigma" is (cases, measured channels)."""
+        layout, operator = self.model.layout, self.model.operator
+        known = self.model.dynamics(self.context).parameters
+        values = {name: known[name] for name in layout.inferred}
+        if SIGMA in layout.unknown and not self.sigma.isnan().all():
+            counts = self.problem.counts.to(self.sigma)
+            channels = operator.channel_of(self.problem.measurement)
+            zeros = counts.new_zeros(len(counts), operator.sigma_bounds.shape[1])
+            total = zeros.scatter_add(1, channels, (counts * self.sigma).nan_to_num(0))
+            values[SIGMA] = total / zeros.scatter_add(1, channels, counts)
+        return values
 
     @property
     def posed(self) -> data.Cases:
@@ -87,12 +110,35 @@ class Cases:
 
     def invert(self, model: Model, *arguments: Any, **options: Any) -> Inversion:
         options.setdefault("check", False)
-        return model.invert(self.measured, *arguments, **options | self._given(model))
+        given = self._given(model, self._blind_context(model))
+        result = model.invert(self.measured, *arguments, **options | given)
+        if self.runs is not None and result.solver_runs is not None:
+            self.spend(float(result.solver_runs.sum()))
+        return result
 
-    def _given(self, model: Model) -> dict[str, Any]:
+    def spend(self, runs: float) -> None:
+        """Count runs of the solver. NaN stands for a method whose runs are not known."""
+        if self.runs is not None:
+            self.runs.spend(runs)
+
+    def _problem(self, context: Tensor | None) -> Problem:
+        with warnings.catch_warnings(action="ignore"):
+            problem = self.model.problem(self.measured, **self._given(self.model, context))
+        return problem if self.runs is None else counted(problem, self.runs)
+
+    def _blind_context(self, model: Model) -> Tensor | None:
+        """With the middle of its training range in place of each unknown parameter."""
+        dynamics = model.dynamics(self.context)
+        middles = {
+            name: torch.full_like(dynamics.parameters[name], sum(model.layout.parameters[name]) / 2)
+            for name in model.layout.inferred
+        }
+        return dynamics.given(middles).context
+
+    def _given(self, model: Model, context: Tensor | None) -> dict[str, Any]:
         stated = not isinstance(self.measured, Measurement) and SIGMA not in model.layout.unknown
         return {
-            "context": self.context,
+            "context": context,
             "sigma": model.operator.stated(self.sigma) if stated else None,
         }
 

@@ -1,47 +1,105 @@
 """Every method that can be evaluated, by name."""
 
 import importlib
+import math
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from smdp.evaluation import baselines
-from smdp.evaluation.bench import Bench, Costly, Method, Protocol, seeded
+from smdp.evaluation.bench import Bench, Costly, Method, Protocol, as_ensemble, seeded
 from smdp.evaluation.cases import Cases, NotApplicable
+from smdp.evaluation.own import from_function, from_stored, require_function
 from smdp.model.arguments import chosen_correction
+from smdp.model.model import Model
+from smdp.problem.ensemble import Ensemble
 from smdp.support.errors import SmdpError, refuse_unknown, unknown_name
+from smdp.support.specs import locate
 
 
-def resolve(name: str, bench: Bench) -> Method:
-    """The method `name`. Another model answers with its best estimate, or as its baseline does."""
-    if (rival := bench.rivals.get(name)) is None:
-        return _methods()[name](bench)
+def resolve(name: str, bench: Bench) -> Method | None:
+    """The method `name`, or None for the truth.
+
+    Another model answers with its best estimate, or as its baseline does.
+    """
+    if name in bench.rivals:
+        rival = _of_rival(name, bench)
+        return (_baseline_of(rival.model) or _methods()["ode"])(rival)
+    wanted = bench.named.get(name, name)
+    if is_stored(name, bench):
+        return from_stored(name, wanted)
+    if callable(wanted):
+        return from_function(name, wanted, bench)
+    _require_known(wanted)
+    if is_import(wanted):
+        return from_function(name, locate(wanted), bench)
+    return None if wanted == "truth" else _methods()[wanted](bench)
+
+
+def samples_of_rival(name: str, bench: Bench) -> Method | None:
+    """The method that draws a rival's samples, if it can draw any."""
+    rival = _of_rival(name, bench)
+    count = bench.protocol.samples
+    if count == 1:
+        return None
+    if (baseline := _baseline_of(rival.model)) is None:
+        return _inversion(rival, "sde") if rival.model.sampler.ready else None
+    draw = baseline(rival)
+
+    def run(cases: Cases, seed: int) -> Tensor:
+        seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
+        return torch.cat([as_ensemble(draw(cases, own)).states for own in seeds])
+
+    return Costly(run, count * draw.runs) if isinstance(draw, Costly) else run
+
+
+def is_stored(name: str, bench: Bench) -> bool:
+    wanted = bench.named.get(name, name)
+    return not (isinstance(wanted, str) or callable(wanted))
+
+
+def is_import(name: str) -> bool:
+    """Whether it names a function in a module, as mine.sampler does."""
+    return isinstance(name, str) and "." in name
+
+
+def _of_rival(name: str, bench: Bench) -> Bench:
+    rival = bench.rivals[name]
     if rival.layout.state_shape != bench.model.layout.state_shape:
         raise SmdpError(f"The rival {name!r} was trained on states of another shape.")
     if rival.layout.span != bench.model.layout.span:
         raise SmdpError(f"The rival {name!r} goes back another number of frames.")
-    own = _offered("FOR_UPDATES").get(getattr(rival.estimator, "update", ""), _methods()["ode"])
-    return own(
-        replace(
-            bench,
-            model=rival,
-            protocol=replace(bench.protocol, inference={}, passes=None, correct=None),
+    protocol = replace(bench.protocol, inference={}, passes=None, correct=None)
+    return replace(bench, model=rival, protocol=protocol)
+
+
+def _baseline_of(model: Model) -> Callable[[Bench], Method] | None:
+    return _offered("FOR_UPDATES").get(getattr(model.estimator, "update", ""))
+
+
+def _require_known(name: str, others: Sequence[str] = ()) -> None:
+    valid = [*_methods(), "truth", *others]
+    if name in valid:
+        return
+    if not is_import(name):
+        raise SmdpError(
+            f"{unknown_name('method', name, valid)} A function of your own is MODULE.FUNCTION, "
+            "and another model joins with +rivals.NAME=MODEL."
         )
-    )
+    require_function(name, locate(name))
 
 
 def check_protocol(protocol: Protocol, models: Iterable[str] = ()) -> None:
-    """Raise for a method or an option that nothing knows. `models` are the rivals' names."""
-    valid = [*_methods(), "truth", *models]
+    """Raise for a method or an option that nothing knows. `models` are further valid names."""
     for name in protocol.methods:
-        if name not in valid:
-            error = unknown_name("method", name, valid)
-            raise SmdpError(f"{error} Another model joins with +rivals.NAME=MODEL.")
+        _require_known(name, list(models))
     known = _offered("OPTIONS")
     refuse_unknown(protocol.options, known, "evaluation.")
     for name, value in protocol.options.items():
@@ -71,8 +129,9 @@ def _inversion(bench: Bench, method: str, noise: str | None = None) -> Method:
     if method != "physics_only":
         options |= {"passes": protocol.passes, "refine": protocol.refine}
 
-    def run(cases: Cases, seed: int) -> Tensor:
-        return cases.invert(bench.model, method, seed=seed, **options).samples
+    def run(cases: Cases, seed: int) -> Ensemble:
+        result = cases.invert(bench.model, method, seed=seed, **options)
+        return Ensemble(result.samples, result.parameters)
 
     runs = _correction_runs(bench, method, options)
     return Costly(run, runs) if runs else run
@@ -100,6 +159,7 @@ def _exact(bench: Bench, sample: bool) -> Method:
         if not made:
             return None
         if not bench.model.operator.whole or bench.operator:
+            cases.spend(math.nan)  # A reference may run a solver of its own.
             return made.physics.exact_from_measurements(made, y, cases.sigma, count, generator)
         exact = made.physics.exact_posterior(made.starts, made.frames, made.substeps)
         return exact and (exact.mean(y), exact.sample(y, count, generator))

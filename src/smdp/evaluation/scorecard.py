@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
 from smdp.metrics.base import EnsembleMetric, MetricUnavailable
 from smdp.model.model import Model
+from smdp.support.specs import Spec, build
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,27 @@ class Measure:
     metric: EnsembleMetric
     simulated: bool = False
     probe: Sequence[float] | None = None
+
+
+def measure_of(spec: Spec) -> Measure:
+    own = {key: value for key, value in spec.items() if key not in ("simulated", "probe")}
+    return Measure(build(own, EnsembleMetric), spec.get("simulated", False), spec.get("probe"))
+
+
+def usual_measures() -> dict[str, Measure]:
+    """Those for a model that no config describes."""
+    return {
+        "mse": Measure(MSE()),
+        "relative_l2": Measure(RelativeL2()),
+        "crps": Measure(CRPS()),
+        "spread_over_skill": Measure(SpreadOverSkill()),
+        "coverage_75": Measure(Coverage(0.75)),
+    }
+
+
+def jackknife_error(rest: Tensor) -> float:
+    """The standard error of a score, from its values (cases,) with each case left out in turn."""
+    return float(rest.std(correction=0) * (len(rest) - 1) ** 0.5)
 
 
 class Scorecard:
@@ -78,5 +101,5 @@ class Scorecard:
                 values[name] = self.unavailable.get(name) or float(metric.compute())
                 if self.standard_errors and name not in self.unavailable:
                     rest = torch.stack([metric.finish(metric.sums - s) for s in self.by_case[name]])
-                    values[f"{name}_se"] = float(rest.std(correction=0) * (len(rest) - 1) ** 0.5)
+                    values[f"{name}_se"] = jackknife_error(rest)
         return values

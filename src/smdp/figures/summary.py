@@ -10,11 +10,11 @@ import pandas as pd
 
 from smdp.figures import text
 from smdp.figures.jobs import Job
+from smdp.figures.text import ERROR
 from smdp.support.errors import SmdpError, unknown_name
 
 # Jobs that differ only in these are repeats of one setting.
 REPEAT_KEYS = ["seed", "output_dir", "resume"]
-ERROR = "_se"  # ends the name of a metric's standard error over the cases
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ def summarise(
         (method, name) for job in jobs for method in job.metrics for name in job.metrics[method]
     )
     methods = _choose("method", methods, (method for method, _ in pairs))
-    metrics = _choose("metric", metrics, (name for method, name in pairs if method in methods))
+    rows = (job.metrics[method] for job in jobs for method in job.metrics if method in methods)
+    metrics = _choose("metric", metrics, text.in_order(rows))
 
     def setting_of(job: Job) -> tuple[str, ...]:
         return tuple(job.overrides.get(key, "default") for key in keys)
@@ -104,6 +105,8 @@ def _pooled(repeats: Sequence[dict[str, object]], metric: str) -> dict[str, Any]
     exact = ""
     if len(set(values)) == 1 and isinstance(values[0], int | str):
         exact = str(values[0])
+    elif all(isinstance(value, bool) for value in values):
+        exact = f"True in {values.count(True)} of {len(values)}"
     return {
         "mean": finite.mean(),
         "std": finite.std(),

@@ -1,5 +1,6 @@
 """Gathering runs, sweeps and evaluations into tables and plots."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,11 +22,13 @@ def write_summary(
     metrics: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     x: str | None = None,
+    width: float = math.inf,
 ) -> str:
     """Write each file in the format that its suffix names, and return the table as Markdown.
 
     Jobs are grouped by the overrides that vary, apart from the seed. `metrics` and `methods`
-    narrow the summary, and `x` names the override on the plot's x axis.
+    narrow the summary, and `x` names the override on the plot's x axis. `width` is that of
+    the terminal for which the returned table is.
     """
     for file in files:
         if file.suffix.lower() not in (*TABLES, *PLOTS):
@@ -45,7 +48,7 @@ def write_summary(
             draw_comparison(file, summary, x)
         else:
             write_text(file, TABLES[file.suffix.lower()](summary))
-    return tables.as_markdown(summary)
+    return tables.as_markdown(summary, width)
 
 
 def gather(

@@ -13,15 +13,29 @@ from smdp.figures.summary import Summary
 CSV_COLUMNS = ["method", "metric", "mean", "std", "n", "non_finite", "missing"]
 
 
-def as_markdown(summary: Summary) -> str:
+def as_markdown(summary: Summary, width: float = math.inf) -> str:
+    """Metrics that do not fit into `width` characters go on in further tables."""
     header, body = _table(summary, " ± ".join, str)
     parts = [
-        text.markdown_table(header, body, 1 + len(summary.keys)),
+        *_side_by_side(header, body, 1 + len(summary.keys), width),
         "; ".join(summary.notes()) + ".",
     ]
     if remarks := _remarks(summary):
         parts.append(text.markdown_list(remarks))
     return "\n\n".join(parts) + "\n"
+
+
+def _side_by_side(header: list[str], body: list[list[str]], labels: int, width: float) -> list[str]:
+    def table(columns: list[int]) -> str:
+        first, *rows = ([row[i] for i in (*range(labels), *columns)] for row in (header, *body))
+        return text.markdown_table(first, rows, labels)
+
+    groups: list[list[int]] = [[]]
+    for column in range(labels, len(header)):
+        if groups[-1] and table([*groups[-1], column]).index("\n") > width:
+            groups.append([])
+        groups[-1].append(column)
+    return [table(columns) for columns in groups]
 
 
 def as_latex(summary: Summary) -> str:

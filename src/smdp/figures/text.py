@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 
 from smdp.support.console import plain as plain
+
+ERROR = "_se"  # ends the name of a metric's standard error over the cases
 
 # An underscore inside a word is not emphasis, so `start_mse` stays readable in a terminal.
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])")
@@ -60,15 +62,37 @@ def format_table(rows: Mapping[str, Mapping[str, float | int | str | None]]) -> 
     """`{method: {metric: value}}` as Markdown, with a row a metric and a column a method.
 
     A value such as "unavailable: reason" shows as "unavailable", and in full once below. None
-    stands for a value that is not finite, and a metric that a method lacks stays blank.
+    stands for a value that is not finite, and a metric that a method lacks stays blank. METRIC_se
+    follows its metric, after +/-.
     """
     body, notes = [], []
-    for metric in dict.fromkeys(metric for values in rows.values() for metric in values):
+    metrics = in_order(rows.values())
+    errors = {metric + ERROR for metric in metrics}
+    for metric in (metric for metric in metrics if metric not in errors):
         values = [by_metric.get(metric, "") for by_metric in rows.values()]
-        body.append([metric, *map(format_value, values)])
+        body.append([metric, *(_with_error(by_metric, metric) for by_metric in rows.values())])
         notes += [f"{metric}: {v}" for v in values if isinstance(v, str) and v != format_value(v)]
     table = markdown_table(["metric", *rows], body)
     return f"{table}\n\n{markdown_list(notes)}" if notes else table
+
+
+def in_order(rows: Iterable[Iterable[str]]) -> list[str]:
+    """The names in all rows. One that the first rows lack goes before the next that they have."""
+    names: list[str] = []
+    for row in map(list, rows):
+        place = len(names)
+        for name in reversed(row):
+            if name in names:
+                place = names.index(name)
+            else:
+                names.insert(place, name)
+    return names
+
+
+def _with_error(values: Mapping[str, float | int | str | None], metric: str) -> str:
+    shown = format_value(values.get(metric, ""))
+    error = values.get(metric + ERROR)
+    return shown if error is None else f"{shown} +/- {format_value(error)}"
 
 
 def format_value(value: float | int | str | None) -> str:

@@ -15,14 +15,13 @@ import torch
 
 from smdp.evaluation.bench import Bench, Protocol
 from smdp.evaluation.results import write_results
-from smdp.evaluation.scorecard import Measure
+from smdp.evaluation.scorecard import usual_measures
 from smdp.inference.builder import AUTO, NetMaker, require_maker
 from smdp.inference.corrections.base import Correction
 from smdp.inference.data import Calibration
 from smdp.inference.estimators.base import Estimator
 from smdp.inference.samplers.base import Sampler
 from smdp.method.physics import Physics
-from smdp.metrics import CRPS, MSE, Coverage, RelativeL2, SpreadOverSkill
 from smdp.model.file import Tensors, current
 from smdp.model.model import Model
 from smdp.model.translation import correction_of
@@ -260,11 +259,4 @@ def _finish(
 
 
 def _protocol() -> Protocol:
-    metrics = {
-        "mse": Measure(MSE()),
-        "relative_l2": Measure(RelativeL2()),
-        "crps": Measure(CRPS()),
-        "spread_over_skill": Measure(SpreadOverSkill()),
-        "coverage_75": Measure(Coverage(0.75)),
-    }
-    return Protocol(defaults.METHODS, metrics, cases=AUTO, runs=defaults.EVALUATION_RUNS)
+    return Protocol(defaults.METHODS, usual_measures(), cases=AUTO, runs=defaults.EVALUATION_RUNS)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smdp.evaluation.bench import Bench, Method, seeded
+from smdp.evaluation.bench import Bench, Costly, Method, seeded
 from smdp.evaluation.cases import Cases
 from smdp.inference.estimators.reverse_steps import DIFFUSION_PRIOR
 from smdp.method.losses import Objective, score_net
@@ -161,7 +161,8 @@ def _method(bench: Bench) -> Method:
         )
         return problem.dynamics.constrained(net.denormalize(x))[None]
 
-    return run
+    steps = bench.protocol.options.get("dps", {}).get("steps") or DEFAULT_SCHEDULE.levels
+    return Costly(run, 2 * require_count("steps", steps))
 
 
 METHODS = {"dps": _method}

@@ -1,9 +1,8 @@
 """ES-MDA from the prior: what users of a simulator without gradients run today."""
 
 import torch
-from torch import Tensor
 
-from smdp.evaluation.bench import Bench, Method, seeded
+from smdp.evaluation.bench import Bench, Costly, Method, seeded
 from smdp.evaluation.cases import Cases, NotApplicable
 from smdp.inference.corrections.kalman import KalmanCorrection, updated
 from smdp.problem.ensemble import Ensemble
@@ -29,12 +28,18 @@ def _method(bench: Bench) -> Method:
     ensemble = prior(bench, members)
     plain = KalmanCorrection(rounds=rounds, neighbours=None)
 
-    def run(cases: Cases, seed: int) -> Tensor:
+    def run(cases: Cases, seed: int) -> Ensemble:
         rng, rows = seeded(cases.start, seed), torch.arange(len(cases.start), device=model.device)
-        found = [updated(plain, cases.problem.take(i), ensemble, rng) for i in rows[:, None]]
-        return torch.cat([case.states[: bench.protocol.samples] for case in found], dim=1)
+        problem = cases.blind()
+        found = [updated(plain, problem.take(i), ensemble, rng) for i in rows[:, None]]
+        kept = slice(bench.protocol.samples)
+        parameters = {
+            name: torch.cat([case.parameters[name][kept] for case in found], dim=1)
+            for name in ensemble.parameters
+        }
+        return Ensemble(torch.cat([case.states[kept] for case in found], dim=1), parameters)
 
-    return run
+    return Costly(run, members * rounds)
 
 
 METHODS = {"es_mda": _method}

@@ -4,7 +4,6 @@ from dataclasses import fields, replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from smdp.evaluation.bench import Bench, Costly, Method, seeded
 from smdp.evaluation.cases import Cases, NotApplicable
@@ -13,6 +12,7 @@ from smdp.inference.corrections import latent
 from smdp.inference.corrections.rml import RML
 from smdp.inference.corrections.smc import SMC
 from smdp.model.caveats import warn_of_correction
+from smdp.problem.ensemble import Ensemble
 
 
 def _method(bench: Bench, kind: type[RML | SMC]) -> Method:
@@ -27,13 +27,13 @@ def _method(bench: Bench, kind: type[RML | SMC]) -> Method:
         raise NotApplicable(f"It cannot serve this problem: {reason}.")
 
     @torch.no_grad()
-    def run(cases: Cases, seed: int) -> Tensor:
-        problem = replace(cases.problem, prior=prior)
+    def run(cases: Cases, seed: int) -> Ensemble:
+        problem = replace(cases.blind(), prior=prior)
         rng = seeded(cases.start, seed)
         u = latent.normal(problem, (len(problem), members, latent.size(problem)), rng)
         found = correction(problem, latent.ensemble_of(problem, u), rng)
         warn_of_correction(correction, problem, found)
-        return found.states
+        return Ensemble(found.states, found.parameters)
 
     return Costly(run, correction.runs(first, members))
 

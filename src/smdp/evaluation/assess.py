@@ -1,0 +1,120 @@
+"""Scoring methods from Python, on cases that the caller brings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from smdp.evaluation.bench import Bench, Protocol
+from smdp.evaluation.cases import Cases
+from smdp.evaluation.scorecard import Measure, measure_of, usual_measures
+from smdp.evaluation.scoring import evaluate
+from smdp.model.model import Model
+from smdp.model.unpacking import Parameters, unpacked
+from smdp.problem.unknowns import SIGMA
+from smdp.support.console import say
+from smdp.support.errors import SmdpError
+from smdp.support.inputs import as_tensor, check_batch
+from smdp.support.specs import refuse_foreign_code
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def assess(
+    model: Model,
+    truth: Any,
+    measurement: Any,
+    methods: Mapping[str, Any] | None = None,
+    samples: int = 8,
+    seed: int = 0,
+    parameters: Parameters = None,
+    context: Any = None,
+    forcing: Any = None,
+) -> pd.DataFrame:
+    """Score methods on cases whose initial states are known, as `smdp.evaluate` does.
+
+    Returns a row for each method, and a column for each metric and its standard error METRIC_se.
+
+    Args:
+        truth: the initial states (cases, channels, *grid), in the order of the measurement's cases.
+        measurement, context, forcing: as in `Model.invert`.
+        methods: {name: method}. A method is a name such as "sde" or "rml"; a function
+            `(problem, samples, rng)` that returns states (samples, cases, channels, *grid) or an
+            `Ensemble`; or such samples themselves. The default is "ode" and "sde".
+        samples: how many each method is asked for.
+        parameters: the true values by name. No method sees the unknown ones. "sigma" is the noise.
+
+    Example:
+        >>> import smdp, torch
+        >>> model, x = smdp.load("pretrained:heat"), torch.zeros(2, 1, 32, 32)
+        >>> table = smdp.assess(model, x, model.simulate(x), {"mine": torch.ones(1, 2, 1, 32, 32)})
+        >>> float(table.loc["mine", "mse"])
+        1.0
+
+    Calibration can be judged only on cases that are drawn like the training data.
+    """
+    if methods is not None and not (isinstance(methods, Mapping) and methods):
+        raise SmdpError('methods must map names to methods, as in {"ours": "sde", "mine": mine}.')
+    cases = _cases(model, truth, measurement, parameters, context, forcing)
+    names = ["ode", "sde"] if methods is None else list(methods)
+    protocol = Protocol(names, _measures(model), samples, seed=seed, standard_errors=True)
+    metrics = evaluate(Bench(model, None, protocol, given=cases, named=methods or {})).metrics
+    rows = [{k: torch.nan if v is None else v for k, v in row.items()} for row in metrics.values()]
+    return pd.DataFrame(rows, index=pd.Index(list(metrics), name="method"))
+
+
+def _cases(
+    model: Model, truth: Any, measurement: Any, parameters: Parameters, context: Any, forcing: Any
+) -> Cases:
+    layout = model.layout
+    start, _, found, _ = unpacked(layout, truth, None, parameters, needs_context=False)
+    check_batch(start, layout.state_shape, "truth", gaps=True)
+    start = model.space.without_land(start.detach().to(model.middle)).clone()
+    known = dict(found or {})
+    sigma = known.pop(SIGMA, None)
+    for name in (name for name in layout.inferred if name not in known):
+        raise SmdpError(f"This model infers {name}. Give its true values in parameters=.")
+    true = {name: known.pop(name) for name in layout.inferred}
+    given = {"context": context, "parameters": known or None}
+    given |= {} if forcing is None else {"forcing": forcing}
+    given |= {} if SIGMA in layout.unknown else {"sigma": sigma}
+    problem = model.problem(measurement, **given)
+    if len(problem) != len(start):
+        raise SmdpError(f"The truth has {len(start)} cases, and the measurement {len(problem)}.")
+
+    values = {name: _like(problem.parameters[name], x, name) for name, x in true.items()}
+    if SIGMA in layout.unknown:
+        levels = start.new_full((len(start), model.operator.sigma_bounds.shape[1]), torch.nan)
+        values[SIGMA] = levels if sigma is None else _like(levels, sigma, SIGMA)
+    whole = problem.given(values)
+    noise = whole.measurement.sigma
+    return Cases(model, start[:, None], problem.measurement, noise, whole.dynamics.context)
+
+
+def _like(like: Tensor, given: Any, name: str) -> Tensor:
+    """The values for each case. Those of one case serve all, and a number fills a case."""
+    values = as_tensor(given, name).detach().to(like)
+    if values.shape == like.shape[:1]:
+        values = values.view(-1, *[1] * (like.ndim - 1))
+    shapes = (like.shape, like.shape[1:], (1, *like.shape[1:]), (len(like), *[1] * (like.ndim - 1)))
+    if not (values.shape in shapes or values.numel() == 1) or not values.isfinite().all():
+        raise SmdpError(
+            f"{name} needs finite values of the shape {tuple(like.shape)}, not "
+            f"{tuple(values.shape)}."
+        )
+    return (values.flatten() if values.numel() == 1 else values).expand_as(like)
+
+
+def _measures(model: Model) -> dict[str, Measure]:
+    """Those of `fit`, and of the run that trained the model. A model file must run no code."""
+    measures = usual_measures()
+    for name, spec in (model.recipe or {}).get("evaluation", {}).get("metrics", {}).items():
+        try:
+            refuse_foreign_code(spec)
+        except SmdpError:
+            say(f"Leaving out the metric {name}, which is not smdp's own. smdp.evaluate has it.")
+        else:
+            measures[name] = measure_of(spec)
+    return measures
