@@ -176,7 +176,7 @@ def test_unknown_parameters_are_hidden_and_scored(decay):
 
     methods = {"peek": peek, "ours": "sde", "states": x.expand(2, -1, -1), "truth": "truth"}
     table = smdp.assess(decay, x, y, methods, parameters={"rate": rate, "sigma": 0.03})
-    assert table["rate.mse"]["peek"] == pytest.approx(rate.var(correction=0), rel=0.01)
+    assert table["rate.mse"]["peek"] == pytest.approx(rate.numpy().var(), rel=0.01)
     assert table["rate.crps"]["ours"] < 0.15 * table["rate.crps"]["peek"]
     assert 0 < table["sigma.crps"]["ours"] < 0.03
     assert table.sensor_misfit["truth"] == pytest.approx(1, abs=0.2)

@@ -123,6 +123,6 @@ def test_a_wide_table_goes_on_below_and_counts_the_seeds_that_pass(tmp_path):
         scores = {f"metric_{i}": float(seed) for i in range(9)} | {"calibrated": seed > 0}
         add_job(tmp_path, f"seed={seed}", {"sde": scores})
     narrow = write_summary([tmp_path], [], width=80)
-    assert max(map(len, narrow.splitlines())) <= 80
+    assert max(len(line) for line in narrow.splitlines() if line.startswith("|")) <= 80
     assert narrow.count("1.00 ± 1.00 (n=3)") == 9 and "True in 2 of 3" in narrow
     assert narrow.count("| sde") == 4

@@ -37,7 +37,9 @@ def installed(tmp_path_factory):
     for file in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / file, source)
     offline = ["--no-deps", "--no-build-isolation", "--no-index", "--disable-pip-version-check"]
-    subprocess.run([sys.executable, "-m", "pip", "wheel", *offline, "-w", tmp_path, source], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "wheel", *offline, "-w", tmp_path, source], check=True
+    )
     with zipfile.ZipFile(next(tmp_path.glob("smdp-*.whl"))) as wheel:
         wheel.extractall(site)
     return source, site

@@ -48,8 +48,9 @@ def assess(
 
     Example:
         >>> import smdp, torch
-        >>> model, x = smdp.load("pretrained:heat"), torch.zeros(2, 1, 32, 32)
-        >>> table = smdp.assess(model, x, model.simulate(x), {"mine": torch.ones(1, 2, 1, 32, 32)})
+        >>> model = smdp.load("pretrained:toy")
+        >>> x = torch.tensor([[1.0], [-1.0]])
+        >>> table = smdp.assess(model, x, model.simulate(x), {"mine": torch.zeros(1, 2, 1)})
         >>> float(table.loc["mine", "mse"])
         1.0
 
