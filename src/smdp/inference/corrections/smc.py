@@ -34,6 +34,9 @@ class SMC(Correction):
             has then about forgotten where it was.
         final_mixing: the same for the last stage, whose particles are the samples.
         acceptance: the rate to which the step size adapts.
+        leading_share: of the particles, that have the highest likelihood. Their rate counts where
+            it is the lower one. The next stage descends from them, and in a funnel they can be
+            stuck while the rest move freely.
         components: of the mixture, at most. Each separate mode needs one.
         fit_iterations: of expectation maximisation for the mixture, at most.
         degrees: of freedom of the mixture's t distributions.
@@ -54,11 +57,12 @@ class SMC(Correction):
     effective_share: float = 0.5
     mixing: float = 1.0
     final_mixing: float = 3.0
-    acceptance: float = 0.3
+    acceptance: float = 0.4
+    leading_share: float = 0.05
     components: int = 4
     fit_iterations: int = 15
     degrees: int = 8
-    moves: int = 60
+    moves: int = 100
     stages: int = 100
 
     def __post_init__(self) -> None:
@@ -66,7 +70,7 @@ class SMC(Correction):
             object.__setattr__(self, "particles", require_count("particles", self.particles, 8))
         for name in ("components", "fit_iterations", "degrees", "moves", "stages"):
             object.__setattr__(self, name, require_count(name, getattr(self, name)))
-        for name in ("effective_share", "acceptance"):
+        for name in ("effective_share", "acceptance", "leading_share"):
             require_number(name, getattr(self, name), 0.01, 0.99)
         for name in ("mixing", "final_mixing"):
             require_number(name, getattr(self, name), 0.01)
@@ -86,7 +90,7 @@ class SMC(Correction):
 
     def runs(self, problem: Problem, members: int) -> float:
         """About how many runs of the solver one case costs. Sharp readings take more stages."""
-        travel = latent.directions(problem) * self.mixing + self.final_mixing
+        travel = 2 * latent.directions(problem) * self.mixing + self.final_mixing
         return self._count(members) * (1 + travel / self.acceptance)
 
     @torch.no_grad()
@@ -197,7 +201,9 @@ class _Tempering:
             accepted = uniform(log_ratio, self.rng).log() < log_ratio
             self.u[own] = proposed.where(accepted[..., None], u)
             self.log_likelihood[own] = after.where(accepted, before)
-            rate = accepted.to(u.dtype).mean(1)
+            leading = before.topk(math.ceil(self.settings.leading_share * u.shape[1])).indices
+            rates = accepted.to(u.dtype)
+            rate = torch.minimum(rates.mean(1), rates.gather(1, leading).mean(1))
             needed[moving] -= rate * step.square()
             self.step[own] = (step * (rate - self.settings.acceptance).exp()).clamp(max=1)
         return needed <= 0
