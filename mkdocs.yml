@@ -23,6 +23,7 @@ nav:
   - Method and results:
       - method.md
       - training.md
+      - corrections.md
       - experiments.md
       - claims.md
   - Reference:

@@ -1,14 +1,12 @@
 """Fit the Lotka-Volterra equations to the Hudson's Bay Company's pelts of 1900 to 1920."""
 
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import truncnorm
 
 import smdp
 
-STEPS, CASES = int(os.getenv("STEPS", "0")) or None, int(os.getenv("CASES", "60000"))
+CASES = 5000  # They only show smdp the prior, since six unknowns need no net.
 hare = [30, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22, 25.4, 27.1]
 hare += [40.3, 57, 76.6, 52.3, 19.5, 11.2, 7.6, 14.6, 16.2, 24.7]
 lynx = [4, 6.1, 9.8, 35.2, 59.4, 41.7, 19, 13, 8.3, 9.1, 7.4]
@@ -34,8 +32,8 @@ starts = rng.normal(np.log(10), 1, (CASES, 2))
 data = smdp.simulate(physics, starts, 21, rates, coords={"channel": ["log hare", "log lynx"]})
 
 yearly = smdp.Observation(interval=1, sigma={"low": 0.05, "high": 1.0})
-model = smdp.fit(data, physics, observation=yearly, unknown=[*rates, "sigma"], max_steps=STEPS)
-result = model.invert(np.log(pelts)[None], method="sde", samples=400, seed=0)
+model = smdp.fit(data, physics, observation=yearly, unknown=[*rates, "sigma"], max_steps=0)
+result = model.invert(np.log(pelts)[None], samples=400, seed=0)
 print(result.summary())
 
 paths = model.forecast(result, 8)[:, 0].exp().numpy()  # (samples, years, species)

@@ -8,6 +8,7 @@ The last line of the output holds the figures as JSON.
 """
 
 import argparse
+import inspect
 import json
 import math
 import time
@@ -17,17 +18,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from benchmark_problems import STAN, crps, mean, ratio
-from scipy.stats import norm, truncnorm
+from benchmark_problems import crps, mean, ratio, run_lynx_hare
+from scipy.stats import norm
 
 import smdp
 from smdp.metrics import SpreadOverSkill
 from smdp.systems.eddies import Eddies, EddyStarts
 
-HARE = [30, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22, 25.4, 27.1]
-HARE += [40.3, 57, 76.6, 52.3, 19.5, 11.2, 7.6, 14.6, 16.2, 24.7]
-LYNX = [4, 6.1, 9.8, 35.2, 59.4, 41.7, 19, 13, 8.3, 9.1, 7.4]
-LYNX += [8, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10.1, 8.6]
 # The uniform priors of the pendulum's angles and their rates, and of its parameters.
 PENDULUM = {"p": (-1, 1), "q": (-1.3, 1.3), "dp": (-8, 8), "dq": (-10, 10)}
 PENDULUM |= {"w1": (45, 70), "w2": (45, 58), "c": (0.4, 0.55), "f": (0, 0.15)}
@@ -192,10 +189,10 @@ def against_sbibm(task, model, folder, as_measurement, samples, seed):
     for path in sorted(Path(folder).glob(f"{task}_*_observation.csv")):
         y = as_measurement(pd.read_csv(path).to_numpy()[0])[None]
         reference = pd.read_csv(str(path).replace("observation.csv", "posterior.csv"))
-        reference = torch.tensor(reference.to_numpy()[:samples]).float()
+        reference = torch.tensor(reference.to_numpy()).float()
         result, cost = inverted(model, y, samples, seed)
         ours = torch.cat([result.parameters[name] for name in model.layout.unknown], dim=1)
-        found = {"c2st": c2st(ours, reference)} | cost
+        found = {"c2st": c2st(ours, reference[:samples])} | cost
         figures[path.name.split("_")[-2]] = found | compared(
             ours, reference.mean(0), reference.std(0)
         )
@@ -288,19 +285,9 @@ def pendulum(data, seed=11, steps=0, samples=500):
     return figures | {"forecast_error": np.sqrt(np.mean(error**2))} | cost
 
 
-def lynx_hare(seed=11, steps=0, samples=500):
-    """The Hudson's Bay Company's pelts, with an unknown noise, against Stan's posterior."""
-    rng, cases = np.random.default_rng(0), 4000
-    priors = {"alpha": (1, 0.5), "beta": (0.05, 0.05), "gamma": (1, 0.5), "delta": (0.05, 0.05)}
-    rates = {k: truncnorm(-m / s, np.inf, m, s).rvs(cases, rng) for k, (m, s) in priors.items()}
-    physics = smdp.Simulator(predation, dt=1.0, batched=True)
-    runs = smdp.simulate(physics, rng.normal(np.log(10), 1, (cases, 2)), 21, rates)
-    yearly = smdp.Observation(interval=1, sigma={"low": 0.05, "high": 1.0})
-    model = smdp.fit(runs, physics, observation=yearly, unknown=[*rates, "sigma"], max_steps=steps)
-    result, cost = inverted(model, np.log([HARE, LYNX]).T[None], samples, seed)
-    found = [result.parameters[name] for name in rates]
-    found += [result.samples[:, 0].exp(), result.parameters["sigma"][:, :, 0]]
-    return compared(torch.cat(found, dim=1).numpy(), *np.transpose(list(STAN.values()))) | cost
+def lynx_hare():
+    """The example of that name, with an unknown noise, against Stan's posterior."""
+    return run_lynx_hare(argparse.Namespace(folder=None))
 
 
 class Square(smdp.Physics):
@@ -339,8 +326,13 @@ def main():
     for name in ("--cases", "--samples", "--seed"):
         parser.add_argument(name, type=int)
     arguments = vars(parser.parse_args())
+    task = tasks[arguments.pop("task")]
+    try:
+        inspect.signature(task).bind(**arguments)
+    except TypeError as error:
+        parser.error(f"{task.__name__}: {error}")
     warnings.simplefilter("ignore", smdp.SuspectWarning)
-    print(json.dumps(tasks[arguments.pop("task")](**arguments), default=float))
+    print(json.dumps(task(**arguments), default=float))
 
 
 if __name__ == "__main__":

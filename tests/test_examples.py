@@ -83,9 +83,14 @@ def test_release(run, monkeypatch):
     np.testing.assert_allclose(*amounts, atol=1e-2)
 
 
-def test_lynx_hare(run, monkeypatch):
-    monkeypatch.setattr("smdp.support.defaults.CORRECT_CASES", 0)
-    v = run("lynx_hare", STEPS=2, CASES=100)
+def test_lynx_hare(run):
+    """An unknown noise makes this posterior a funnel, in which SMC's particles easily lag."""
+    v = run("lynx_hare")
+    stan = {"alpha": (0.547, 0.063), "gamma": (0.800, 0.089), "sigma": (0.248, 0.043)}
+    for name, (mean, deviation) in stan.items():
+        found = v["result"].parameters[name].reshape(400, -1)[:, 0]
+        assert abs(found.mean() - mean) < 0.5 * deviation
+        assert 0.8 < found.std() / deviation < 1.35
     sigma, paths = v["result"].parameters["sigma"], v["paths"]
     assert sigma.shape == (400, 1, 2) and sigma.min() >= 0.05 and sigma.max() <= 1
     assert paths.shape == (400, 29, 2) and np.median(paths[:, 0]) > 1
