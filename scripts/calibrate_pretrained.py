@@ -1,11 +1,13 @@
-"""Calibrate the prior, the correction and the check of shipped models anew.
+"""Fit the prior of shipped models anew, and let the sound correction challenge theirs.
 
-Their weights, and so their uncorrected answers, stay as they are.
+Their weights, and so their uncorrected answers, stay as they are. So do the inflation of a
+heuristic and what the check has recorded of validation.
 
 python scripts/calibrate_pretrained.py heat kolmogorov
 """
 
 import argparse
+import copy
 
 import smdp
 from smdp.cli.datasets import open_data
@@ -22,12 +24,19 @@ def main() -> None:
     parser.add_argument("names", nargs="+")
     parser.add_argument("--correct-cases", type=int, default=Calibration.correct_cases)
     parser.add_argument("--runs", type=int, default=Calibration.runs)
+    parser.add_argument("--train-cases", type=int, help="fewer than the recipe's, to save time")
     arguments = parser.parse_args()
-    settings = Calibration(correct_cases=arguments.correct_cases, runs=arguments.runs)
+    settings = Calibration(
+        correct_cases=arguments.correct_cases, check_cases=0, runs=arguments.runs
+    )
     for name in arguments.names:
         path = find(f"pretrained:{name}")
         model = smdp.load(path)
-        data, _ = open_data(Recipe(model.recipe), model.device)
+        recipe = Recipe(copy.deepcopy(model.recipe))
+        counts = recipe["dataset.cases"]
+        counts["train"] = min(counts["train"], arguments.train_cases or counts["train"])
+        counts["validation"] = min(counts["validation"], arguments.correct_cases)
+        data, _ = open_data(recipe, model.device)
         calibrate_samples(ModelData(model, data.splits), settings)
         # The stored tensors, since some are in float16 to keep the file small.
         description, stored = read_model(path)

@@ -29,7 +29,12 @@ def ship(run: Path, name: str) -> Path:
     description, tensors = read_model(run / MODEL_FILE)
     if (run / MODEL_FILE).stat().st_size > LARGEST:
         for key, x in tensors.items():
-            if ".net." in key and not key.startswith("prior.") and x.ndim > 1 and x.is_floating_point():
+            if (
+                ".net." in key
+                and not key.startswith("prior.")
+                and x.ndim > 1
+                and x.is_floating_point()
+            ):
                 tensors[key] = x.half()
     write_model(path := PRETRAINED / f"{name}.safetensors", description, tensors)
     return path

@@ -46,8 +46,10 @@ class BatchedStep(ABC):
 
     Attributes:
         members: how many members it draws. None keeps their number.
+        label: of its progress bar.
     """
 
+    label = "inverting"
     members: int | None = None
 
     @abstractmethod
@@ -71,7 +73,7 @@ class BatchedStep(ABC):
             found = self._batch(problem, ensemble, rng)
         else:
             rows, parts = torch.arange(len(problem) * members, device=ensemble.states.device), []
-            with progress_bar(type(self).__name__, len(rows)) as bar:
+            with progress_bar(self.label, len(rows)) as bar:
                 for batch in rows.split(size):
                     cases = batch // members
                     own = ensemble.take(batch % members % len(ensemble), cases)
@@ -113,6 +115,8 @@ class Chain:
 
 
 class _Residuals(BatchedStep):
+    label = "running forward"
+
     def values_of_a_row(self, problem: Problem) -> int:
         places = problem.measurement.places
         return max(super().values_of_a_row(problem), 0 if places is None else places[0].numel())

@@ -14,6 +14,8 @@ from smdp.problem.problem import Problem
 class Forecast(BatchedStep):
     """Gives each member its path over so many frames, under its own parameters and noise."""
 
+    label = "forecasting"
+
     def __init__(self, frames: int) -> None:
         self.frames = frames
 

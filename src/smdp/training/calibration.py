@@ -8,7 +8,7 @@ import torch
 
 from smdp.data.splits import Splits
 from smdp.evaluation.prior import fitted_prior
-from smdp.inference.corrections.base import Correction
+from smdp.inference.corrections.base import Correction, Heuristic
 from smdp.inference.corrections.trial import Choice, choose_correction
 from smdp.inference.data import Calibration, Cases
 from smdp.inference.part import Arguments
@@ -37,6 +37,7 @@ def calibrate(
     """
     if not model.estimator.inverts:
         return
+    model.corrects_by_default = False  # What an earlier calibration chose was for other weights.
     data = ModelData(model, splits, validation)
     settings = replace(settings, validation_cases=validation.cases)
     model.estimator.calibrate(data, settings)
@@ -66,7 +67,7 @@ def calibrate_samples(
             raise SmdpError("correct needs a solver without process noise.")
         return
     model.correction = choice.correction
-    if settings.check_cases:
+    if settings.check_cases or model.check.references:
         model.check.adopt_tests(choice.correction.sound, choice.tried)
     if model.operator.sigma_bounds.any() or correct:
         _report(choice, data)
@@ -105,7 +106,10 @@ def _chosen_correction(
         return Choice(correct, True, "you chose it")
     if correct is False:
         settings = replace(settings, correct_cases=0)
-    choice = choose_correction(data.model.sampler, data, settings)
+    model = data.model
+    kept = model.correction if model.corrects_by_default else None
+    tuned = kept if isinstance(kept, Heuristic) else None
+    choice = choose_correction(model.sampler, data, settings, tuned)
     return choice._replace(on=True) if correct else choice
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from torch import Generator
 
 from smdp.inference.base import Step
+from smdp.inference.data import Data
 from smdp.inference.noise_level import NoiseLevel
 from smdp.inference.part import Arguments, spec_of
 from smdp.inference.samplers.base import Sampler
@@ -64,6 +65,10 @@ class Heuristic(Correction):
 
     def __post_init__(self) -> None:
         require_number("inflation", self.inflation)
+
+    def fitted(self, data: Data) -> "Heuristic":
+        """With the settings that it takes from the training data."""
+        return self
 
     def refusal(self, problem: Problem) -> str | None:
         if not problem.likelihood.gaussian:

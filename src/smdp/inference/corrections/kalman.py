@@ -1,7 +1,7 @@
 """A heuristic that fits the net's samples without gradients, by ensemble Kalman updates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -10,15 +10,20 @@ from smdp.inference.anamorphosis import Anamorphosis
 from smdp.inference.base import residuals
 from smdp.inference.corrections.base import Heuristic
 from smdp.inference.corrections.importance import resampled
+from smdp.inference.data import Data
 from smdp.inference.estimators.variational import LEAST_NOISE
 from smdp.inference.noise_level import draw_level
 from smdp.method.samplers import white_noise
+from smdp.nets.scaled import per_channel
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA
 from smdp.support.console import progress_bar
 
 _VALUES_AT_A_TIME = 2**22
+_CASES_FOR_LIMITS = 4000
+_PEAK_QUANTILE = 0.998  # The very highest of some thousand peaks would be a matter of chance.
+_FEWEST_WITHIN = 0.1  # of the members
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,9 @@ class KalmanCorrection(Heuristic):
         neighbours: None takes all members, and does not resample. That is ES-MDA.
         parameter_weight: in the distance between two members, where a channel has 1.
         effective_share: of the members, that a round's weights must leave.
+        limits: the least and the greatest value of each channel in the prior. With them, a member that peaks
+            higher is replaced too, and the inflation widens no cell beyond the net's own
+            spread there. Otherwise it would grow freely wherever the readings say nothing.
     """
 
     name = "kalman"
@@ -45,6 +53,14 @@ class KalmanCorrection(Heuristic):
     neighbours: int | None = 40
     parameter_weight: float = 0.3
     effective_share: float = 0.5
+    limits: list[list[float]] | None = None
+
+    def fitted(self, data: Data) -> "KalmanCorrection":
+        batches = data.trajectories("train", _CASES_FOR_LIMITS, [0])
+        x = data.space.completed(torch.cat([states[:, 0] for states, _ in batches]), gaps=True)
+        lowest, peaks = x.cpu().reshape(*x.shape[:2], -1).aminmax(dim=2)
+        highest = peaks.quantile(_PEAK_QUANTILE, dim=0, interpolation="higher")
+        return replace(self, limits=[lowest.amin(0).tolist(), highest.tolist()])
 
     def runs(self, problem: Problem, members: int) -> float:
         return max(self.members, members) * self.rounds
@@ -81,17 +97,26 @@ def updated(
         states = rows.given(values).dynamics.constrained(scale.inverse(v[:, :cells].view_as(x)))
         return Ensemble(states[:, None], {name: value[:, None] for name, value in values.items()})
 
+    def about_neighbours(v: Tensor) -> tuple[Tensor, Tensor]:
+        """Each member's local mean, and the spread (numbers,) about those."""
+        centres = _averaging(_nearest(v * metric, neighbours), members).to(v) @ v
+        return centres, (v - centres).square().mean(0).sqrt()
+
+    widest = None if settings.limits is None else about_neighbours(v)[1]
     for done in range(rounds):
         if done and inflation != 1:
-            centres = _averaging(_nearest(v * metric, neighbours), members).to(v) @ v
-            v = torch.lerp(centres, v, inflation ** (1 / (rounds - 1)))
+            centres, spread = about_neighbours(v)
+            factor = torch.full_like(spread, inflation ** (1 / (rounds - 1)))
+            if widest is not None:
+                factor = factor.minimum((widest / spread).nan_to_num(1).clamp(min=1))
+            v = torch.lerp(centres, v, factor)
         v[:, :cells] = scale.bounded(v[:, :cells].view_as(x)).flatten(1)
-        residual = residuals(problem, decoded(v)).residuals[:, 0]  # type: ignore[index]
+        found = residuals(problem, decoded(v))
+        residual = found.residuals[:, 0]  # type: ignore[index]
         good = residual.flatten(1).isfinite().all(1) & v.isfinite().all(1)
         if not good.any():
             return ensemble
-        others = torch.multinomial(good.to(v.dtype), members, replacement=True, generator=rng)
-        kept = torch.arange(members, device=x.device).where(good, others)
+        kept = _replacements(_within(settings.limits, found, good), rng)
         v, residual = v[kept], residual[kept]
         if SIGMA in parameters:
             # With a level of its own, every member would seem to fit. The best ones set it for all.
@@ -108,7 +133,28 @@ def updated(
     scores = v[:, cells:]
     excess = (scores - scores.mean(0)).square().mean(0).sqrt().clamp(min=1)
     v[:, cells:] = scores if inflation == 1 else torch.lerp(scores.mean(0), scores, 1 / excess)
-    return decoded(v)
+    if settings.limits is None:
+        return decoded(v)
+    found = decoded(
+        v[_replacements(_within(settings.limits, decoded(v), v.isfinite().all(1)), rng)]
+    )
+    low, high = (per_channel(x.new_tensor(limit), x) for limit in settings.limits)
+    return found.moved(found.states.clamp(low, high))
+
+
+def _within(limits: list[list[float]] | None, ensemble: Ensemble, good: Tensor) -> Tensor:
+    """Those of the good members that stay below the upper limits; or all, if too few do."""
+    if limits is None:
+        return good
+    x = ensemble.states[:, 0]
+    within = good & (x <= per_channel(x.new_tensor(limits[1]), x)).flatten(1).all(1)
+    return within.where(within.sum() > _FEWEST_WITHIN * good.sum(), good)
+
+
+def _replacements(good: Tensor, rng: Generator) -> Tensor:
+    """Each member's own index, or for one that is not good, that of a random good one."""
+    others = torch.multinomial(good.float(), len(good), replacement=True, generator=rng)
+    return torch.arange(len(good), device=good.device).where(good, others)
 
 
 def _tempered(log_likelihood: Tensor, effective_share: float) -> Tensor:

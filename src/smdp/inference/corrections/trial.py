@@ -54,13 +54,16 @@ def sound_correction(problem: Problem) -> Correction | None:
     return next((c for c in (*few, RML(), ESMDA(), SMC()) if not c.refusal(problem)), None)
 
 
-def choose_correction(sampler: Sampler, data: Data, settings: Calibration) -> Choice:
+def choose_correction(
+    sampler: Sampler, data: Data, settings: Calibration, tuned: Heuristic | None = None
+) -> Choice:
     """The sound correction, unless another beats it by two paired standard errors.
 
     Where the prior fits the training data badly, the burden of proof is the other way round.
+    `tuned` is a heuristic that an earlier trial has found good, at its inflation.
     """
     singles = _noisy_cases(data.cases("validation", settings.correct_cases or 1))
-    heuristic = usual_heuristic(data.physics)
+    heuristic = (tuned or usual_heuristic(data.physics)).fitted(data)
     if not singles:
         return Choice(heuristic, False, "the readings have no noise")
     problem = singles[0].problem
@@ -74,7 +77,8 @@ def choose_correction(sampler: Sampler, data: Data, settings: Calibration) -> Ch
 
     members = members_to_score(sampler.layout)
     costs = {c: c.runs(problem, members) for c in (heuristic, sound) if c is not None}
-    costs[heuristic] *= 2  # It is tried with and without inflation.
+    if tuned is None:
+        costs[heuristic] *= 2  # It is tried with and without inflation.
     left = settings.runs - data.budget.spent
     if left < _FEWEST_CASES * sum(costs.values()):  # There can be no race.
         costs = {} if favoured.sound else {heuristic: costs[heuristic]}
@@ -88,7 +92,9 @@ def choose_correction(sampler: Sampler, data: Data, settings: Calibration) -> Ch
     )
     data.budget.most = settings.runs
     try:
-        return _Trial(sampler, singles[:count]).winner(favoured, list(costs), why)
+        return _Trial(sampler, singles[:count], tunes=tuned is None).winner(
+            favoured, list(costs), why
+        )
     finally:
         data.budget.most = math.inf
 
@@ -153,7 +159,8 @@ class _Entry:
 class _Trial:
     """Scores candidates on the same cases and the same draws of the net."""
 
-    def __init__(self, sampler: Sampler, singles: Sequence[Cases]) -> None:
+    def __init__(self, sampler: Sampler, singles: Sequence[Cases], tunes: bool) -> None:
+        self.tunes = tunes
         self.sampler = sampler
         self.singles = singles
         self.arguments = Arguments(members=members_to_score(sampler.layout), corrected=True)
@@ -190,6 +197,8 @@ class _Trial:
 
     def _about_the_net(self, heuristic: Any, plain: _Entry) -> _Entry:
         """The heuristic at its better inflation, if that fits better than the net at no loss."""
+        if not self.tunes:
+            return self._run(heuristic)
         if plain.misfit <= _FITS_ALREADY:
             return plain
         found = self._run(heuristic)
