@@ -1,5 +1,6 @@
 """From a recipe's `dataset` and `solver` to trajectories."""
 
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import yaml
 from smdp.cli.cache import cached, cached_runs
 from smdp.cli.recipe import Recipe, is_learned, section
 from smdp.data.file_starts import FileStarts
-from smdp.data.readers import open_trajectories
+from smdp.data.readers import open_trajectories, read
 from smdp.data.simulation import Simulation
 from smdp.data.sources import open_splits
 from smdp.data.splits import SPLITS, Splits, generated
@@ -23,7 +24,7 @@ from smdp.support.files import warn_of_suffix
 from smdp.support.specs import FUNCTION, Spec, accepts, build
 from smdp.training.datamodule import AUTO, WindowData
 
-_FILE_KEYS = ("path", "key", "axes", "span", "simulate", "periodic")
+_FILE_KEYS = ("path", "key", "axes", "forcing", "span", "simulate", "periodic")
 
 
 def open_data(recipe: Recipe, device: Device = None) -> tuple[WindowData, Physics | None]:
@@ -33,7 +34,10 @@ def open_data(recipe: Recipe, device: Device = None) -> tuple[WindowData, Physic
     """
     dataset, solver = recipe["dataset"], recipe["solver"]
     physics = None if recipe.learned else build(solver, Physics)
-    splits = (_from_file if "path" in dataset else _generated)(dataset, solver, device)
+    if "path" in dataset:
+        splits = _from_file(dataset, solver, device, recipe.settings.get("unknown") or ())
+    else:
+        splits = _generated(dataset, solver, device)
     data = WindowData(splits, periodic=dataset.get("periodic", AUTO), **recipe["windows"])
     data.adopt_dt(physics)
     return data, physics
@@ -94,14 +98,21 @@ def _generated(dataset: dict[str, Any], solver: Spec, device: Device) -> Splits:
     )
 
 
-def _from_file(dataset: dict[str, Any], solver: Spec, device: Device) -> Splits:
+def _from_file(
+    dataset: dict[str, Any], solver: Spec, device: Device, unknown: Sequence[str]
+) -> Splits:
     refuse_unknown(dataset, _FILE_KEYS, "dataset.")
     path = Path(dataset["path"])
     if dataset["simulate"] is None:
-        source = open_trajectories(path, dataset["key"], dataset["axes"])
+        source = read(path, dataset["key"], dataset["axes"], dataset.get("forcing"))
+    elif dataset.get("forcing"):
+        raise SmdpError(
+            "dataset.simulate takes no dataset.forcing. Make the trajectories with "
+            "smdp.simulate(..., forcing=, path=), and train on that file."
+        )
     else:
         source = open_trajectories(_simulated(path, dataset, solver, device))
-    return open_splits(source, None, None, dataset["span"], str(path))
+    return open_splits(source, None, None, dataset["span"], str(path), unknown)
 
 
 def _simulated(path: Path, dataset: dict[str, Any], solver: Spec, device: Device) -> Path:

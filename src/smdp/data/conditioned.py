@@ -16,6 +16,7 @@ class Conditioned(Trajectories):
         self.source, self.land, self.contexts = source, land, None
         for name in ("shape", "lengths", "channel_names", "context_names", "labels", "parameters"):
             setattr(self, name, getattr(source, name))
+        self.forcings = dict(source.forcings)
         if context is not None:
             if source.context(0) is not None:
                 raise SmdpError("The data has a context of its own. Leave context= out.")
@@ -27,6 +28,9 @@ class Conditioned(Trajectories):
 
     def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
         return self.source.read(case, frames)
+
+    def forcing(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        return self.source.forcing(case, frames)
 
     def context(self, case: int) -> np.ndarray:
         given = self.source.context(case) if self.contexts is None else self.contexts[case]

@@ -22,6 +22,7 @@ def digests(inputs: SimulationInputs) -> dict[str, str]:
         "frames": inputs.frames,
         "parameters": {name: x.astype(np.float64) for name, x in inputs.parameters.items()},
         "context": inputs.context,
+        "forcing": {name: x.astype(np.float64) for name, x in inputs.forcing.items()},
         "coords": inputs.coords,
         "periodic": inputs.periodic,
         "seed": inputs.seed,
@@ -29,6 +30,11 @@ def digests(inputs: SimulationInputs) -> dict[str, str]:
         "diffusion": float(inputs.physics.diffusion),
     }
     return {name: _digest(value) for name, value in arguments.items()}
+
+
+def without_forcing() -> dict[str, str]:
+    """The digest that the files of the releases before forcing lack."""
+    return {"forcing": _digest({})}
 
 
 def _digest(value: Any) -> str:

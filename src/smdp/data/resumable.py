@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from smdp.data.digests import digests
+from smdp.data.digests import digests, without_forcing
 from smdp.data.run_files import is_zarr, open_runs, write_runs
 from smdp.data.runner import CASES_COMPARED
 from smdp.data.simulation_inputs import SimulationInputs
@@ -206,6 +206,7 @@ class RunStore:
         """Refuse the runs of other inputs, and keep to the process noise of these."""
         if record.get("version", 1) > FORMAT_VERSION:
             raise SmdpError(f"{where} has format version {record['version']}. Upgrade smdp.")
+        record = without_forcing() | record
         changed = [name for name, x in self._digests.items() if record.get(name, x) != x]
         if changed:
             names = [f"the physics' {n}" if n in ("dt", "diffusion") else n for n in changed]

@@ -4,13 +4,14 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.method.forcing import Forcing
 from smdp.method.physics import Physics, checked_step
 from smdp.problem.agreement import Verdict, norms, precision, states_differ
 from smdp.problem.simulator import Failures, Simulator
@@ -35,7 +36,8 @@ class Block:
     Attributes:
         first: the number of the first case.
         starts, context: (cases, channels, *grid).
-        parameters: (cases,) by name.
+        parameters: (cases,) or (cases, *grid) by name.
+        forcing: as the `series` of a `Forcing`.
     """
 
     first: int
@@ -43,6 +45,7 @@ class Block:
     context: Tensor | None
     parameters: dict[str, np.ndarray]
     rng: np.random.Generator
+    forcing: dict[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,8 @@ class Runner:
         if whole(alone).all() and states_differ(alone, again):
             warn(
                 "Two runs from the same input differ, so the step is random or keeps state between "
-                "calls. State, such as a clock, makes the data wrong: move it into a channel. "
+                "calls. State makes the data wrong: move it into a channel, and for a clock read "
+                "self.case_time, or take an argument t. "
                 "Random numbers are fine, but under jobs= or timeout= smdp cannot reseed a "
                 "generator that is made with a fixed seed during a run, or lives in compiled code."
             )
@@ -192,7 +196,7 @@ class Runner:
             states = self._stepped(physics, x, block, rows, False)
         else:
             counts = range(0, self.frames * self.substeps + 1, self.every * self.substeps)
-            states = physics.rollout(x, physics.dt / self.substeps, counts)
+            states = physics.forced_rollout(x, self._forcing(block, rows), 0, self.substeps, counts)
             states = coarse(states.flatten(0, 1), self.coarsen).unflatten(0, states.shape[:2])
         return states.cpu().numpy(), physics.take_failures().first
 
@@ -203,7 +207,10 @@ class Runner:
         dt = physics.dt / self.substeps
         rng = copy.deepcopy(block.rng)
         kept = [coarse(x, self.coarsen)]
+        forcing = self._forcing(block, rows)
+        physics = copy.copy(physics)
         for done in range(1, self.frames * self.substeps + 1):
+            forcing.apply(physics, x, 0, done - 1, self.substeps)
             if twice:
                 checked_step(physics, x, dt)
             x = checked_step(physics, x, dt)
@@ -213,6 +220,9 @@ class Runner:
             if done % (self.every * self.substeps) == 0:
                 kept.append(coarse(x, self.coarsen))
         return torch.stack(kept, dim=1)
+
+    def _forcing(self, block: Block, rows: np.ndarray) -> Forcing:
+        return Forcing(block.forcing, self.physics.dt, timed=True).take(torch.from_numpy(rows))
 
 
 def whole(states: np.ndarray) -> np.ndarray:
@@ -229,8 +239,11 @@ def _bound(physics: Physics, block: Block, rows: np.ndarray) -> Physics:
     """`physics` for these rows of the block, with their context and their parameters."""
     if block.parameters:
         physics = copy.copy(physics)
-        shape = (-1, *[1] * (block.starts.ndim - 1))
-        tensors = {name: torch.tensor(x[rows]).view(shape) for name, x in block.parameters.items()}
+        cell = [1] * (block.starts.ndim - 2)
+        tensors = {
+            name: torch.tensor(x[rows]).view(-1, 1, *(x.shape[1:] or cell))
+            for name, x in block.parameters.items()
+        }
         if not isinstance(physics, Simulator):  # That hands them on as Python's ints and floats.
             tensors = {name: values.to(block.starts) for name, values in tensors.items()}
         physics.case_parameters = tensors

@@ -31,16 +31,19 @@ def simulate(
     periodic: bool | Sequence[bool] | None = None,
     path: str | os.PathLike[str] | None = None,
     seed: int = 0,
+    *,
+    forcing: Mapping[str, Any] | None = None,
 ) -> "Dataset":
     """Run `physics` from each of `starts` (cases, channels, *grid), and return data for `smdp.fit`.
 
-    The Dataset holds `state` (case, time, channel, *grid), the parameters and the context. A run
-    that fails is dropped, with a warning that counts them and gives the first traceback. The
-    coordinate `case` has the numbers of the starts that remain.
+    The Dataset holds `state` (case, time, channel, *grid), the parameters, the forcing and the
+    context. A run that fails is dropped, with a warning that counts them and gives the first
+    traceback. The coordinate `case` has the numbers of the starts that remain.
 
     Args:
         frames: the frames of a trajectory, the start included. They are `physics.dt` apart.
-        parameters: by name, a number for each case, or one for all. Integers stay integers.
+        parameters: by name, a number for each case, or one for all. Integers stay integers. One
+            that is a field is (cases or 1, *grid).
         context: (cases, channels, *grid), or one case for all.
         coords: the name and the cells' positions of each grid axis, in the order of the axes.
             The entry "channel" names the channels.
@@ -49,6 +52,8 @@ def simulate(
             and the result reads from it. The same call, made again, runs only the cases that
             failed or were not reached, and three stored ones, to see that the physics is the same.
         seed: of the process noise, for a physics with `diffusion`.
+        forcing: by name, known inputs with a value at each frame: (cases, frames) or (cases,
+            frames, *grid). A first axis of length 1 serves all cases, and so does (frames,).
 
     Example:
         >>> import numpy as np, smdp
@@ -59,7 +64,9 @@ def simulate(
         >>> data["state"].values[:, -1, 0].round(3).tolist()
         [0.368, 0.135]
     """
-    inputs = SimulationInputs(physics, starts, frames, parameters, context, coords, periodic, seed)
+    inputs = SimulationInputs(
+        physics, starts, frames, parameters, context, coords, periodic, seed, forcing
+    )
     if path is None:
         dataset = _in_memory(inputs)
     else:

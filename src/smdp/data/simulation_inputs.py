@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from smdp.data.runner import Batch, Block, Runner
 from smdp.labels.stated import AXES, PERIODIC, ROLE
+from smdp.method.forcing import checked_series, require_no_gaps
 from smdp.method.physics import Physics, loose_tensors
 from smdp.problem.simulator import Failures, Simulator
 from smdp.support.console import progress_bar
@@ -32,7 +33,8 @@ class SimulationInputs:
 
     Attributes:
         starts: (cases, channels, *grid). An array is not copied, since it may map a large file.
-        parameters: (cases,) by name, as float64 or int64.
+        parameters: by name, (cases,) as float64 or int64, or (cases, *grid).
+        forcing: by name, (cases, frames) or (cases, frames, *grid).
         context: (cases or 1, channels, *grid).
         grid: the names of the grid's axes.
         coords: the positions along those axes, and the channels' names, where they are known.
@@ -49,6 +51,7 @@ class SimulationInputs:
         coords: Mapping[str, Any] | None,
         periodic: Any,
         seed: int,
+        forcing: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(physics, Physics):
             raise SmdpError(
@@ -70,6 +73,12 @@ class SimulationInputs:
             name: self._checked_parameter(name, values)
             for name, values in _by_name("parameters", parameters).items()
         }
+        self.forcing = {
+            name: self._checked_forcing(name, values)
+            for name, values in _by_name("forcing", forcing).items()
+        }
+        given = _by_name("parameters", parameters) | _by_name("forcing", forcing)
+        self._units = {name: _units_of(values) for name, values in given.items()}
         workers = workers_for(physics.jobs) if isinstance(physics, Simulator) else 1
         self._fewest = 1 if workers == 1 else workers * _CASES_PER_WORKER
         self.block_size = max(self._fewest, _BLOCK_BYTES // self.trajectory_bytes)
@@ -100,7 +109,11 @@ class SimulationInputs:
             stated[PERIODIC] = json.dumps(dict(zip(self.grid, self.periodic, strict=True)))
         variables: dict[str, Any] = {"state": (list(letters), states, stated)}
         for name, values in self.parameters.items():
-            variables[name] = ("case", values[cases], {ROLE: "parameter"})
+            dims = ["case", *self.grid][: values.ndim]
+            variables[name] = (dims, values[cases], self._units[name] | {ROLE: "parameter"})
+        for name, values in self.forcing.items():
+            dims = ["case", "time", *self.grid][: values.ndim]
+            variables[name] = (dims, values[cases], self._units[name] | {ROLE: "forcing"})
         for name, field in self._context_fields().items():
             dims, values = (["case"], field[cases]) if len(field) > 1 else ([], field[0])
             variables[name] = ([*dims, *self.grid], values, {ROLE: "context"})
@@ -117,7 +130,13 @@ class SimulationInputs:
         if context is not None:
             context = context.expand(len(self), *context.shape[1:])[rows].to(x)
         parameters = {name: values[rows] for name, values in self.parameters.items()}
-        return Block(first, x, context, parameters, np.random.default_rng([self.seed, first]))
+        forcing = {}
+        for name, values in self.forcing.items():
+            cells = values.shape[2:] or [1] * len(self.grid)
+            series = torch.tensor(values[rows]).view(len(x), self.frames, *cells)
+            forcing[name] = series if isinstance(physics, Simulator) else series.to(x)
+        rng = np.random.default_rng([self.seed, first])
+        return Block(first, x, context, parameters, rng, forcing)
 
     def _context_fields(self) -> dict[str, np.ndarray]:
         """A variable for each channel. The numbers are padded, because readers sort by name."""
@@ -174,20 +193,48 @@ class SimulationInputs:
             raise SmdpError("The context holds NaN or infinity. Replace those values.")
         return self.physics.standard_context(context)
 
-    def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
-        taken = [*_OWN_NAMES, *self.grid, *self._context_fields()]
+    def _require_free(self, kind: str, name: str, others: Iterable[str] = ()) -> None:
+        taken = [*_OWN_NAMES, *self.grid, *self._context_fields(), *others]
         if name in taken or not name.isidentifier():
             raise SmdpError(
-                f"A parameter cannot be called {name!r}. Choose a Python name other than "
+                f"A {kind} cannot be called {name!r}. Choose a Python name other than "
                 f"{', '.join(taken)}."
             )
-        values = as_tensor(given, f"parameter {name}").detach().cpu().double().numpy()
+
+    def _in_order(self, given: Any) -> Any:
+        """A DataArray with the axes that it names as the Dataset has them."""
+        order = ["case", "time", *self.grid]
+        if not hasattr(given, "dims") or not set(given.dims) <= set(order):
+            return given
+        given = given.transpose(*order, missing_dims="ignore")
+        return given if "case" in given.dims else given.expand_dims("case")
+
+    def _checked_forcing(self, name: str, given: Any) -> np.ndarray:
+        self._require_free("forcing", name, self.parameters)
+        grid = self.starts.shape[2:]
+        values = checked_series(name, self._in_order(given), len(self), self.frames, grid)
+        values = values[:, : self.frames].cpu()
+        require_no_gaps(name, values)
+        return np.broadcast_to(values.numpy(), (len(self), *values.shape[1:]))
+
+    def _checked_field(self, name: str, values: np.ndarray) -> np.ndarray:
+        if not (finite := np.isfinite(values).reshape(len(values), -1).all(axis=1)).all():
+            raise SmdpError(f"{name} holds NaN or infinity in case {finite.argmin()}. Replace it.")
+        return np.broadcast_to(values, (len(self), *values.shape[1:]))
+
+    def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
+        self._require_free("parameter", name)
+        grid = self.starts.shape[2:]
+        values = as_tensor(self._in_order(given), f"parameter {name}").detach().cpu().numpy()
+        if grid and values.shape in ((1, *grid), (len(self), *grid)):
+            return self._checked_field(name, values)
         if np.isfinite(values).all():
             values = _with_own_type(given)
         if values.shape not in ((), (1,), (len(self),)):
+            field = f", or a field ({len(self)} or 1, {', '.join(map(str, grid))})" if grid else ""
             raise SmdpError(
                 f"The parameter {name} has shape {values.shape}. Give one number, or one for each "
-                f"of the {len(self)} cases."
+                f"of the {len(self)} cases{field}."
             )
         values = np.broadcast_to(values, len(self)).copy()
         if not (finite := np.isfinite(values)).all():
@@ -206,6 +253,11 @@ def _with_own_type(given: Any) -> np.ndarray:
     if values.dtype.kind == "u" and (values.astype(np.int64) < 0).any():
         raise SmdpError(f"An integer parameter must be below 2**63, and one is {values.max()}.")
     return values.astype(np.int64 if values.dtype.kind in "iub" else np.float64)
+
+
+def _units_of(given: Any) -> dict[str, str]:
+    attrs = getattr(given, "attrs", {})
+    return {key: str(attrs[key]) for key in ("units", "long_name") if key in attrs}
 
 
 def _by_name(argument: str, given: Any) -> dict[str, Any]:

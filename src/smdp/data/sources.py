@@ -2,28 +2,38 @@
 
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from smdp.data.conditioned import Conditioned
 from smdp.data.outliers import Peaks
 from smdp.data.readers import check_finite, frame_spacing, read
+from smdp.data.readers.forcing import with_field_parameters
 from smdp.data.splits import Splits, divided
 from smdp.data.trajectories import Trajectories, integer_names
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import static_fields
 from smdp.labels.layout import Labels, default_labels, for_any_case
+from smdp.method.forcing import require_no_gaps
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_number, warn
 
 
 def open_splits(
-    data: Any, context: Any, dt: float | None, span: int | None, name: str = "The data"
+    data: Any,
+    context: Any,
+    dt: float | None,
+    span: int | None,
+    name: str = "The data",
+    unknown: Sequence[str] = (),
 ) -> Splits:
-    """`data` is anything that `smdp.read` takes."""
-    name, source = str(data) if isinstance(data, str | os.PathLike) else name, read(data)
+    """`data` is anything that `smdp.read` takes. An `unknown` static field is a parameter."""
+    name = str(data) if isinstance(data, str | os.PathLike) else name
+    source = with_field_parameters(read(data), unknown)
     if not source.layout.startswith("array") and source.layout:
         say(f"{os.path.basename(name)} was read as {source.layout}")  # noqa: PTH119
     say(f"Shape (cases, time, channels, *grid): {tuple(source.shape)}")
@@ -59,6 +69,11 @@ def open_splits(
     ranges = {key: [float(x.min()), float(x.max())] for key, x in source.parameters.items()}
     for key, (low, high) in ranges.items():
         say(f"Parameter {key}: {low:.4g}" + f" to {high:.4g}" * (low < high))
+    forcing = _forcing_ranges(source, land, checksum)
+    for key, (low, high) in forcing.items():
+        say(f"Forcing {key}: {low:.4g} to {high:.4g}")
+    fields = [key for key, values in source.parameters.items() if values.ndim > 1]
+    fields += [key for key, is_field in source.forcings.items() if is_field]
     if context is not None or ranges or land is not None:
         source = Conditioned(source, context, land)
     if source.context(0) is not None:
@@ -71,6 +86,8 @@ def open_splits(
         periodic=periodic,
         clouds=bool(gaps and gaps.sometimes),
         parameters=ranges,
+        forcing=forcing,
+        fields=fields,
         integers=_integers(source),
         checksum=f"{checksum.value:08x}",
         context_names=source.context_names,
@@ -86,6 +103,21 @@ class _Checksum:
 
     def add(self, values: Any) -> None:
         self.value = zlib.crc32(np.ascontiguousarray(values, "<f4").data, self.value)
+
+
+def _forcing_ranges(
+    source: Trajectories, land: np.ndarray | None, checksum: _Checksum
+) -> dict[str, list[float]]:
+    """Each one's least and greatest value. A gap is refused, except on land."""
+    extremes: dict[str, list[float]] = {name: [] for name in source.forcings}
+    sea = np.ones(source.shape[3:], bool) if land is None else ~land.all(axis=0)
+    for case in range(len(source)) if extremes else ():
+        series = source.forcing(case)[:, :, sea]
+        checksum.add(series)
+        for name, values in zip(extremes, series.swapaxes(0, 1), strict=True):
+            require_no_gaps(name, torch.tensor(values[None], dtype=torch.float32), case)
+            extremes[name] += [float(values.min()), float(values.max())]
+    return {name: [min(values), max(values)] for name, values in extremes.items()}
 
 
 def _integers(source: Trajectories) -> list[str]:

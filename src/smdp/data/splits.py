@@ -44,8 +44,9 @@ class Splits:
         land: (channels, *grid), true where a value is missing at all times.
         clouds: whether other values are missing too.
         periodic: whether each grid axis wraps around, where the data states it.
-        parameters, integers, context_names, coordinates, labels: as in a model's `Layout`.
-        checksum: of every state, context and parameter in the source. Generated data has none.
+        parameters, integers, forcing, fields, context_names, coordinates, labels: as in a model's
+            `Layout`.
+        checksum: of every state, context, parameter and forcing. Generated data has none.
     """
 
     get: Callable[[str], Trajectories]
@@ -69,6 +70,8 @@ class Splits:
     labels: dict[str, Any] | None = None
     integers: list[str] = field(default_factory=list)
     checksum: str | None = None
+    forcing: dict[str, list[float]] = field(default_factory=dict)
+    fields: list[str] = field(default_factory=list)
 
     def some(self, split: str, most: int | None) -> np.ndarray:
         """The numbers of at most `most` cases. They, and any first few of them, span the split."""
@@ -216,7 +219,7 @@ def _case_groups(source: Trajectories, kept: list[int]) -> tuple[list[list[int]]
 
 
 def _is_ordered(values: np.ndarray) -> bool:
-    if not (changes := np.count_nonzero(np.diff(values))):
+    if values.ndim > 1 or not (changes := np.count_nonzero(np.diff(values))):
         return False
     ranks = np.unique(values, return_inverse=True)[1]
     trend = abs(np.corrcoef(ranks, range(len(ranks)))[0, 1])

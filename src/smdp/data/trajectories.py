@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Trajectories(ABC):
         context_names: likewise for the context's channels.
         labels: the grid's names and coordinates, and the channels' units: see `smdp.labels`.
         periodic: whether each grid axis wraps around, where the source states it.
+        forcings: the name of each forcing, and whether it is a field.
         layout: how the source was read, for the user: its format, key and axes.
     """
 
@@ -32,11 +34,12 @@ class Trajectories(ABC):
     context_names: tuple[str, ...] | None = None
     labels: dict[str, Any] | None = None
     periodic: tuple[bool, ...] | None = None
+    forcings: Mapping[str, bool] = MappingProxyType({})
     layout: str = ""
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
-        """Numbers that differ from case to case, such as a viscosity: (cases,) by name."""
+        """What differs from case to case, such as a viscosity: (cases,) or (cases, *grid)."""
         return {}
 
     @cached_property
@@ -60,6 +63,10 @@ class Trajectories(ABC):
     def context(self, case: int) -> np.ndarray | None:
         """The context (channels, *grid) of one case, where there is one."""
         return None
+
+    def forcing(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        """The `forcings` (time, forcings, *grid) of one case. A number fills the grid."""
+        return self.read(case, frames)[:, :0]
 
     def contexts_of(self, cases: Sequence[int]) -> np.ndarray | None:
         """The contexts (cases, channels, *grid) of several cases, as float32."""
@@ -100,7 +107,10 @@ class ArrayTrajectories(Trajectories):
 
 
 class Excerpts(Trajectories):
-    """Stretches of `frames` frames of other trajectories, each given as (case, first frame)."""
+    """Stretches of `frames` frames of other trajectories, each given as (case, first frame).
+
+    The context of each ends with the forcing of its own frames.
+    """
 
     def __init__(self, source: Trajectories, origins: Sequence[tuple[int, int]], frames: int):
         self.source, self.origins = source, origins
@@ -114,4 +124,10 @@ class Excerpts(Trajectories):
         return self.source.read(source_case, slice(first + start, first + stop, step))
 
     def context(self, case: int) -> np.ndarray | None:
-        return self.source.context(self.origins[case][0])
+        source_case, first = self.origins[case]
+        static = self.source.context(source_case)
+        if not self.source.forcings:
+            return static
+        forcing = self.source.forcing(source_case, slice(first, first + self.shape[1]))
+        forcing = np.nan_to_num(forcing.reshape(-1, *self.shape[3:]))  # Only land may be NaN.
+        return np.concatenate([forcing] if static is None else [static, forcing], dtype=np.float32)

@@ -50,6 +50,11 @@ class Windows:
             raise SmdpError("windows.mirror and windows.shifts would move the land. Turn them off.")
         if self.splits.parameters and self.time_jitter:
             raise SmdpError("windows.time_jitter does not pass parameters to the solver.")
+        if (self.splits.forcing or self.splits.fields) and (self.mirror or self.symmetry):
+            raise SmdpError(
+                "windows.mirror and windows.symmetry cannot tell what becomes of the forcing, or "
+                "of a parameter that is a field. Turn them off."
+            )
 
     @property
     def source(self) -> Trajectories:

@@ -24,9 +24,10 @@ class Forecast(BatchedStep):
         if not (g := dynamics.system.diffusion):
             return Ensemble(x[None], path=dynamics.rollout(x, range(self.frames + 1))[None])
         dt, states = dynamics.layout.dt / dynamics.layout.substeps, [x]
-        for _ in range(self.frames):
-            for _ in range(dynamics.layout.substeps):
-                moved: Tensor = dynamics.physics.rollout(x, dt, [1])[:, 0]
+        substeps = dynamics.layout.substeps
+        for frame in range(self.frames):
+            for step in range(frame * substeps, (frame + 1) * substeps):
+                moved: Tensor = dynamics.for_step(x, step).rollout(x, dt, [1])[:, 0]
                 x = moved + g * math.sqrt(dt) * white_noise(x, rng)
             states.append(x)
         return Ensemble(ensemble.states, path=torch.stack(states, dim=1)[None])

@@ -10,11 +10,13 @@ Attributes ("attrs") are a dict, which may hold "units" and "long_name". The lab
     channels    for each channel, {name, variable, dims, attrs}
     context     the same for each channel of the context
     parameters  name → attrs
+    forcing     the same, where there is any
     time        {name, units, origin, step}, or None. The units of dates are "days", and their
                 origin is the first frame's day, counted from 1970. Any of these may be None.
                 Dates may also have a calendar; a zone, and "local" if they count on its clocks and
                 not in UTC; and "days", the first frames' own days if the steps are months.
     alignment   only in a result: how its input differed from the training data
+    start       only in a result with a forcing: the date of its initial state, as it was given
 
 A result's labels are its input's, or the training data's if the input had none. Its tensors are
 always in the order and the units of the training data. `on_input_grid(labels, array)` brings such

@@ -53,6 +53,7 @@ def assign_roles(
     `state_shape` (channels, *grid) tells what unnamed leading dimensions are.
     """
     numeric = [str(name) for name, v in dataset.items() if v.dtype.kind in "biufc"]
+    numeric = [name for name in numeric if name not in with_role(dataset, "forcing")]
     numeric.sort(key=str.casefold)
     ancillary = referenced(dataset, "ancillary_variables")
     quantities = [n for n in numeric if n not in ancillary and not is_flag(n, dataset[n].attrs)]
@@ -80,6 +81,8 @@ def assign_roles(
     timeless = [n for n in numeric if n not in fields and not time & set(dataset[n].dims)]
     on_grid = [n for n in timeless if grid <= long_dims(dataset[n]) <= set(letters)]
     statics = with_role(dataset, "context")
+    stated = with_role(dataset, "parameter")
+    statics += [name for name in stated if grid & set(dataset[name].dims)]  # These are fields.
     statics += [name for name in on_grid if grid and time and name not in statics]
     per_case = timeless + [str(n) for n, v in dataset.coords.items() if v.dtype.kind in "iuf"]
     parameters = [
@@ -90,7 +93,7 @@ def assign_roles(
         and name not in {*statics, *ancillary}
         and not (CASE.fullmatch(name) or holds_time(dataset[name]))
     ]
-    parameters += [name for name in with_role(dataset, "parameter") if name not in parameters]
+    parameters += [name for name in stated if name not in {*parameters, *statics}]
     return Roles(fields, statics, parameters, letters)
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 AXES = "smdp_axes"  # Of the states: each dimension's letter, as JSON.
 PERIODIC = "smdp_periodic"  # Of the states: whether each of the grid's dimensions wraps, as JSON.
-ROLE = "smdp_role"  # Of another variable: "parameter" or "context".
+ROLE = "smdp_role"  # Of another variable: "parameter", "forcing" or "context".
 ZONE = "smdp_zone"  # Of dates that had a time zone: its name.
 LOCAL = "smdp_local"  # Of such dates: 1 if they are kept as its clocks show them, and not in UTC.
 

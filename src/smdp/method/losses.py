@@ -109,7 +109,7 @@ class MultiStep(Objective):
         """The re-simulation term, for estimates x of the window's first states."""
         if not self.resimulation:
             return 0.0
-        end = step.run_physics(x, sum(batch.frames))
+        end = step.run_physics(x, sum(batch.frames), batch.times[:, 0])
         return self.resimulation * self.reduce(mse(end, batch.states[:, -1], std))
 
     def reduce(self, errors: Tensor) -> Tensor:
@@ -187,7 +187,8 @@ class ImplicitScoreMatching(Objective):
             raise SmdpError("Score matching needs a stochastic system: solver.diffusion is 0.")
         with torch.enable_grad():
             x = batch.states[:, -1].detach().requires_grad_()
-            score = score_net(step)([x], batch.times[:, -1], batch.context) / g**2
+            t = batch.times[:, -1]
+            score = score_net(step)([x], t, step.context_of(t, -step.stride)) / g**2
             trace = x.new_zeros(len(x))
             for v in self.directions(x):
                 (v_jacobian,) = torch.autograd.grad(score, x, v, create_graph=True)

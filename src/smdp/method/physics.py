@@ -10,9 +10,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from smdp.method.forcing import Forcing
 from smdp.support.errors import SmdpError
 from smdp.support.moved import OPTIONAL_METHODS
 from smdp.support.solvers import call_step
+
+
+class TimeNotSet(SmdpError):
+    """A solver has asked for the time outside of a step that has one."""
 
 
 class Physics(nn.Module):
@@ -27,7 +32,12 @@ class Physics(nn.Module):
         context: what is known of each case besides its state, such as obstacles.
             It is set on the copy that `with_context` returns.
         case_parameters: the numbers that each case comes with, such as a viscosity, by name. Each
-            has the shape (cases, 1, ...), so that it broadcasts against the states.
+            has the shape (cases, 1, ...), so that it broadcasts against the states. One
+            that is a field has (cases, 1, *grid).
+        case_forcing: the known inputs that change in time, by name and shaped alike. They are
+            those at the middle of the step.
+        case_time: (cases, 1, ...), the time at which the step begins, from 0 at the initial
+            state. A reverse step gets that of the forward step which it undoes.
         has_forward: whether `step` exists. Learned reverse physics has none.
         differentiable: whether `step` passes gradients.
         reversible: whether `reverse_step` exists. If not, training learns one.
@@ -49,6 +59,8 @@ class Physics(nn.Module):
     diffusion: float = 0.0
     context: Tensor | None = None
     case_parameters: Mapping[str, Tensor] = MappingProxyType({})
+    case_forcing: Mapping[str, Tensor] = MappingProxyType({})
+    case_time: Tensor
     channel_names: tuple[str, ...] | None = None
     has_forward: bool = True
     differentiable: bool = True
@@ -81,6 +93,19 @@ class Physics(nn.Module):
         states = []
         for before, after in pairwise([0, *frames]):
             x = repeated(self.step, x, dt, after - before)
+            states.append(x)
+        return torch.stack(states, dim=1)
+
+    def forced_rollout(
+        self, x: Tensor, forcing: Forcing, frame: int, substeps: int, counts: Sequence[int]
+    ) -> Tensor:
+        """`rollout` from the states x at `frame`, in which each step has its forcing and time."""
+        physics = copy.copy(self)
+        states = []
+        for before, after in pairwise([0, *counts]):
+            for step in range(before, after):
+                forcing.apply(physics, x, frame, step, substeps)
+                x = physics.rollout(x, forcing.dt / substeps, [1])[:, 0]
             states.append(x)
         return torch.stack(states, dim=1)
 
@@ -117,6 +142,11 @@ class Physics(nn.Module):
         raise SmdpError(f"{type(self).__name__} defines no symmetry(). Turn windows.symmetry off.")
 
     def __getattr__(self, name: str) -> Any:
+        if name == "case_time":  # A model finds out in this way whether its solver reads the time.
+            raise TimeNotSet(
+                f"{type(self).__name__} needs the time, which is not set here. smdp sets case_time "
+                "for step and reverse_step, if they asked for it when the model was trained."
+            )
         return (lambda *_: None) if name in OPTIONAL_METHODS else super().__getattr__(name)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -146,4 +176,5 @@ def checked_step(physics: Physics, x: Tensor, dt: float) -> Tensor:
 def loose_tensors(physics: Physics) -> dict[str, Tensor]:
     """The tensors in plain attributes. They move and are saved like buffers."""
     tensors = {name: value for name, value in vars(physics).items() if isinstance(value, Tensor)}
-    return {name: x for name, x in tensors.items() if name != "context" and name[0] != "_"}
+    bound = ("context", "case_time")
+    return {name: x for name, x in tensors.items() if name not in bound and name[0] != "_"}

@@ -1,10 +1,13 @@
 """The reverse step, equation (2), which training and every sampler share."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from smdp.method.forcing import Forcing
 from smdp.method.physics import Physics, repeated
 from smdp.nets.scaled import ScaledNet
 
@@ -31,6 +34,9 @@ class ReverseStep:
         sees_before: the net of a separate update sees x as well as y, and so what R has blurred.
         blanked: sets the values that hold nothing to recover, such as land, to a constant.
         context, hints: what the net sees besides the state.
+        forcing: if the physics has one, or reads the time. The net then also sees the forcing at
+            `stride` + 1 even times across its step.
+        start_time: that of the initial state.
     """
 
     physics: Physics
@@ -42,33 +48,63 @@ class ReverseStep:
     blanked: Callable[[Tensor], Tensor] = lambda x: x
     context: Tensor | None = None
     hints: tuple[Tensor, ...] = ()
+    forcing: Forcing | None = None
+    stride: int = 1
+    start_time: float = 0.0
 
     def __call__(
         self, x: Tensor, t: Tensor, frames: float, C: float = 1.0, kick: Tensor | None = None
     ) -> Tensor:
         """The states `frames` frames before the times t (cases,)."""
-        moved = self.carry(x, -frames)
-        return self._correct(x, moved if kick is None else moved + kick, t, frames * C)
+        moved = self.carry(x, -frames, t)
+        moved = moved if kick is None else moved + kick
+        return self._correct(x, moved, t, frames * C, self.context_of(t, -frames))
 
     def forward_in_time(self, x: Tensor, t: Tensor, frames: float) -> Tensor:
         """x ← P(x) − Δt s(x, t): the same flow run forward, for bidirectional training."""
-        return self._correct(x, self.carry(x, frames), t, -frames)
+        return self._correct(x, self.carry(x, frames, t), t, -frames, self.context_of(t, frames))
 
-    def carry(self, x: Tensor, frames: float) -> Tensor:
+    def carry(self, x: Tensor, frames: float, t: Tensor | None = None) -> Tensor:
         """The part of a step that the net corrects."""
         if self.score is None or self.update in ("joint", "separate"):
-            return self.run_physics(x, frames)
+            return self.run_physics(x, frames, t)
         return x.new_zeros(x.shape) if self.update == "direct" else x
 
-    def run_physics(self, x: Tensor, frames: float) -> Tensor:
-        """The physics alone, without noise: backward where `frames` is negative."""
-        step = self.physics.step if frames > 0 else self.physics.reverse_step
+    def run_physics(self, x: Tensor, frames: float, t: Tensor | None = None) -> Tensor:
+        """The physics alone from the times t, without noise: backward if `frames` is negative."""
+        physics = self.physics if self.forcing is None else copy.copy(self.physics)
+        step = physics.step if frames > 0 else physics.reverse_step
         count = max(1, round(abs(frames))) * self.substeps
-        return repeated(step, x, abs(frames) * self.dt / count, count)
+        dt = abs(frames) * self.dt / count
+        if self.forcing is None:
+            return repeated(step, x, dt, count)
+        assert t is not None, "A step with forcing needs its time."
+        frame = self._frame(t)
+        for done in range(count):
+            self.forcing.apply(physics, x, frame, done if frames > 0 else -1 - done, self.substeps)
+            x = repeated(step, x, dt, 1)
+        return x
 
-    def _correct(self, x: Tensor, moved: Tensor, t: Tensor, weight: float) -> Tensor:
+    def context_of(self, t: Tensor, frames: float) -> Tensor | None:
+        """What the net sees on a step over `frames` from the times t."""
+        if self.forcing is None or self.context is None:
+            return self.context
+        planes = [self.context]
+        frame = self._frame(t)
+        for point in range(self.stride + 1):
+            offset = min(frames, 0) + abs(frames) * point / self.stride
+            values = self.forcing.at(len(t), frame, offset).values()
+            planes += [value.expand(-1, -1, *self.context.shape[2:]) for value in values]
+        return torch.cat(planes, dim=1)
+
+    def _frame(self, t: Tensor) -> Tensor:
+        return ((t - self.start_time) / self.dt).round().long()
+
+    def _correct(
+        self, x: Tensor, moved: Tensor, t: Tensor, weight: float, context: Tensor | None
+    ) -> Tensor:
         if self.score is None:
             return self.blanked(moved)
         seen = [moved if self.update == "separate" else x] + [x] * self.sees_before
-        s = self.score(seen, t, self.context, self.hints)
+        s = self.score(seen, t, context, self.hints)
         return self.blanked(moved + (weight * self.dt) * s)

@@ -1,5 +1,6 @@
 """Reverse physics that is learned from trajectories, for systems without a solver."""
 
+import torch
 from torch import Tensor, nn
 
 from smdp.method.physics import Physics
@@ -14,7 +15,7 @@ class NoSolver(Physics):
 
 
 class Surrogate(Physics):
-    """x ← x + dt P̃⁻¹(x), where P̃⁻¹ is a net that does not see the time."""
+    """x ← x + dt P̃⁻¹(x), where P̃⁻¹ is a net that sees the step's forcing, but not the time."""
 
     has_forward = False
 
@@ -28,4 +29,8 @@ class Surrogate(Physics):
         raise SmdpError("Learned reverse physics has no forward solver.")
 
     def reverse_step(self, x: Tensor, dt: float) -> Tensor:
-        return x + dt * self.drift([x], x.new_zeros(len(x)), self.context)
+        context = self.context
+        if context is not None and self.case_forcing:
+            planes = [value.expand_as(x[:, :1]) for value in self.case_forcing.values()]
+            context = torch.cat([context, *planes], dim=1)
+        return x + dt * self.drift([x], x.new_zeros(len(x)), context)

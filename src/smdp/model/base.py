@@ -42,7 +42,7 @@ class ModelBase(nn.Module):
         prior: fitted to the training data. None without a solver, and in formats 1 to 4.
         replay: a few cases, by which `load` and `resume` recognise the solver and the operator.
         recipe: the config of the command that trained the model. Only commands read it.
-        mean, std, middle, half_range, blank, land: as in `StateSpace`.
+        mean, std, middle, half_range, blank, land, start: as in `StateSpace`.
         vanishes: (channels,), true for a channel that was all zeros in some training state.
     """
 
@@ -70,7 +70,7 @@ class ModelBase(nn.Module):
             physics = build(stored["physics"], Physics, trust_code=trust_code)
         self.physics = physics
         self.operator = settled_operator(stored["observation"], layout, observation, trust_code)
-        self.unknowns = Unknowns(layout.unknown, layout.integers)
+        self.unknowns = Unknowns(layout.unknown, layout.integers, layout.fields, layout.grid)
 
         parts = stored.get("parts") or released_parts(stored, physics, self.operator)
         parts = parts if isinstance(parts, Parts) else Parts.restored(parts, trust_code)
@@ -86,6 +86,8 @@ class ModelBase(nn.Module):
         self.vanishes = nn.Buffer(torch.zeros(layout.channels, dtype=torch.bool))
         self.blank = nn.Buffer(torch.zeros(layout.state_shape, dtype=torch.bool))
         self.land = nn.Buffer(torch.zeros(layout.state_shape, dtype=torch.bool))
+        if layout.known_start:
+            self.start = nn.Buffer(torch.zeros(layout.state_shape))
         for part in self.scaled_nets() if layout.context_shape else ():
             part.expect_context(layout.context_channels)
 
@@ -170,7 +172,8 @@ class ModelBase(nn.Module):
     def space(self) -> StateSpace:
         land = self.land if self.layout.land else None
         blank = self.blank if self.layout.blanks else None
-        return StateSpace(self.mean, self.std, self.middle, self.half_range, land, blank)
+        start = self.start if self.layout.known_start else None
+        return StateSpace(self.mean, self.std, self.middle, self.half_range, land, blank, start)
 
     def dynamics(self, context: Tensor | None) -> Dynamics:
         """For the batch with this context, as the nets see it."""

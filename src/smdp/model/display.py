@@ -59,6 +59,7 @@ def describe_model(model: ModelBase) -> tuple[str, Facts]:
         "measures": model.operator.in_words([about["name"] for about in labels["channels"]]),
         "context": context if layout.given_context else "",
         "parameters": listed(ranges),
+        "forcing": listed(list(layout.forcing)),
         "infers": listed(layout.unknown),
         "solver": "" if model.physics.has_forward else "none",
         "estimator": str(model.estimator),

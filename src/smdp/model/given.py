@@ -16,8 +16,11 @@ from smdp.labels.domain import Domain
 from smdp.labels.inputs import static_fields
 from smdp.labels.layout import Labels
 from smdp.labels.readings import Readings, read_readings
+from smdp.method.forcing import Forcing
 from smdp.model.base import ModelBase
+from smdp.model.given_forcing import forcing_planes, given_field, given_forcing, inputs_beside
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
+from smdp.problem.dynamics import Dynamics
 from smdp.problem.operator import SLACK, Measurement
 from smdp.problem.problem import Problem
 from smdp.problem.solver_runs import SolverRuns
@@ -59,10 +62,15 @@ def given_problem(
     parameters: Parameters,
     start: Any,
     span: int,
+    forcing: Any = None,
 ) -> tuple[Problem, Labels, torch.device]:
     """The problem that a caller poses, with the labels and the device that its result takes."""
     operator, labels = model.operator, model.layout.training_labels()
     device = torch.device("cpu")
+    first = model.layout.first_forcing_frame(span)
+    reach = model.layout.span - first
+    begin = max(0, first) if len(operator.frames) > 1 else -reach - 1
+    y, parameters, forcing = inputs_beside(model.layout, y, parameters, forcing, begin)
     domain = table_domain(model) if is_table(y) else None
     if start is not None and domain is None:
         raise SmdpError("start= dates the initial state for a table of readings. Leave it out.")
@@ -93,10 +101,54 @@ def given_problem(
     parameters = parameters and by_case(parameters, labels)
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
     measurement = _checked(model, measurement, names).map(torch.clone)
-    context = checked_context(model, context, parameters, measurement.values)
+    if start is None and domain is not None and domain.start_date is not None:
+        start = np.datetime64(round(86400 * domain.start_date), "s")
+    x = measurement.values
+    whole = None
+    if forcing is not None or not _is_whole(model, context, parameters) or first < 0:
+        whole = given_forcing(model, forcing, x, reach, labels, start, first)
+    context = checked_context(model, context, parameters, x, forcing=whole, labels=labels)
     problem = model.posed(measurement, None if context is None else context.clone())
+    dynamics = replace(problem.dynamics, whole_forcing=whole, frame=model.layout.span - span)
     runs = SolverRuns.none_yet(len(problem), model.device)
-    return replace(problem, span=span, runs=runs, names=names), labels, device
+    problem = replace(problem, dynamics=dynamics, span=span, runs=runs, names=names)
+    if whole is not None and start is not None:  # A forecast's forcing is cut at the same dates.
+        labels = labels | {"start": start}
+    return problem, _with_inputs(labels, model.layout.training_labels()), device
+
+
+def given_dynamics(
+    model: ModelBase,
+    x: Tensor,
+    context: Any,
+    parameters: Parameters,
+    forcing: Any,
+    frames: int,
+    labels: Labels,
+) -> Dynamics:
+    """For running the states x forward by so many frames."""
+    whole = None
+    if forcing is not None or not _is_whole(model, context, parameters):
+        whole = given_forcing(model, forcing, x, frames, labels)
+    context = checked_context(model, context, parameters, x, False, whole, labels)
+    return replace(model.dynamics(context), whole_forcing=whole)
+
+
+def _is_whole(model: ModelBase, context: Any, parameters: Parameters) -> bool:
+    """Whether it is a context as a data set holds it: with parameters, land and forcing."""
+    layout = model.layout
+    if context is None or parameters is not None or layout.given_context == layout.context_channels:
+        return False
+    return list(np.shape(context)[1:]) == layout.context_shape
+
+
+def _with_inputs(labels: Labels, trained: Labels) -> Labels:
+    """With the training data's units for the forcing and the fields, as a result holds them."""
+    fields = {
+        name: x for name, x in trained["parameters"].items() if name not in labels["parameters"]
+    }
+    forcing = {"forcing": trained["forcing"]} if "forcing" in trained else {}
+    return labels | forcing | {"parameters": labels["parameters"] | fields}
 
 
 def by_case(parameters: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
@@ -169,6 +221,8 @@ def checked_context(
     parameters: Mapping[str, Any] | None,
     x: Tensor,
     inverting: bool = True,
+    forcing: Forcing | None = None,
+    labels: Labels | None = None,
 ) -> Tensor | None:
     """The context as the nets see it, with a row for each of x.
 
@@ -180,8 +234,13 @@ def checked_context(
         if d.context_shape is None or (not shape[0] and parameters is not None):
             raise SmdpError("This model was trained without a context. Leave it out.")
         tensor = as_tensor(context, "context").detach().to(x)
-        if parameters is None and list(tensor.shape[1:]) == d.context_shape != shape:
-            return tensor.expand(len(x), *tensor.shape[1:])  # as a data set holds it
+        if _is_whole(model, tensor, parameters):
+            tensor = tensor.expand(len(x), *tensor.shape[1:])
+            if forcing is None:
+                return tensor
+            return torch.cat(
+                [tensor[:, : d.context_over(0)], forcing_planes(forcing, d, len(x))], 1
+            )
         if tensor.ndim == 1 + len(shape) and list(tensor.shape[2:]) == grid:
             tensor = model.physics.standard_context(tensor)
         check_batch(tensor, shape, "context")
@@ -200,6 +259,9 @@ def checked_context(
         given = (parameters or {}).get(name)
         if inverting and name in d.unknown and given is not None:
             raise SmdpError(f"This model infers {name}. Leave it out of parameters=.")
+        if name in d.fields and not (inverting and name in d.unknown):
+            parts.append(given_field(model, name, given, len(x), labels).to(x)[:, None])
+            continue
         given = (low + high) / 2 if inverting and name in d.unknown else given
         values = _parameter(name, given, low, high, len(x))
         if name in d.integers and not (inverting and name in d.unknown) and (values % 1).any():
@@ -209,6 +271,7 @@ def checked_context(
             )
         parts.append(values.to(x).view(-1, 1, *[1] * len(grid)))
     parts += [model.land.any(0).to(x)[None, None]] if d.land else []
+    parts += [] if forcing is None else [forcing_planes(forcing, d, len(x))]
     return torch.cat([part.expand(len(x), -1, *grid) for part in parts], 1) if parts else None
 
 

@@ -29,7 +29,8 @@ from smdp.model.arguments import (
 )
 from smdp.model.display import as_html, as_text, describe_model
 from smdp.model.file import LOOSE, REPLAY, write_model
-from smdp.model.given import checked_context, given_problem
+from smdp.model.given import given_dynamics, given_problem
+from smdp.model.given_forcing import forecast_forcing, inputs_beside
 from smdp.model.released import ReleasedNames
 from smdp.model.result import Inversion, result_of
 from smdp.model.unpacking import Parameters, unpacked
@@ -80,6 +81,7 @@ class Model(ReleasedNames):
         sigma: Any = None,
         passes: int | None = None,
         parameters: Parameters = None,
+        forcing: Any = None,
         start: Any = None,
         correct: Correction | str | bool | None = None,
         check: bool = True,
@@ -104,6 +106,10 @@ class Model(ReleasedNames):
             sigma: the measurement's noise: a number, (channels,) or (cases, channels or 1).
             passes: each after the first runs the estimate forward, and mends its misfit.
             parameters: by name, a number or one for each case, for a model that was trained so.
+                A field is (cases or 1, *grid).
+            forcing: by name, (frames,), (cases or 1, frames) or (cases or 1, frames, *grid), from
+                the initial state on. It may be longer, and may be a Dataset or a DataFrame.
+                `steps` moves its beginning only for a model that was trained on excerpts.
             start: for a table with dates, the date of the initial state: one for all cases, or
                 one for each, in their order or by their names.
             correct: whether the samples are fitted to the measurement through the solver, or how:
@@ -128,7 +134,7 @@ class Model(ReleasedNames):
         )
         sampler = chosen_sampler(self, noise, arguments)
         problem, labels, device = given_problem(
-            self, end_state, context, sigma, parameters, start, frames
+            self, end_state, context, sigma, parameters, start, frames, forcing
         )
         correction = chosen_correction(self, problem, sampler, correct, draws and arguments.whole)
         arguments = replace(arguments, corrected=correction is not None)
@@ -173,11 +179,14 @@ class Model(ReleasedNames):
         return replace(result, solver_runs=problem.runs.by_case.round().to(device))
 
     @torch.no_grad()
-    def forecast(self, result: Inversion, frames: int, seed: int | None = None) -> Tensor:
+    def forecast(
+        self, result: Inversion, frames: int, seed: int | None = None, *, forcing: Any = None
+    ) -> Tensor:
         """Run each sample of `result`, with its own parameters, to `frames` past the end.
 
         Returns (samples, cases, span + 1 + frames, channels, *grid), from the initial state on. A
         system with process noise draws it anew, so its paths need not pass through the readings.
+        `forcing` begins where that of `invert` began, which serves if it was long enough.
         """
         self.require_forward("forecast")
         frames = require_count("frames", frames, 0, MOST_FRAMES)
@@ -195,6 +204,10 @@ class Model(ReleasedNames):
         context = None if result.context is None else result.context.to(samples)
         nothing = samples.new_zeros(samples.shape[1], 1)  # Forecast reads only its length.
         problem = self.posed(Measurement(nothing, nothing), context)
+        whole = forecast_forcing(self, result, forcing, samples[0], frames - result.span)
+        frame = self.layout.span - result.span
+        dynamics = replace(problem.dynamics, whole_forcing=whole, frame=frame)
+        problem = replace(problem, dynamics=dynamics)
         parameters = {n: x.to(samples) for n, x in result.parameters.items() if n != SIGMA}
         rng = torch.Generator(self.device).manual_seed(_seed(seed))
         paths = Forecast(frames)(problem, Ensemble(samples, parameters), rng).path
@@ -209,11 +222,12 @@ class Model(ReleasedNames):
         context: ArrayLike | Tensor | None = None,
         sigma: Any = None,
         parameters: Parameters = None,
+        forcing: Any = None,
         start: Any = None,
     ) -> Problem:
         """The inverse problem that `invert` solves for these arguments."""
         span = self.layout.span
-        return given_problem(self, measurement, context, sigma, parameters, start, span)[0]
+        return given_problem(self, measurement, context, sigma, parameters, start, span, forcing)[0]
 
     def simulate(
         self,
@@ -222,19 +236,22 @@ class Model(ReleasedNames):
         *,
         steps: int | None = None,
         parameters: Parameters = None,
+        forcing: Any = None,
     ) -> Tensor:
         """Run `start_state` (cases, channels, *grid) forward by `steps` frames, without noise.
 
         The default is the span that `invert` goes back. It is differentiable, and keeps float64.
+        The forcing and the time begin at `start_state`.
         """
         self.require_forward("simulate")
         layout, space = self.layout, self.space
         frames = layout.span if steps is None else require_count("steps", steps, 1, MOST_FRAMES)
-        given, context, parameters, _ = unpacked(self.layout, start_state, context, parameters)
+        given, parameters, forcing = inputs_beside(layout, start_state, parameters, forcing, None)
+        given, context, parameters, labels = unpacked(layout, given, context, parameters)
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, layout.state_shape, "initial state", gaps=True)
         check_batch(x := space.completed(x), layout.state_shape, "initial state")
-        dynamics = self.dynamics(checked_context(self, context, parameters, x, inverting=False))
+        dynamics = given_dynamics(self, x, context, parameters, forcing, frames, labels)
         end = dynamics.advance(x, frames)
         self._report_failed_runs()
         return space.without_land(end).to(given.device)
@@ -250,6 +267,7 @@ class Model(ReleasedNames):
         `sigma` replaces the model's noise, which may be a range from which each case draws.
         """
         layout, operator = self.layout, self.operator
+        states = inputs_beside(layout, states, None, None, None)[0]
         x = unpacked(self.layout, states, frames=layout.span + 1, needs_context=False)[0]
         along = x.ndim == len(layout.state_shape) + 2 or len(operator.frames) > 1
         check_batch(x, [layout.span + 1] * along + layout.state_shape, "array of states", gaps=True)

@@ -36,8 +36,8 @@ class Inversion:
             where it was asked for.
         times: the times (time,) of `trajectory`.
         labels: the names, units and coordinates for `to_xarray`, `summary` and `plot`.
-        parameters: the samples of each unknown parameter, (samples, cases). Those of "sigma" are
-            (samples, cases, measured channels).
+        parameters: the samples of each unknown parameter, (samples, cases), or for a field
+            (samples, cases, *grid). Those of "sigma" are (samples, cases, measured channels).
         misfit: (samples, cases), the root mean square of (y − H F(x)) / σ.
         residuals: y − H F(x) of each case's best sample, laid out like `measurement`.
         p_value: (cases,), how unusual each case is among the model's validation cases.
@@ -54,6 +54,8 @@ class Inversion:
         converged: (cases,), whether the correction has converged, if it can tell.
         log_evidence: (cases,), log p(y) under the prior, from SMC.
         solver_runs: (cases,), over the whole span, where a gradient counts as two.
+        forcing: all that was given, by name: (cases, frames) or (cases, frames, *grid).
+        forcing_times: (frames,), those of the longest forcing.
 
     Example:
         >>> import smdp, torch
@@ -85,6 +87,8 @@ class Inversion:
     converged: Tensor | None = None
     log_evidence: Tensor | None = None
     solver_runs: Tensor | None = None
+    forcing: dict[str, Tensor] = field(default_factory=dict)
+    forcing_times: Tensor | None = None
 
     def with_problem(self, problem: Problem) -> Self:
         """With what was measured. The problem itself is not kept, as a solver may not pickle."""
@@ -105,6 +109,8 @@ class Inversion:
         kept: dict[str, Any] = {
             name: x.to(self.samples.device) for name, x in tensors.items() if x is not None
         }
+        if layout.forcing:
+            kept |= _forcing_of(problem, self.samples.device)
         channels = operator.measured_channels()
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
         return replace(
@@ -132,8 +138,8 @@ class Inversion:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A result that an earlier release pickled has no parameters."""
-        vars(self).update({"parameters": {}} | state)
+        """A result that an earlier release pickled has no parameters and no forcing."""
+        vars(self).update({"parameters": {}, "forcing": {}} | state)
 
     @property
     def suspect(self) -> Tensor | None:
@@ -196,6 +202,7 @@ class Inversion:
         names = [entry.name for entry in fields(self)] + ["mean", "std", "suspect"]
         found = {name: x for name in names if (x := getattr(self, name)) is not None}
         found["parameters"] = {name: x.numpy(force=True) for name, x in self.parameters.items()}
+        found["forcing"] = {name: x.numpy(force=True) for name, x in self.forcing.items()}
         return {name: x.numpy(force=True) if torch.is_tensor(x) else x for name, x in found.items()}
 
     def _names(self) -> list[str]:
@@ -223,6 +230,7 @@ class Inversion:
         return f"{heading}, for {counted(cases, 'case')}", {
             "state": state_in_words(self.labels, shape),
             "parameters": listed(list(self.parameters)),
+            "forcing": listed(list(self.forcing)),
             "trajectory": "" if self.times is None else counted(len(self.times), "frame"),
             **self._checks(list(range(cases))),
             "see": ".samples, .mean, .std, .summary(), .plot(), .to_xarray()",
@@ -234,6 +242,20 @@ class Inversion:
     def _repr_html_(self) -> str:
         table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format)
         return as_html(*self._in_words()) + table
+
+
+def _forcing_of(problem: Problem, device: torch.device) -> dict[str, Any]:
+    """The attributes `forcing` and `forcing_times`."""
+    forcing, layout = problem.dynamics.forcing, problem.dynamics.layout
+    assert forcing is not None
+    first = layout.first_forcing_frame(problem.span)
+    series = {}
+    for name, values in forcing.series.items():
+        values = values[:, first - forcing.first :]
+        values = values if name in layout.fields else values.flatten(1)
+        series[name] = values.to(device).expand(len(problem), *values.shape[1:])
+    frames = first + torch.arange(max(x.shape[1] for x in series.values())).double()
+    return {"forcing": series, "forcing_times": layout.start_time + layout.dt * frames}
 
 
 def result_of(

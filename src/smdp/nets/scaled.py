@@ -69,8 +69,10 @@ class ScaledNet(nn.Module):
     def unscaled(self, inputs: Sequence[Tensor], t: Tensor, context: Tensor | None) -> Tensor:
         """The net's own output, for inputs and times that are already normalised."""
         if context is not None:
-            mean, std = (per_channel(v, context) for v in (self.context_mean, self.context_std))
-            inputs = [*inputs, ((context - mean) / std)[:, : self.context_channels]]
+            context = context[:, : self.context_channels]
+            mean = per_channel(self.context_mean[: context.shape[1]], context)
+            std = per_channel(self.context_std[: context.shape[1]], context)
+            inputs = [*inputs, (context - mean) / std]
         x = torch.cat(list(inputs), dim=1)
         precision: AbstractContextManager[object] = nullcontext()
         if self.low_precision:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import torch
 from torch import Tensor
 
+from smdp.method.forcing import Forcing
 from smdp.method.physics import Physics
 from smdp.problem.layout import Layout
 from smdp.problem.simulator import Simulator
@@ -22,6 +22,8 @@ class Dynamics:
     Attributes:
         context: (cases, *layout.context_shape), or None.
         project: whether an answer ends with `Physics.project`.
+        whole_forcing: a caller's, which may reach further than the span that the context holds.
+        frame: that of the states from which it runs. It is 0 unless `steps=` has moved it.
     """
 
     system: Physics
@@ -29,28 +31,57 @@ class Dynamics:
     space: StateSpace
     context: Tensor | None = None
     project: bool = False
+    whole_forcing: Forcing | None = None
+    frame: int = 0
 
     @cached_property
     def physics(self) -> Physics:
         """The system for this batch. A solver gets the user's context, and the parameters apart."""
-        context, layout = self.context, self.layout
-        if context is None or not (self.system.has_forward and (layout.parameters or layout.land)):
+        context = self.static_context
+        layout = self.layout
+        given = layout.given_context
+        if context is None or not (self.system.has_forward and given < layout.context_channels):
             return self.system.with_context(context)
-        physics, given = copy.copy(self.system), layout.given_context
-        numbers = context[(slice(None), slice(given, None), *[slice(1)] * (context.ndim - 2))]
-        parameters = dict(zip(layout.parameters, numbers.split(1, 1), strict=False))
+        physics = copy.copy(self.system)
+        parameters = {
+            name: self._shaped(name, context[:, layout.channel_of(name), None])
+            for name in layout.parameters
+        }
         if isinstance(physics, Simulator):  # A torch solver keeps floats, which pass gradients.
             parameters |= {name: parameters[name].round().long() for name in layout.integers}
         physics.case_parameters = parameters
         return physics.with_context(context[:, :given] if given else None)
 
     @property
+    def static_context(self) -> Tensor | None:
+        """The context without the forcing."""
+        if self.context is None or not self.layout.forcing:
+            return self.context
+        return self.context[:, : self.layout.context_over(0)]
+
+    @cached_property
+    def forcing(self) -> Forcing | None:
+        """None if the system neither has one nor reads the time."""
+        layout = self.layout
+        if self.whole_forcing is not None or not layout.forced:
+            return self.whole_forcing
+        series = {}
+        for index, name in enumerate(layout.forcing):
+            assert self.context is not None
+            planes = self.context.detach()[:, layout.context_over(0) + index :: len(layout.forcing)]
+            series[name] = self._shaped(name, planes)
+        return Forcing(series, layout.dt, layout.timed)
+
+    @property
     def parameters(self) -> dict[str, Tensor]:
-        """Each case's parameters (cases,), as its context holds them."""
+        """Each case's parameters, (cases,) or (cases, *grid), as its context holds them."""
         if self.context is None:
             return {}
-        numbers = self.context.reshape(*self.context.shape[:2], -1)[..., 0]
-        return {name: numbers[:, self.layout.channel_of(name)] for name in self.layout.parameters}
+        found = {}
+        for name in self.layout.parameters:
+            plane = self.context[:, self.layout.channel_of(name)]
+            found[name] = plane if name in self.layout.fields else plane[:, None].flatten(1)[:, 0]
+        return found
 
     @cached_property
     def mirrored(self) -> Self:
@@ -60,22 +91,39 @@ class Dynamics:
         return replace(self, context=self.system.mirror_context(self.context))
 
     def take(self, rows: Tensor) -> Self:
-        return self if self.context is None else replace(self, context=self.context[rows])
+        if self.context is None:
+            return self
+        whole = self.whole_forcing and self.whole_forcing.take(rows)
+        return replace(self, context=self.context[rows], whole_forcing=whole)
 
     def given(self, parameters: Mapping[str, Tensor]) -> Self:
-        """The same cases with other values (cases,) of these parameters."""
+        """The same cases with other values, (cases,) or (cases, *grid), of these parameters."""
         if not parameters or self.context is None:
             return self
-        planes = list(self.context.unbind(1))
+        context = self.context.clone()
         for name, values in parameters.items():
-            plane = planes[channel := self.layout.channel_of(name)]
-            planes[channel] = values.to(plane).view(-1, *[1] * (plane.ndim - 1)).expand_as(plane)
-        return replace(self, context=torch.stack(planes, dim=1))
+            grid = self.layout.grid if name in self.layout.fields else [1] * len(self.layout.grid)
+            context[:, self.layout.channel_of(name)] = values.to(context).reshape(-1, *grid)
+        return replace(self, context=context)
 
     def rollout(self, x: Tensor, frames: Sequence[int]) -> Tensor:
         """The states (cases, frames, channels, *grid) at these rising counts of frames after x."""
         substeps = self.layout.substeps
-        return self.physics.rollout(x, self.layout.dt / substeps, [f * substeps for f in frames])
+        counts = [frame * substeps for frame in frames]
+        if self.forcing is None:
+            return self.physics.rollout(x, self.layout.dt / substeps, counts)
+        self.forcing.require(self.frame + max(frames))
+        return self.physics.forced_rollout(x, self.forcing, self.frame, substeps, counts)
+
+    def for_step(self, x: Tensor, step: int = 0) -> Physics:
+        """The system for one step of the states x, with its forcing and its time."""
+        if self.forcing is None:
+            return self.physics
+        substeps = self.layout.substeps
+        self.forcing.require(self.frame + step // substeps + 1)
+        physics = copy.copy(self.physics)
+        self.forcing.apply(physics, x, self.frame, step, substeps)
+        return physics
 
     def advance(self, x: Tensor, frames: int) -> Tensor:
         """The states that many frames after x."""
@@ -84,4 +132,14 @@ class Dynamics:
     def constrained(self, x: Tensor) -> Tensor:
         """The nearest states that keep the system's constraints."""
         x = self.space.blanked(x)
-        return self.physics.project(x) if self.project else x
+        return self.known(self.physics.project(x) if self.project else x)
+
+    def known(self, x: Tensor) -> Tensor:
+        """The initial state that all training cases share, if they do; or else x."""
+        return x if self.space.start is None or self.frame else self.space.start.to(x).expand_as(x)
+
+    def _shaped(self, name: str, planes: Tensor) -> Tensor:
+        """Planes (cases, count, *grid) of a field; or for a number, one cell of each."""
+        if name in self.layout.fields:
+            return planes
+        return planes[(slice(None), slice(None), *[slice(1)] * (planes.ndim - 2))]

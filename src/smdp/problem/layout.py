@@ -23,12 +23,17 @@ class Layout:
         land: whether some cells are missing at all times.
         blanks: whether some values hold nothing to recover, as land or a constant channel does.
         context_shape: (channels, *grid) of the context that the nets see. It is the user's
-            context, then a channel for each parameter, then the land.
-        parameters: the training range of each number that a case comes with, by name.
+            context, then a channel for each parameter, then the land, and then for each of the
+            span + 1 frames a channel for each forcing.
+        parameters: the training range of each number or field that a case comes with, by name.
         integers: those of them that are whole numbers. A Simulator gets them as ints.
         unknown: those of them that are inferred, and "sigma" if the noise level is.
         context_names, coordinates, labels: those of the training data, with which labelled inputs
             are compared; see `smdp.labels`.
+        forcing: the training range of each known input that changes in time, by name.
+        fields: the parameters and the forcing that have a value in each cell.
+        timed: the solver reads the time.
+        known_start: all training cases have the same initial state, so only parameters are unknown.
     """
 
     state_shape: list[int]
@@ -48,6 +53,10 @@ class Layout:
     coordinates: dict[str, list[float]] | None = None
     labels: dict[str, Any] | None = None
     integers: list[str] = field(default_factory=list)
+    forcing: dict[str, list[float]] = field(default_factory=dict)
+    fields: list[str] = field(default_factory=list)
+    timed: bool = False
+    known_start: bool = False
 
     def __post_init__(self) -> None:
         require_count("span", self.span)
@@ -77,7 +86,23 @@ class Layout:
     @property
     def given_context(self) -> int:
         """The channels of the context that the user passes."""
-        return (self.context_shape or [0])[0] - len(self.parameters) - self.land
+        return self.context_over(0) - len(self.parameters) - self.land
+
+    @property
+    def forced(self) -> bool:
+        """Whether one step differs from the next, so that a run cannot be shifted in time."""
+        return bool(self.forcing) or self.timed
+
+    def first_forcing_frame(self, back: int) -> int:
+        """Where a caller's forcing begins, if the inversion goes back so many frames.
+
+        Excerpts have no initial state but the one that is asked for.
+        """
+        return self.span - back if self.timeless else 0
+
+    def context_over(self, frames: int) -> int:
+        """The channels of a context that has the forcing of so many frames."""
+        return self.context_channels - (self.span + 1 - frames) * len(self.forcing)
 
     @property
     def data_times(self) -> np.ndarray:

@@ -157,7 +157,7 @@ def _moved(dynamics: Dynamics, states: Tensor, frames: int, twice: bool = False)
     results = [states, _advanced(dynamics, states, frames, twice)]
     if dynamics.system.reversible:
         dt = dynamics.layout.dt / dynamics.layout.substeps
-        results.append(call_step(dynamics.physics.reverse_step, states, dt))
+        results.append(call_step(dynamics.for_step(states).reverse_step, states, dt))
     stacked = torch.stack([x.cpu().to(results[1].dtype) for x in results], dim=1)
     return _thinned(stacked.reshape(*stacked.shape[:3], -1))
 

@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Self
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.method.forcing import Forcing
 from smdp.method.physics import Physics
 from smdp.support.errors import SmdpError, require_count, require_number
 from smdp.support.portable import Portable
@@ -45,11 +47,14 @@ class Simulator(Physics):
         step: the function, or its name as "module.function". It gets one case's state (channels,
             *grid) as a float64 NumPy array, and returns the state `dt` later. The case's
             parameters come as keywords, and so does its `context`, if it has one. A parameter
-            whose values have an integer type comes as an int, and any other as a float.
+            whose values have an integer type comes as an int, and any other as a float; a field
+            comes as (*grid). So does each forcing, with its value at the step's middle. If it has
+            an argument `t` without a default, that gets the time at which the step begins.
         dt: the time from one frame to the next. None is the data's, or else 1.
         jobs: the workers of joblib that share the cases; -1 is all, and 1 is this process. Within
             `joblib.parallel_config(backend="dask")`, they are so many of the cluster's.
-        batched: `step` takes (cases, channels, *grid), and each parameter as (cases,).
+        batched: `step` takes (cases, channels, *grid), and parameters and forcing as (cases,) or
+            (cases, *grid). `t` stays a float.
         timeout: the seconds that a run may take: one case, or one batch, through all its frames.
             Runs then take place in a child process, so a crash too costs only the one run.
 
@@ -103,12 +108,35 @@ class Simulator(Physics):
 
         Each case is one run, which stays on one worker from its first step to its last.
         """
+        time = float(self.case_time.flatten()[0]) if self._takes_time(self.case_forcing) else None
+        return self._rollout(x, dt, frames, {}, 1, time)
+
+    def forced_rollout(
+        self, x: Tensor, forcing: Forcing, frame: int, substeps: int, counts: Sequence[int]
+    ) -> Tensor:
+        first = frame - forcing.first
+        last = first + math.ceil(max(counts) / substeps)
+        series = {name: values[:, first : last + 1] for name, values in forcing.series.items()}
+        time = frame * forcing.dt if self._takes_time(series) else None
+        return self._rollout(x, forcing.dt / substeps, counts, series, substeps, time)
+
+    def _rollout(
+        self,
+        x: Tensor,
+        dt: float,
+        frames: Sequence[int],
+        series: Mapping[str, Tensor],
+        substeps: int,
+        time: float | None,
+    ) -> Tensor:
         frames = [require_count("A count of steps", count, minimum=0) for count in frames]
         if any(before >= after for before, after in pairwise(frames)):
             raise SmdpError(f"The counts of steps must rise, and {frames} do not.")
         starts = x.detach().to("cpu", torch.promote_types(x.dtype, torch.float32)).numpy()
         later = [count for count in frames if count]
-        states = self._run(starts, float(dt), later)
+        settings = (self.batched, self.timeout, self._twice, tuple(series), substeps, time)
+        runs = Runs(Portable(self.function), float(dt), later, *settings)
+        states = self._run(starts, runs, series)
         if 0 in frames:
             states = np.concatenate([starts[:, None], states], axis=1)
         return torch.from_numpy(states).to(x)
@@ -126,15 +154,18 @@ class Simulator(Physics):
         apart._twice = twice
         return apart
 
-    def _run(self, starts: np.ndarray, dt: float, frames: list[int]) -> np.ndarray:
-        shape = (len(starts), len(frames), *starts.shape[1:])
+    def _takes_time(self, forcing: Mapping[str, Tensor]) -> bool:
+        return "t" not in {*self.case_parameters, *forcing} and _needs_t(self.function)
+
+    def _run(self, starts: np.ndarray, runs: Runs, series: Mapping[str, Tensor]) -> np.ndarray:
+        shape = (len(starts), len(runs.frames), *starts.shape[1:])
         if 0 in shape:
             return np.empty(shape, starts.dtype)
-        keywords = self._keywords(len(starts))
+        keywords = self._keywords(len(starts), series)
+        _require_signature(self.function, [*keywords] if runs.time is None else [*keywords, "t"])
         fit = np.all([_finite(values) for values in (starts, *keywords.values())], axis=0)
         if not fit.any():
             return np.full(shape, np.nan, starts.dtype)
-        runs = Runs(Portable(self.function), dt, frames, self.batched, self.timeout, self._twice)
         moved, cause, _ = runs(starts[fit], {k: v[fit] for k, v in keywords.items()}, self.jobs)
         self._failures.add(Failures(len(moved), int((~_finite(moved[:, -1])).sum()), cause))
         if fit.all():
@@ -143,12 +174,15 @@ class Simulator(Physics):
         states[fit] = moved
         return states
 
-    def _keywords(self, cases: int) -> Keywords:
-        """The parameters (cases,) and the context (cases, channels, *grid): float64, or int64."""
-        given = {name: values.reshape(-1) for name, values in self.case_parameters.items()}
+    def _keywords(self, cases: int, series: Mapping[str, Tensor]) -> Keywords:
+        """The parameters, forcing and context, with a row for each case: float64 or int64."""
+        given = {}
+        for name, values in {**self.case_parameters, **self.case_forcing}.items():
+            given[name] = values[:, 0] if math.prod(values.shape[1:]) > 1 else values.reshape(-1)
+        for name, values in series.items():
+            given[name] = values if math.prod(values.shape[2:]) > 1 else values.flatten(1)
         if self.context is not None:
             given["context"] = self.context
-        _require_signature(self.function, list(given))
         keywords = {}
         for name, values in given.items():
             if len(values) not in (1, cases):
@@ -171,6 +205,17 @@ def _positive(name: str, value: Any) -> float:
     return number
 
 
+def _needs_t(function: Callable[..., Any]) -> bool:
+    """Whether it has an argument `t` without a default, other than the state and the step."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+        taken = signature.bind_partial("state", "dt").arguments
+    except (TypeError, ValueError):
+        return False
+    t = signature.parameters.get("t")
+    return t is not None and t.default is t.empty and "t" not in taken
+
+
 def _require_signature(function: Callable[..., Any], names: list[str]) -> None:
     """A function that cannot take these keywords would fail every run, so it is refused at once."""
     try:
@@ -183,5 +228,5 @@ def _require_signature(function: Callable[..., Any], names: list[str]) -> None:
         call = ", ".join(["state", "dt", *(f"{name}=" for name in names)])
         raise SmdpError(
             f"The step function takes {signature}, and is called with ({call}): {error}. Each "
-            "parameter of the cases, and their context, must be one of its arguments."
+            "parameter and forcing of the cases, and their context, must be one of its arguments."
         ) from error

@@ -19,6 +19,7 @@ class StateSpace:
         middle, half_range: (channels,), the range of the training data.
         land: (channels, *grid), true where the data is missing at all times; or None.
         blank: the same, wherever there is nothing to recover; or None.
+        start: (channels, *grid), the initial state if all training cases share it; or None.
     """
 
     mean: Tensor
@@ -27,6 +28,7 @@ class StateSpace:
     half_range: Tensor
     land: Tensor | None = None
     blank: Tensor | None = None
+    start: Tensor | None = None
 
     @property
     def moments(self) -> tuple[Tensor, Tensor]:

@@ -53,6 +53,9 @@ class Runs:
         timeout: the seconds that one run may take.
         twice: each call is made twice, and the second counts. That changes the outcome only if
             the function is random or keeps state, even where each worker has a new copy of it.
+        series: the keywords that are forcing, (cases, time, ...). Each call gets the value at its
+            middle, and `substeps` calls lead from one value to the next.
+        time: that at which the run begins, if the function takes `t`.
     """
 
     function: Portable | Parcel
@@ -61,6 +64,9 @@ class Runs:
     batched: bool = False
     timeout: float | None = None
     twice: bool = False
+    series: Sequence[str] = ()
+    substeps: int = 1
+    time: float | None = None
 
     def __call__(self, x: np.ndarray, keywords: Keywords, jobs: int) -> Outcome:
         """The outcome for the states x (cases, channels, *grid), shared among joblib's workers."""
@@ -137,8 +143,8 @@ class Runs:
         largest, running, cause = np.finfo(x.dtype).max, np.arange(len(x)), None
         for count in range(1, self.frames[-1] + 1):
             if self.twice:
-                self._step(function, x, keywords)
-            x = self._step(function, x, keywords)
+                self._step(function, x, keywords, count - 1)
+            x = self._step(function, x, keywords, count - 1)
             if not np.abs(x).max() <= largest:  # NaN fails this comparison too.
                 finite = (np.abs(x) <= largest).reshape(len(x), -1).all(axis=1)
                 cause = cause or f"The step function returned NaN or overflowed in step {count}."
@@ -150,10 +156,20 @@ class Runs:
                 states[running, self.frames.index(count)] = x
         return states, cause
 
-    def _step(self, function: Callable[..., Any], x: np.ndarray, keywords: Keywords) -> np.ndarray:
-        """One call. The function gets copies, into which it is free to write."""
+    def _step(
+        self, function: Callable[..., Any], x: np.ndarray, keywords: Keywords, done: int
+    ) -> np.ndarray:
+        """The call after `done` others. It gets copies, into which it is free to write."""
+        frame, within = divmod(done, self.substeps)
+        share = (within + 0.5) / self.substeps
+        keywords = keywords | {
+            name: (1 - share) * keywords[name][:, frame] + share * keywords[name][:, frame + 1]
+            for name in self.series
+        }
         given = (x if self.batched else x[0]).astype(np.float64, order="C")
         own = {name: v.copy() if self.batched else _first(v) for name, v in keywords.items()}
+        if self.time is not None:
+            own["t"] = self.time + done * self.dt
         returned = function(given, self.dt, **own)
         moved = np.asarray(returned)
         if moved.shape != given.shape or moved.dtype.kind not in "fiub":

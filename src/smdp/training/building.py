@@ -10,7 +10,7 @@ from torch import nn
 from smdp.data.splits import Splits
 from smdp.inference.builder import Builder, require_maker
 from smdp.inference.stage import Stage
-from smdp.method.physics import Physics, checked_step
+from smdp.method.physics import Physics, TimeNotSet, checked_step
 from smdp.model.file import migrated, read_model
 from smdp.model.model import Model
 from smdp.model.parts import Parts
@@ -23,7 +23,7 @@ from smdp.problem.replay import record
 from smdp.support.console import say
 from smdp.support.devices import seed_generators
 from smdp.support.errors import SmdpError, require_count
-from smdp.support.solvers import frozen_copy
+from smdp.support.solvers import call_step, frozen_copy
 from smdp.support.specs import describe
 from smdp.training.choosing import choose_parts
 from smdp.training.curricula import Curricula
@@ -119,9 +119,10 @@ def _assembled(
     layout = operator.layout
     description = asdict(layout) | {key: keys.get(key, usual) for key, usual in _SETTINGS.items()}
     seen = min(layout.context_channels, description["context_channels"] or layout.context_channels)
-    if seen < layout.context_channels and (layout.parameters or layout.land):
+    if seen < layout.context_channels and layout.given_context < layout.context_channels:
         raise SmdpError(
-            "model.context_channels would hide the parameters or the land from the net."
+            "model.context_channels would hide the parameters or the land from the net, or the "
+            "forcing."
         )
     if physics is None:
         builder = Builder(operator, None, choose=sizes.net_for)
@@ -149,8 +150,8 @@ def _fitted(model: Model, splits: Splits, solves: bool) -> ModelData:
     for line in fit_ranges(model, splits):
         say(line)
     fit_unknowns(model, splits)
-    if solves and not splits.simulation:
-        _try_solver(model, splits)
+    if solves:
+        _settle_time(model, splits)
     model.operator.require_room(model.space.land)
     for net in model.scaled_nets():
         net.scale.zero_()  # It is yet to be measured, by the net's part or by its stage.
@@ -160,14 +161,32 @@ def _fitted(model: Model, splits: Splits, solves: bool) -> ModelData:
     return data
 
 
+def _settle_time(model: Model, splits: Splits) -> None:
+    """Try the solver, and note whether it asks for the time. Others are spared a clock."""
+    try:
+        _try_solver(model, splits)
+    except TimeNotSet:
+        if model.layout.timeless:
+            raise SmdpError(
+                f"{type(model.physics).__name__} reads the time, and the cases are excerpts that "
+                "begin at different times. Train on whole trajectories, or give the solver what "
+                "changes in time as a forcing."
+            ) from None
+        model.layout.timed = True
+        _try_solver(model, splits)
+
+
 def _try_solver(model: Model, splits: Splits) -> None:
     """One step on one case, so that a solver that does not fit the data fails at once."""
     starts, _, context = next(splits.end_points("train", 1, model.middle))
     physics = model.physics
     starts = model.space.completed(starts, gaps=True)
+    bound = model.dynamics(context).for_step(starts)
     with torch.enable_grad():
-        moved = checked_step(model.dynamics(context).physics, starts.requires_grad_(), physics.dt)
-    if not physics.differentiable:
+        moved = checked_step(bound, starts.requires_grad_(), physics.dt)
+    if physics.reversible:
+        call_step(bound.reverse_step, starts.detach(), physics.dt)
+    if splits.simulation or not physics.differentiable:
         return
     if not moved.requires_grad:
         raise SmdpError(

@@ -89,6 +89,8 @@ def _estimator(
     update = keys.get("update", "separate")
     if update == FLOW:
         return "regression", "model.update is flow"
+    if operator.layout.known_start:
+        return "regression", "the initial state is known"
     if operator.reads_cells and not operator.layout.unknown:
         return "reverse_steps", "cells are measured"
     if keys.get("lead") or keys.get("mirrors") or update not in ("joint", "separate"):

@@ -47,6 +47,7 @@ class WindowData(L.LightningDataModule):
         span: the frames to go back. The default is all, or a few where there is one trajectory.
         periodic: whether each grid axis wraps around. The default is stated by the data, or found.
         shifts: generators of the grid shifts that are a symmetry, such as [[1, -1]].
+        unknown: static fields of the data that are to be inferred, and so are parameters.
         augmentation: `mirror`, `symmetry`, `early_share` and `time_jitter`, as in `Windows`.
 
     Example:
@@ -68,10 +69,13 @@ class WindowData(L.LightningDataModule):
         span: int | None = None,
         periodic: str | bool | Sequence[bool] = AUTO,
         shifts: str | Sequence[Sequence[int]] = AUTO,
+        unknown: Sequence[str] = (),
         **augmentation: Any,
     ) -> None:
         super().__init__()
-        self.splits = data if isinstance(data, Splits) else open_splits(data, context, dt, span)
+        if not isinstance(data, Splits):
+            data = open_splits(data, context, dt, span, unknown=unknown)
+        self.splits = data
         self.asked = {"periodic": periodic, "shifts": shifts}
         self.augmentation = augmentation
         self._order: tuple[Any, np.ndarray] = (None, np.empty(0, dtype=int))
@@ -144,6 +148,8 @@ class WindowData(L.LightningDataModule):
     def _found(self) -> Symmetry:
         train = self.splits.get("train")
         found = detect_symmetry(train, range(len(train)), self._stated_periodic())
+        if self.splits.forcing:
+            found = replace(found, shifts=())
         if self.grid:
             say(f"Symmetry: periodic {list(found.periodic)}, shifts {list(found.shifts) or 'none'}")
             say(f"  Evidence: {found.reason}")
@@ -158,8 +164,16 @@ class WindowData(L.LightningDataModule):
         physics = model.physics
         if self.splits.simulation:
             physics = self.splits.simulation.physics.to(model.device)
+        if model.layout.forced and self.augmentation.get("time_jitter"):
+            raise SmdpError(
+                "windows.time_jitter moves the frames in time, so it takes no forcing, and no "
+                "solver that reads the time. Turn it off."
+            )
+        # The data cannot show where a forcing acts, and a known initial state stays in its place.
+        fixed = model.layout.forced or model.layout.known_start
+        shifts = [] if fixed and self.asked["shifts"] == AUTO else self.shifts
         windows = Windows(
-            self.splits, stride, physics, shifts=self.shifts, like=model.middle, **self.augmentation
+            self.splits, stride, physics, shifts=shifts, like=model.middle, **self.augmentation
         )
 
         def batches() -> Iterator[Window]:

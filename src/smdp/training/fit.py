@@ -134,7 +134,7 @@ def fit(
             begun = stored.get("arguments", {})
             steps = max_steps or begun.get("max_steps")
 
-            windows = _window_data(data, context, dt, span)
+            windows = _window_data(data, context, dt, span, unknown)
             curricula = _with_batches(default_curricula(seed, steps, compile), begun)
             like = torch.empty(0, dtype=model_type(trainer.precision), device=device)
             resumed = current(stored["description"]) if "description" in stored else None
@@ -198,9 +198,11 @@ def _with_batches(curricula: Curricula, begun: dict[str, Any]) -> Curricula:
     return replace(curricula, schedules=schedules)
 
 
-def _window_data(data: Any, context: Any, dt: float | None, span: int | None) -> WindowData:
+def _window_data(
+    data: Any, context: Any, dt: float | None, span: int | None, unknown: Sequence[str]
+) -> WindowData:
     if not isinstance(data, WindowData):
-        data = WindowData(data, context, dt, span)
+        data = WindowData(data, context, dt, span, unknown=unknown)
     elif any(given is not None for given in (context, dt, span)):
         raise SmdpError("Pass context, dt and span to the WindowData, not beside it.")
     say(f"Data: {data.splits.summary}")

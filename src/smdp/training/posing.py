@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from smdp.data.splits import Splits
 from smdp.method.physics import Physics
 from smdp.problem.grid import GridOperator
@@ -25,6 +27,7 @@ def settled_for(
         raise SmdpError(f"unknown must be a list of names, not {unknown!r}.")
     periodic = data.periodic if observation is not None or unknown else []
     layout = _layout(data.splits, physics, periodic, list(dict.fromkeys(unknown)))
+    _check_unknown_fields(data.splits, layout)
     if isinstance(observation, ObservationOperator):
         operator = observation.settle(layout)
     else:
@@ -70,7 +73,30 @@ def _layout(
         context_names=list(splits.context_names) if splits.context_names else None,
         coordinates=splits.coordinates,
         labels=splits.labels,
+        forcing=splits.forcing,
+        fields=splits.fields,
+        known_start=bool(set(unknown) & set(splits.parameters)) and _share_a_start(splits),
     )
+
+
+def _share_a_start(splits: Splits) -> bool:
+    source = splits.get("train")
+    first = source.read(0, slice(1))
+    others = (source.read(case, slice(1)) for case in range(1, len(source)))
+    return len(source) > 1 and all(np.array_equal(first, x, equal_nan=True) for x in others)
+
+
+def _check_unknown_fields(splits: Splits, layout: Layout) -> None:
+    source = splits.get("train")
+    for name in layout.unknown:
+        if name in layout.forcing:
+            raise SmdpError(f"{name} is a forcing, which is known. Only a parameter is inferred.")
+        if name in layout.fields:
+            channel = layout.channel_of(name)
+            planes = (source.contexts_of([case])[0, channel] for case in range(len(source)))  # type: ignore[index]
+            first = next(planes)
+            if all(np.array_equal(first, plane) for plane in planes):
+                raise SmdpError(f"{name} is the same in all training cases, so it has no prior.")
 
 
 def _check_unknown(operator: ObservationOperator, physics: Physics | None) -> None:

@@ -1,6 +1,5 @@
 """The constants that bring a model's inputs and outputs to unit size."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,9 +7,11 @@ from smdp.data.noise_channels import noise_channels
 from smdp.data.splits import Splits
 from smdp.model.model import Model
 from smdp.nets.scaled import ScaledNet, by_channel, per_channel
+from smdp.problem.layout import Layout
 from smdp.support.errors import SmdpError
 
 _CASES, _CONTEXTS, _CASES_FOR_QUANTILES = 64, 1024, 20_000
+_VALUES_FOR_QUANTILES = 2**22
 _STEPS = 8
 _VALUES_TO_COMPARE = 2**21
 
@@ -67,6 +68,9 @@ def fit_ranges(model: Model, splits: Splits) -> list[str]:
     model.vanishes.copy_(vanishes)
     if splits.land is not None:
         model.land.copy_(torch.from_numpy(splits.land))
+    if model.layout.known_start:
+        start = next(splits.end_points("train", 1, model.middle))[0]
+        model.start.copy_(start[0].where(~start[0].isnan(), per_channel(mean.to(start), start)))
     nets = [net for net in model.scaled_nets() if net.normalizes]
     normalize = len(nets) == len(model.scaled_nets())
     scaled: list[Model | ScaledNet] = [model] if normalize else []
@@ -74,7 +78,7 @@ def fit_ranges(model: Model, splits: Splits) -> list[str]:
         part.mean.copy_(mean)
         part.std.copy_(torch.where(blank, torch.inf, std))
     if model.layout.context_shape and nets:
-        _fit_context(nets, splits)
+        _fit_context(nets, splits, model.layout)
     if not normalize:
         return []
     model.layout.blanks = bool(found) or model.layout.land
@@ -93,18 +97,28 @@ def fit_unknowns(model: Model, splits: Splits) -> None:
     if not (names := model.unknowns.names):
         return
     source = splits.get("train")
-    corner = (slice(None), *[0] * len(model.layout.grid))
-    cases = splits.some("train", _CASES_FOR_QUANTILES).tolist()
-    numbers = np.array([source.context(case)[corner] for case in cases])  # type: ignore[index]
-    channels = [model.layout.channel_of(name) for name in names]
-    model.unknowns.fit(torch.from_numpy(numbers[:, channels]))
+    most = min(_CASES_FOR_QUANTILES, max(_CASES, _VALUES_FOR_QUANTILES // model.unknowns.size))
+    rows = []
+    for case in splits.some("train", most).tolist():
+        parameters = model.dynamics(torch.from_numpy(source.contexts_of([case]))).parameters
+        rows.append(torch.cat([parameters[name].flatten() for name in names]))
+    model.unknowns.fit(torch.stack(rows))
 
 
-def _fit_context(nets: list[ScaledNet], splits: Splits) -> None:
+def _fit_context(nets: list[ScaledNet], splits: Splits, layout: Layout) -> None:
+    """All frames of a forcing share their constants, since a net may see any in any place."""
     moments, source = _Moments(), splits.get("train")
     for case in splits.some("train", _CONTEXTS).tolist():
         moments.add(torch.from_numpy(source.contexts_of([case])))
     low, high, mean, std = moments.result()
+    if layout.forcing:
+        frames = [
+            x[layout.context_over(0) :].view(layout.span + 1, -1) for x in (low, high, mean, std)
+        ]
+        variance = frames[3].square().mean(0) + frames[2].var(0, correction=0)
+        pooled = (frames[0].amin(0), frames[1].amax(0), frames[2].mean(0), variance.sqrt())
+        for values, shared in zip(frames, pooled, strict=True):
+            values.copy_(shared)
     mask = (low == 0) & (high == 1)  # It has unit size already, and its zero means a wall.
     std = torch.where(low < high, std, mean.abs() + (mean == 0))
     for net in nets:

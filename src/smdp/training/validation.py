@@ -63,6 +63,8 @@ class Validation:
 
     def update(self, card: Scorecard, cases: Cases, **options: Any) -> None:
         """Add a batch. `options` go to `invert`."""
+        # Where the initial state is known, the end state shows how good the parameters are.
+        by_the_end = card.model.layout.known_start and card.model.physics.has_forward
 
         def invert(method: str | None, passes: int | None) -> Tensor:
             method = method or self.method
@@ -70,16 +72,15 @@ class Validation:
             # A model without a net has no answer but the corrected one.
             correct = False if card.model.sampler.informed else None
             settings = {"passes": passes, "correct": correct} | options
-            return cases.invert(
-                card.model, method, _SAMPLES if several else 1, 0, **settings
-            ).samples
+            result = cases.invert(card.model, method, _SAMPLES if several else 1, 0, **settings)
+            return card.model.forecast(result, 0, 0)[:, :, -1] if by_the_end else result.samples
 
         with warnings.catch_warnings(action="ignore"):
             if self.stage is None:
                 samples, truth = invert(None, None), cases.start
             else:
                 samples, truth = self.stage.answer(cases.posed, invert)
-        card.update(samples, truth, cases.context)
+        card.update(samples, cases.states[:, -1] if by_the_end else truth, cases.context)
 
     def read(self, card: Scorecard) -> dict[str, float]:
         values = {name: x for name, x in card.compute().items() if isinstance(x, float)}

@@ -6,7 +6,7 @@ axes are. xarray and pandas are imported when a file needs them.
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from smdp.data.readers.checks import Gaps, check_finite, frame_spacing, without_
 from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.end_states import EndStates, read_end_states
 from smdp.data.readers.folder import read_path
+from smdp.data.readers.forcing import with_field_parameters, with_forcing
 from smdp.data.readers.table import read_table
 from smdp.data.readers.xarray_file import Group
 from smdp.data.trajectories import ArrayTrajectories, Trajectories
@@ -41,17 +42,20 @@ __all__ = [
 
 
 def read(
-    source: Any, key: str | Sequence[str] | None = None, axes: str | None = None
+    source: Any,
+    key: str | Sequence[str] | None = None,
+    axes: str | None = None,
+    forcing: str | Sequence[str] | None = None,
 ) -> Trajectories:
     """The trajectories (cases, time, channels, *grid) in `source`.
 
     `source` is a file or folder, an xarray Dataset or DataArray, a DataFrame, an array or tensor in
     that order, or trajectories. `key` picks an array, or lists the channels. `axes` names the
     stored axes, as in "nxyt": n cases, t time, c channels, x, y and z grid. It sets a benchmark's
-    layout aside.
+    layout aside. `forcing` names the variables that are known inputs, and no part of the state.
 
     The result is lazy. It has `shape`, `times`, `channel_names`, `parameters` and `layout`, and
-    `read(case)` and `context(case)` give arrays. Gaps are NaN.
+    `read(case)`, `context(case)` and `forcing(case)` give arrays. Gaps are NaN.
 
     Example:
         >>> import numpy as np, smdp
@@ -61,20 +65,24 @@ def read(
     Where a file does not name its axes, they are inferred from the values: read `layout`.
     """
     keys, axes = as_keys(key), None if axes is None else str(axes)
+    if isinstance(forcing, Mapping):
+        raise SmdpError("forcing= lists the names of variables in the source, without values.")
+    forced = as_keys(forcing)
     if isinstance(source, str | os.PathLike):
-        stored = read_path(user_path(source), keys, axes, "dataset.")
+        stored = read_path(user_path(source), keys, axes, "dataset.", forcing=forced)
     elif is_xarray(source):
         name = Path(f"The {type(source).__name__}")
         group = Group(decoded(source), keys, "xarray", [])
-        stored = in_time_order(read_dataset(group, name, axes, ""))
+        stored = in_time_order(read_dataset(group, name, axes, "", forcing=forced))
     elif _is_table(source, axes):
-        stored = in_time_order(read_table(from_frame(source), keys, axes, "", alone=True))
-    elif keys or (axes and isinstance(source, Trajectories)):
-        what = "key" if keys else "axes"
+        columns = keys and (*keys, *forced)
+        stored = in_time_order(read_table(from_frame(source), columns, axes, "", alone=True))
+    elif keys or forced or (axes and isinstance(source, Trajectories)):
+        what = "key" if keys else "forcing" if forced else "axes"
         raise SmdpError(f"{what}= does not apply to a {type(source).__name__}. Leave it out.")
     else:
         return source if isinstance(source, Trajectories) else _in_memory(source, axes)
-    return without_round_off(stored)
+    return with_field_parameters(with_forcing(without_round_off(stored), forced))
 
 
 def open_trajectories(

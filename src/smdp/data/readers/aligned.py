@@ -32,6 +32,9 @@ class _Sorted(View):
             return block[wanted - wanted.min()]
         return np.concatenate([self.source.read(case, slice(i, i + 1)) for i in wanted])
 
+    def forcing(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        return self.source.forcing(case)[self.order[frames]]
+
 
 def in_time_order(source: Stored) -> Stored:
     clock = (source.labels or {}).get("time") or {}

@@ -41,6 +41,7 @@ class Stored(Trajectories):
         self.channel_names, self.context_names = other.channel_names, other.context_names
         self.parameters, self.notes = dict(other.parameters), list(other.notes)
         self.periodic = other.periodic
+        self.forcings = dict(other.forcings)
         if isinstance(other, Stored):
             self.imaginary, self.constants = other.imaginary, dict(other.constants)
 
@@ -69,8 +70,14 @@ class View(Stored):
         self.adopt(source)
         self.source, self.continued = source, source.continued
 
+    def read(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        return self.source.read(case, frames)
+
     def context(self, case: int) -> np.ndarray | None:
         return self.source.context(case)
+
+    def forcing(self, case: int, frames: slice = slice(None)) -> np.ndarray:
+        return self.source.forcing(case, frames)
 
     def name_of(self, case: int) -> str:
         return self.source.name_of(case)

@@ -11,6 +11,7 @@ from smdp.data.readers.archive import Archive, Keys, reading
 from smdp.data.readers.companions import axis_of
 from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.fields import Stored
+from smdp.data.readers.forcing import ForcingArrays
 from smdp.data.readers.formats import (
     KNOWN_FORMATS,
     is_zarr,
@@ -34,29 +35,40 @@ _PICTURES = {".png", ".tif", ".tiff", ".jpg", ".jpeg"}
 _MESHES = {".vtk", ".vti", ".vtu", ".vtr", ".vts", ".vtp", ".grib", ".grb", ".grib2", ".grb2"}
 
 
-def read_path(path: Path, keys: Keys, axes: str | None, prefix: str, depth: int = 0) -> Stored:
+def read_path(
+    path: Path, keys: Keys, axes: str | None, prefix: str, depth: int = 0, forcing: Keys = ()
+) -> Stored:
     """The trajectories in a file or a folder."""
     if path.is_dir() and not is_zarr(path):
-        return in_time_order(_read_folder(path, keys, axes, prefix, depth))
-    source = _open(path, keys, axes, prefix, alone=True)
+        return in_time_order(_read_folder(path, keys, axes, prefix, depth, forcing))
+    source = _open(path, keys, axes, prefix, alone=True, forcing=forcing)
     if isinstance(source, Archive):
         source = read_plain(source, settle(source, keys, axes))
     return in_time_order(source)
 
 
-def _open(path: Path, keys: Keys, axes: str | None, prefix: str, alone: bool) -> Stored | Archive:
+def _open(
+    path: Path, keys: Keys, axes: str | None, prefix: str, alone: bool, forcing: Keys
+) -> Stored | Archive:
     """The trajectories, if the file settles its own axes; otherwise its arrays."""
     if kind := labelled_format(path):
         with open_group(path, kind, keys, prefix) as group:
-            return read_dataset(group, path, axes, prefix, needs_time=alone)
+            return read_dataset(group, path, axes, prefix, alone, forcing)
     if (archive := open_archive(path, prefix)) is not None:
+        arrays = {name: archive[name].read() for name in forcing if alone and name in archive}
+        for name in arrays:  # They must not be taken for states, times or parameters.
+            del archive.arrays[name]
         source = (read_benchmark(archive, keys) if axes is None else None) or archive
+        if arrays:
+            if isinstance(source, Archive):
+                source = read_plain(source, settle(source, keys, axes))
+            source = ForcingArrays(source, arrays)
         archive.cache.clear()
         return source
     if path.suffix.lower() in _DATA_SUFFIXES or (text := read_text(path)) is None:
         raise unknown_format(path)
     if table := from_text(text, names_points=axes is None):
-        return read_table(table, keys, axes, prefix, alone)
+        return read_table(table, keys and (*keys, *forcing), axes, prefix, alone)
     return as_archive(path, *read_grid(text, True, lambda shape: True), prefix)
 
 
@@ -87,16 +99,20 @@ def _is_binary(file: Path) -> bool:
     return bool(labelled_format(file)) or open_archive(file, "") is not None
 
 
-def _read_folder(path: Path, keys: Keys, axes: str | None, prefix: str, depth: int) -> Stored:
+def _read_folder(
+    path: Path, keys: Keys, axes: str | None, prefix: str, depth: int, forcing: Keys
+) -> Stored:
     entries, skipped = _entries(path)
     nested = bool(entries) and entries[0].is_dir() and not is_zarr(entries[0])
     if not entries or (nested and depth):
         raise SmdpError(f"{path} holds no data files. Fill it with {KNOWN_FORMATS} files.")
     if nested:
-        parts = {entry.name: read_path(entry, keys, axes, prefix, 1) for entry in entries}
+        parts = {entry.name: read_path(entry, keys, axes, prefix, 1, forcing) for entry in entries}
         result = _combined(path, parts, "folders")
     else:
-        sources = {entry.name: _open(entry, keys, axes, prefix, False) for entry in entries}
+        sources = {
+            entry.name: _open(entry, keys, axes, prefix, False, forcing) for entry in entries
+        }
         result = _read_files(path, sources, keys, axes)
     if skipped := [file for file in skipped if file.name != "description.json"]:
         result.layout += f"; skipped {len(skipped)} other file(s), such as {skipped[0].name}"

@@ -132,9 +132,10 @@ def bound_findings(problem: Problem, ensemble: Ensemble) -> list[Finding | None]
     scores = unknowns.scores(flat, ensemble.states.flatten(0, 1))
     shares = torch.special.ndtr(scores.cpu().double()).unflatten(0, (len(ensemble), -1)).numpy()
     for name in names:
-        column = unknowns.names.index(name)
+        index = unknowns.names.index(name)
+        column = sum(unknowns.widths[:index])
         values = ensemble.parameters[name].cpu().double().numpy()
-        low, high = unknowns.quantiles[column, [0, -1]].tolist()
+        low, high = unknowns.quantiles[index, [0, -1]].tolist()
         sides = (("lower", low, shares[..., column]), ("upper", high, 1 - shares[..., column]))
         for side, bound, share in sides:
             distance = np.abs(values - bound)

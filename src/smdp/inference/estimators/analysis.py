@@ -67,8 +67,8 @@ class AnalysisNet(nn.Module, ABC):
     """e = k + net(k, Hᵀ(y − H k)), with k = m + krige(y − H m).
 
     m is the climatology, the mean of the training data. Kriging is the best linear guess from each
-    channel alone, and the net supplies the rest, such as the channels that were not measured. The
-    means of its further outputs over the grid are the normal scores of the unknown parameters.
+    channel alone, and the net supplies the rest, such as the channels that were not measured. Its
+    further outputs are the normal scores of the unknown parameters, averaged for a number.
 
     Attributes:
         mean: m, normalised, (frames, channels, *grid).
@@ -119,18 +119,18 @@ class AnalysisNet(nn.Module, ABC):
         return None
 
     def forward(self, problem: Problem) -> tuple[Analysis, Tensor]:
-        """The analysis, and the scores (cases, parameters)."""
+        """The analysis, and the parameters' scores (cases, size)."""
         net, unknowns = self.net, problem.unknowns
         analysis, misfit = self.kriged(problem)
         guess = analysis.end
         # The context of a training case holds its unknown parameters, which the net must not see.
-        middle = unknowns.values(guess.new_zeros(len(guess), len(unknowns.names)))
+        middle = unknowns.values(guess.new_zeros(len(guess), unknowns.size))
         inputs = [*net.features([guess]), misfit, *analysis.extras]
         context = problem.given(middle).dynamics.context
         output = net.unscaled(inputs, guess.new_zeros(len(guess)), context)
         change, planes = output.tensor_split([guess.shape[1]], dim=1)
         end = self.pinned(problem, guess + change * per_channel(net.scale, change))
-        scores = planes.mean(self.modes.axes) if self.modes.grid else planes
+        scores = unknowns.of_planes(planes)
         return analysis._replace(end=problem.space.blanked(end)), scores
 
     def interpolate(self, states: Tensor) -> Tensor:

@@ -123,9 +123,9 @@ class Estimator(Part):
 
     def evidence(self, problem: Problem, ensemble: Ensemble) -> Evidence:
         """For an ensemble of one that `steps` have made."""
-        x = ensemble.states[0]
+        x = problem.dynamics.known(ensemble.states[0])
         unknowns = problem.unknowns
-        scores = x.new_zeros(len(x), len(unknowns.names))
+        scores = x.new_zeros(len(x), unknowns.size)
         if all(name in ensemble.parameters for name in unknowns.names):
             estimates = {name: values[0] for name, values in ensemble.parameters.items()}
             scores = unknowns.scores(estimates, x)

@@ -42,7 +42,7 @@ class ReverseODE(BatchedStep):
     def reverse_step(self, dynamics: Dynamics, hints: Tensor | None = None) -> ReverseStep:
         physics, substeps = dynamics.physics, dynamics.layout.substeps
         if self.surrogate is not None:
-            physics, substeps = self.surrogate.with_context(dynamics.context), 1
+            physics, substeps = self.surrogate.with_context(dynamics.static_context), 1
         return ReverseStep(
             physics,
             self.score,
@@ -51,8 +51,11 @@ class ReverseODE(BatchedStep):
             self.update,
             self.sees_before,
             dynamics.space.completed if self.score is None else dynamics.space.blanked,
-            dynamics.context,
+            dynamics.static_context,
             () if hints is None else (hints,),
+            dynamics.forcing,
+            self.stride,
+            dynamics.layout.start_time,
         )
 
     def path(self, sampler: Sampler, problem: Problem, end: Tensor) -> list[Tensor]:

@@ -63,7 +63,7 @@ class Regression(Estimator):
 
     def evidence(self, problem: Problem, ensemble: Ensemble) -> Evidence:
         x = self._regressed(problem)
-        scores = x.new_zeros(len(x), len(problem.unknowns.names))
+        scores = x.new_zeros(len(x), problem.unknowns.size)
         middle = problem.given(problem.unknowns.values(scores))
         return Evidence(middle, x, scores, [x], [self.gridding(problem)])
 
@@ -89,7 +89,7 @@ class Regression(Estimator):
         if self.readings:
             anomaly = (problem.measurement.values.flatten(1) - self.centre).nan_to_num(0)
             x = x + (anomaly @ self.weights).view(x.shape)
-        return problem.space.blanked(x)
+        return problem.dynamics.known(problem.space.blanked(x))
 
 
 def _weighted_readings(operator: ObservationOperator, cases: int) -> int:

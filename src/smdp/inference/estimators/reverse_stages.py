@@ -93,8 +93,9 @@ class _WindowStage(Stage):
             states, last = cases.states, cases.states.shape[1] - 1
             analysis, _ = analysed(cases.after([Analyse(estimator.analysis)]))
             step = ode.reverse_step(cases.problem.dynamics, analysis.hints)
-            t = states.new_full((len(states),), layout.end_time)
             for later in range(1, last + 1, max(1, (last + 1) // _SCALE_STEPS)):
+                time = layout.start_time + later * estimator.stride * layout.dt
+                t = states.new_full((len(states),), time)
                 x = self.data.space.completed(states[:, later], gaps=self.data.clouds)
                 x = analysis.end if from_analysis and later == last else x
                 error = (step(x, t, estimator.stride) - states[:, later - 1]).cpu().double()
@@ -194,4 +195,5 @@ def _parameter_loss(net: Any, problem: Problem, scores: Tensor) -> Tensor | floa
     if not problem.unknowns.names:
         return 0.0
     weight = _PARAMETER_WEIGHT * (net.net.scale / net.net.std).square().mean().clamp(min=0.01)
-    return weight * (scores - problem.unknowns.scores(problem.parameters, scores)).square().mean()
+    errors = scores - problem.unknowns.scores(problem.parameters, scores)
+    return weight * problem.unknowns.means(errors.square()).mean()

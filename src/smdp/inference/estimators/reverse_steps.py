@@ -1,7 +1,7 @@
 """The paper's estimator, with what a partial measurement needs before and after it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -105,7 +105,7 @@ class ReverseSteps(Estimator):
         if net is None:
             raise SmdpError("Learned physics needs a net and a curriculum: add surrogate=fno.")
         channels = builder.layout.channels
-        inputs = channels + builder.layout.context_channels
+        inputs = channels + builder.layout.context_over(1)
         net = builder.sized(net, "surrogate", inputs, channels, time=False)
         sizes = {"channels": channels, "net": net, "dt": builder.layout.dt}
         return describe(Surrogate) | settings | sizes
@@ -126,7 +126,8 @@ class ReverseSteps(Estimator):
             self.perturbs = bool(layout.grid) and (operator.scattered or builder.clouds)
         state, channels = builder.state_channels, layout.channels
         inputs = state * (1 + self.sees_before) + hints
-        self.net, self.score = builder.net(
+        seen = min(builder.seen_context, layout.context_over(self.stride + 1))
+        self.net, self.score = replace(builder, context_channels=seen or None).net(
             self.net, "score", inputs, channels, not layout.timeless, True, self.time_unit
         )
         self.score.normalizes = self.normalize
@@ -271,6 +272,11 @@ class ReverseSteps(Estimator):
                 "4D-Var (lead, or finish.lead) needs a differentiable solver without diffusion. "
                 "Set it to 0."
             )
+        if self.lead and (self.layout.forced or self.layout.known_start):
+            raise SmdpError(
+                "4D-Var (lead, or finish.lead) spins up before the initial state, so it takes no "
+                "forcing, no solver that reads the time, and no known initial state. Set it to 0."
+            )
         if self.mirrors:
             _require_mirror(data)
         for net in (self.score, *reverse_stages.scaled_nets(self.surrogate or data.physics)):
@@ -304,7 +310,7 @@ class ReverseSteps(Estimator):
 def can_mirror(operator: ObservationOperator) -> bool:
     """Whether the end state and the context are all that has to be mirrored."""
     layout = operator.layout
-    plain = not (layout.land or layout.parameters)
+    plain = not (layout.land or layout.parameters or layout.forcing)
     return plain and operator.reads_cells and len(operator.frames) == 1
 
 
@@ -315,5 +321,5 @@ def _require_mirror(data: Data) -> None:
     if not (possible and torch.equal(physics.mirror(physics.mirror(starts)), starts)):
         raise SmdpError(
             "finish.mirror needs a solver, a mirror that undoes itself, and no land, "
-            "parameters, stations or measurements along the way. Turn it off."
+            "parameters, forcing, stations or measurements along the way. Turn it off."
         )

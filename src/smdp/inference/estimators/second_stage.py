@@ -120,7 +120,7 @@ class SecondStage(Stage):
         few = given.take(rows)
         drawn = self.sampler.draw(few, None, None if perturbation is None else perturbation[rows])
         step = self.estimator.ode().reverse_step(drawn.bound(few.problem).dynamics)
-        window = batch._replace(states=batch.states[rows])
+        window = batch._replace(states=batch.states[rows], times=batch.times[rows])
         return objective.misfit(step, drawn.states[0], window, self.data.space.std)
 
     def _outer_iterations(self) -> Any:

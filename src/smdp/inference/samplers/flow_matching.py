@@ -16,21 +16,23 @@ from smdp.problem.covariance import Covariance, correlation_root
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
+from smdp.problem.unknowns import Unknowns
 from smdp.support.errors import require_count
 
 _AT_NOISE = 0.2  # the share of training at τ = 0, where the net gives the posterior mean
 _LEAST_ERROR = 0.5  # below which the loss weighs the net's error no higher
 _WHITE_SHARE = 1e-3  # of the mean power, so that the noise reaches every mode
-_PARAMETER_SHARE = 0.25  # of the loss on a grid, for all parameters, where a channel has 1
+_PARAMETER_SHARE = 0.25  # of the loss on a grid, for all numbers, where a channel or a field has 1
 
 
 @dataclass(eq=False, repr=False)
 class FlowMatching(LearnedSampler):
     """z(τ) = τ z₁ + (1 − τ) ε leads from noise at τ = 0 to a sample z₁ at τ = 1.
 
-    z₁ is the deviation from the estimate at unit size, with a constant channel for the normal
-    score of each unknown parameter. The noise ε has the covariance of z₁, which the buffers `power`
-    and `mixing` hold. The net predicts z₁. Its samples can hold several modes.
+    z₁ is the deviation from the estimate at unit size, with a channel for the normal scores of
+    each unknown parameter, which for a number is constant. The noise ε has the covariance of z₁,
+    which the buffers `power`, `mixing` and `parameter_power` hold. The net predicts z₁. Its samples
+    can hold several modes.
 
     Args:
         steps: the calls of the net for a sample.
@@ -63,8 +65,21 @@ class FlowMatching(LearnedSampler):
         self.modes = Modes.wrapped(self.layout.grid)
         self.power = nn.Buffer(torch.ones(self.layout.channels, *self.modes.shape))
         self.mixing = nn.Buffer(torch.eye(self.layout.channels))
+        self.has_fields = bool(set(self.layout.inferred) & set(self.layout.fields))
+        if self.has_fields:
+            self.parameter_power = nn.Buffer(
+                torch.ones(len(self.layout.inferred), *self.modes.shape)
+            )
+
+    def fit_parameter_noise(self, unknowns: Unknowns, errors: Tensor) -> None:
+        if self.has_fields:
+            power = Covariance.fit(self.modes, unknowns.planes(errors)).power
+            self.parameter_power.copy_(power + _WHITE_SHARE)
 
     def fit_noise(self, errors: Tensor, perturbations: list[Tensor]) -> None:
+        if self.layout.known_start:
+            self.power.zero_()
+            return
         covariance = Covariance.fit(self.modes, errors)
         self.power.copy_(covariance.power + _WHITE_SHARE)
         self.mixing.copy_(correlation_root(covariance.whiten(errors.nan_to_num(0, 0, 0))))
@@ -72,8 +87,14 @@ class FlowMatching(LearnedSampler):
     def noise(self, given: Evidence, rng: Generator | None) -> Tensor:
         """ε."""
         covariance = Covariance(self.modes, self.power, self.mixing)
-        fields = covariance.colour(white_noise(given.x, rng))
-        return _joined(Deviation(fields, white_noise(given.scores, rng)))
+        states = covariance.colour(white_noise(given.x, rng))
+        unknowns = given.problem.unknowns
+        planes = unknowns.planes(white_noise(given.scores, rng))
+        if self.has_fields:
+            coloured = Covariance(self.modes, self.parameter_power).colour(planes)
+            kinds = enumerate(name in unknowns.fields for name in unknowns.names)
+            planes = torch.stack([(coloured if field else planes)[:, i] for i, field in kinds], 1)
+        return torch.cat([states, planes], dim=1)
 
     def denoised(self, given: Evidence, z: Tensor, tau: Tensor) -> Tensor:
         """E[z₁ | z(τ), y], for times τ (rows,). An untrained net gives the Gaussian answer."""
@@ -89,7 +110,7 @@ class FlowMatching(LearnedSampler):
         # Scaled by the Gaussian answer's error, a vector's net cannot spoil the last steps. That of
         # a field has to remove all of the noise there, wherever the field is empty.
         change = change if self.modes.grid else change * (1 - t) / variance.sqrt()
-        return _joined(self._split(gaussian + change))
+        return _joined(given, self._split(given, gaussian + change))
 
     def loss(
         self, given: Evidence, truth: Tensor, scores: Tensor, perturbations: Sequence[Tensor | None]
@@ -98,7 +119,9 @@ class FlowMatching(LearnedSampler):
             rows = torch.arange(len(truth), device=truth.device).repeat(self.draws)
             given, truth, scores = given.take(rows), truth[rows], scores[rows]
         states = self.network.relative(truth - given.x)
-        clean = _joined(Deviation(states, (scores - given.scores) / self.score_size))
+        unknowns = given.problem.unknowns
+        scores = (scores - given.scores) / unknowns.each(self.score_size)
+        clean = _joined(given, Deviation(states, scores))
         gaps = clean.isnan()
         clean = clean.nan_to_num(0)
         tau = torch.sigmoid(1.4 * torch.randn_like(truth.flatten(1)[:, 0]) - 0.6)
@@ -109,22 +132,26 @@ class FlowMatching(LearnedSampler):
         errors = ((self.denoised(given, z, tau) - clean) / gaussian_error).masked_fill(gaps, 0)
         errors = errors.square().reshape(*errors.shape[:2], -1).mean(2)
 
-        channels, parameters = self.layout.channels, scores.shape[1]
-        # On a grid, the parameters are a few numbers beside many, and their errors are noisier.
-        weight = _PARAMETER_SHARE / parameters if parameters and self.modes.grid else 1
-        shared = weight * errors[:, channels:].sum(1, keepdim=True)
-        return (channels * errors[:, :channels] + shared) / (channels + weight * parameters)
+        channels = self.layout.channels
+        numbers = len(unknowns.names) - len(unknowns.fields)
+        # On a grid, the numbers are a few beside many, and their errors are noisier.
+        weight = _PARAMETER_SHARE / numbers if numbers and self.modes.grid else 1
+        weights = [1 if name in unknowns.fields else weight for name in unknowns.names]
+        shared = sum(w * errors[:, channels + i, None] for i, w in enumerate(weights))
+        total = sum(weights) + (0 if self.layout.known_start else channels)
+        return (channels * errors[:, :channels] + shared) / total
 
     def deviation(
         self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
     ) -> Deviation:
         z, mean = self._begin(given, rng)
-        centre = self._split(mean)
-        drawn = self._split(self._integrated(given, z, mean))
+        centre = self._split(given, mean)
+        drawn = self._split(given, self._integrated(given, z, mean))
         gain = per_channel(self.gain, given.x)
+        score_gain = given.problem.unknowns.each(self.score_gain)
         return Deviation(
             centre.states + gain * (drawn.states - centre.states),
-            centre.scores + self.score_gain * (drawn.scores - centre.scores),
+            centre.scores + score_gain * (drawn.scores - centre.scores),
         )
 
     def mean(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
@@ -133,7 +160,7 @@ class FlowMatching(LearnedSampler):
         if given.problem.measurement is not problem.measurement:
             for _ in range(self.parts - 1):
                 means.append(self._begin(self.evidence(problem, ensemble, rng), rng)[1])
-        found = self.decoded(given, self._split(torch.stack(means).mean(0)))
+        found = self.decoded(given, self._split(given, torch.stack(means).mean(0)))
         parameters = {**ensemble.parameters, **found.parameters}
         return replace(ensemble.moved(found.states), parameters=parameters)
 
@@ -163,15 +190,15 @@ class FlowMatching(LearnedSampler):
             before = clean
         return z
 
-    def _split(self, z: Tensor) -> Deviation:
-        fields, planes = z.tensor_split([self.layout.channels], dim=1)
-        return Deviation(fields, planes.mean(self.modes.axes) if self.modes.grid else planes)
+    def _split(self, given: Evidence, z: Tensor) -> Deviation:
+        states, planes = z.tensor_split([self.layout.channels], dim=1)
+        states = torch.zeros_like(states) if self.layout.known_start else states
+        return Deviation(states, given.problem.unknowns.of_planes(planes))
 
 
-def _joined(d: Deviation) -> Tensor:
-    """The states, with a constant channel for each score."""
-    planes = d.scores.view(*d.scores.shape, *[1] * (d.states.ndim - 2))
-    return torch.cat([d.states, planes.expand(-1, -1, *d.states.shape[2:])], dim=1)
+def _joined(given: Evidence, d: Deviation) -> Tensor:
+    """The states, with a channel for each parameter."""
+    return torch.cat([d.states, given.problem.unknowns.planes(d.scores)], dim=1)
 
 
 @dataclass(eq=False, repr=False)

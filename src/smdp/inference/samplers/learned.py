@@ -20,6 +20,7 @@ from smdp.method.window import Window
 from smdp.nets.scaled import per_channel
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
+from smdp.problem.unknowns import Unknowns
 from smdp.support.errors import warn
 from smdp.support.specs import Spec
 
@@ -30,7 +31,7 @@ _CASES_FOR_SIZES = 256
 
 
 class Deviation(NamedTuple):
-    """Of states (cases, channels, *grid) and of the parameters' scores (cases, parameters)."""
+    """Of states (cases, channels, *grid) and of the parameters' scores (cases, size)."""
 
     states: Tensor
     scores: Tensor
@@ -126,7 +127,8 @@ class LearnedSampler(Sampler):
     def decoded(self, given: Evidence, d: Deviation, inflation: float = 1.0) -> Ensemble:
         """The ensemble of one that has these deviations."""
         problem = given.problem
-        values = problem.unknowns.values(given.scores + inflation * d.scores * self.score_size)
+        size = problem.unknowns.each(self.score_size)
+        values = problem.unknowns.values(given.scores + inflation * d.scores * size)
         x = given.x + inflation * d.states * per_channel(self.network.scale, given.x)
         x = problem.given(values).dynamics.constrained(x)
         return Ensemble(x[None]).with_parameters(values)
@@ -150,11 +152,17 @@ class LearnedSampler(Sampler):
             errors.append(cases.start - given.x)
             score_errors.append(cases.scores - given.scores)
         self.network.fit_scale(torch.cat(errors))
-        self.score_size.copy_(torch.cat(score_errors).square().mean(0).sqrt().clamp(0.01, 1))
+        unknowns = batches[0].problem.unknowns
+        scores = torch.cat(score_errors)
+        self.score_size.copy_(unknowns.means(scores.square().mean(0)).sqrt().clamp(0.01, 1))
+        self.fit_parameter_noise(unknowns, scores / unknowns.each(self.score_size))
         self.fit_noise(self.network.relative(torch.cat(errors)), perturbations)
 
     def fit_noise(self, errors: Tensor, perturbations: list[Tensor]) -> None:
         """Shape the net's noise like these errors, which have unit size and are NaN at gaps."""
+
+    def fit_parameter_noise(self, unknowns: Unknowns, errors: Tensor) -> None:
+        """The same for the errors (cases, size) of the parameters' scores."""
 
     def widen(self, factor: float) -> None:
         self.gain.mul_(factor)
@@ -200,7 +208,7 @@ class LearnedSampler(Sampler):
             drawn = self.draw(given, rng, perturbation)
             states.append(self.network.relative(drawn.states[0] - cases.start))
             own = problem.unknowns.scores(drawn.bound(problem).parameters, given.x)
-            scores.append(own - cases.scores)
+            scores.append(problem.unknowns.planes(own - cases.scores))
         return Deviation(torch.stack(states), torch.stack(scores))
 
 
