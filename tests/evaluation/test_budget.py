@@ -5,6 +5,8 @@ import re
 import pytest
 from running import call, cases, metrics, train
 
+import smdp
+
 RECIPE = [
     *["experiment=heat", "solver.diffusion=0", "dataset.starts.resolution=4", "dataset.frames=2"],
     *["observation=sensors", "observation.sensors=3", *cases(200, 4, 9), "evaluation.samples=2"],
@@ -32,8 +34,9 @@ def test_the_budget_sets_the_cases_and_is_announced(run, tmp_path, capsys):
     assert 3 < int(count) < 9 and int(runs) <= 1000 < int(runs) * (1 + 1 / int(count))
 
 
-def test_a_number_of_cases_is_honoured(run, tmp_path):
-    call("evaluate", f"checkpoint={run}", "output_dir=out", "methods=[sde]", "cases=7")
+@pytest.mark.parametrize("key", ["cases", "+dataset.cases.test"])
+def test_a_number_of_cases_is_honoured(run, tmp_path, key):
+    call("evaluate", f"checkpoint={run}", "output_dir=out", "methods=[sde]", f"{key}=7")
     assert counts(tmp_path / "out") == {"sde": 7}
 
 
@@ -44,3 +47,12 @@ def test_the_textbook_methods_take_settings_and_are_left_out_with_a_reason(run, 
     assert metrics(tmp_path / "out")["rml"]["sensor_misfit"] == pytest.approx(1, abs=0.5)
     with pytest.warns(UserWarning, match="rml did not converge"):
         call("evaluate", *both, "output_dir=short", "+evaluation.rml.iterations=1")
+
+
+def test_a_model_without_a_prior_gets_one_for_the_textbook_methods(run, tmp_path):
+    model = smdp.load(run)
+    model.prior = None
+    model.save("old.safetensors")
+    for name, source in (("with", run), ("without", "old.safetensors")):
+        call("evaluate", f"checkpoint={source}", f"output_dir={name}", "methods=[rml]")
+    assert metrics(tmp_path / "without") == metrics(tmp_path / "with")

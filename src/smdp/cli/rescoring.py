@@ -70,6 +70,8 @@ def rescore(
         recipe["evaluation"]["methods"] = [
             *dict.fromkeys([*stored["evaluation"]["methods"], *rivals])
         ]
+    if "test" in changes["dataset"].get("cases", ()) and "runs" not in changes["evaluation"]:
+        recipe["evaluation"]["runs"] = None  # The user has said how many cases to score.
     check_protocol(protocol := recipe.protocol(), rivals)
     if changes["solver"]:
         description = model.stored()

@@ -43,15 +43,15 @@ class JointCalibration:
             both = (_log_likelihoods(cases.problem, x, SIGMA in true) for x in (answer, truth))
             self._add("log_likelihood", *both)
         for name, values in true.items():
-            both = (x.reshape(*x.shape[:2], -1) for x in (answer.parameters[name], values))
-            samples, known = both
+            known = values.reshape(1, len(cases.start), -1)
+            samples = answer.parameters[name].reshape(len(answer), len(cases.start), -1)
             self._add(name, samples.where(~known.isnan(), torch.nan).nanmean(2), known.nanmean(2))
 
     def _add(self, name: str, samples: Tensor, truth: Tensor) -> None:
         known = ~truth[0].isnan()
         if known.any():
-            pair = (x[:, known].nan_to_num(-torch.inf).numpy(force=True) for x in (samples, truth))
-            self.ranks[name].append(uniform_ranks(*pair, rng=self.rng))
+            both = torch.cat([truth, samples])[:, known].nan_to_num(-torch.inf).numpy(force=True)
+            self.ranks[name].append(uniform_ranks(both[1:], both[0], self.rng))
 
     def compute(self) -> dict[str, float | str]:
         if not self.sampled:
