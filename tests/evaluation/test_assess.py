@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from running import call, metrics
 
 import smdp
@@ -186,6 +187,55 @@ def test_unknown_parameters_are_hidden_and_scored(decay):
     assert table.calibrated["states"].startswith("unknown")
     with pytest.raises(smdp.SmdpError, match="Give its true values"):
         smdp.assess(decay, x, y)
+
+
+class Heated(smdp.Physics):
+    def step(self, x, dt):
+        return x + dt * self.case_forcing["power"] * self.case_parameters["source"]
+
+
+def heated(state, dt, power, source):
+    return state + dt * power[:, None, None] * source[:, None]
+
+
+@pytest.mark.parametrize("gradients", [True, False], ids=["torch", "simulator"])
+def test_a_forcing_reaches_every_method_and_a_field_is_scored(gradients, tmp_path):
+    rng = np.random.default_rng(0)
+    source = rng.normal(size=(300, 5))
+    power = rng.uniform(0.5, 2, (300, 4))
+    starts = np.zeros((300, 1, 5))
+    physics = Heated(dt=1.0) if gradients else smdp.Simulator(heated, 1.0, batched=True)
+    data = smdp.simulate(physics, starts, 3, {"source": source}, forcing={"power": power})
+    correct = smdp.RML() if gradients else smdp.ESMDA(members=50, rounds=1)
+    settings = {"unknown": ["source"], "max_steps": 0, "correct": correct, "output_dir": "run"}
+    model = smdp.fit(data, physics, observation=smdp.Observation(sigma=0.1), **settings)
+    assert metrics(tmp_path / "run")["sde"]["source.mse"] < 0.02
+
+    def solve(problem, samples, rng):
+        zeros = torch.zeros(len(problem), 1, 5)
+        unit = problem.given({"source": torch.ones(len(problem), 5)})
+        gain = unit.rollout(zeros)[:, 0, 0]
+        for _ in range(2):
+            unit.dynamics.advance(zeros, 3)  # beyond the span, as far as the forcing reaches
+        noise = 0.1 * torch.randn(samples, *gain.shape, generator=rng)
+        found = (problem.measurement.values[:, 0, 0] + noise) / gain
+        return smdp.Ensemble(zeros.expand(samples, -1, -1, -1), {"source": found})
+
+    given = {"parameters": {"source": source[:20]}, "forcing": {"power": power[:20]}}
+    y = model.observe(model.simulate(starts[:20], **given), seed=0)
+    table = smdp.assess(model, starts[:20], y, {"mine": solve, "ours": "sde"}, **given)
+    assert table["source.crps"].max() < 0.04
+    assert table.sensor_misfit.tolist() == pytest.approx([1, 1], abs=0.15)
+    assert table.calibrated.tolist() == [True, True]
+    assert table.solver_runs["mine"] == 1 + 2 * 3 / 2
+
+
+def test_a_labelled_truth_is_matched_to_the_cases_of_the_measurement(linear):
+    x, y = drawn(linear, 4, 0)
+    about = {"dims": ["case", "channel"], "coords": {"case": list("abcd")}}
+    truth = xr.DataArray(x.numpy(), **about).isel(case=[2, 0, 3, 1])
+    table = smdp.assess(linear, truth, xr.DataArray(y.numpy(), **about), {"same": x[None]})
+    assert table.mse["same"] == 0
 
 
 MINE = """

@@ -24,7 +24,12 @@ def run(tmp_path_factory, isolated):
 
 
 def test_corrected_methods_get_a_few_cases_at_least(run):
-    assert counts(run) == {"ode": 3, "sde": 3, "mean_field": 9}
+    assert counts(run) == {"sde": 3, "mean_field": 9}
+
+
+def test_the_estimate_of_a_model_without_a_net_shares_the_budget(run, tmp_path):
+    call("evaluate", f"checkpoint={run}", "output_dir=out", "runs=14000")
+    assert counts(tmp_path / "out") == {"ode": 4, "sde": 4, "mean_field": 9}
 
 
 def test_the_budget_sets_the_cases_and_is_announced(run, tmp_path, capsys):

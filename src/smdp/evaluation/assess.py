@@ -1,8 +1,10 @@
 """Scoring methods from Python, on cases that the caller brings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -11,8 +13,13 @@ from smdp.evaluation.bench import Bench, Protocol
 from smdp.evaluation.cases import Cases
 from smdp.evaluation.scorecard import Measure, measure_of, usual_measures
 from smdp.evaluation.scoring import evaluate
+from smdp.figures.truth import read_truth
+from smdp.labels import Labels
+from smdp.labels.decoding import is_xarray
+from smdp.model.given import by_case, given_problem
+from smdp.model.given_forcing import given_field
 from smdp.model.model import Model
-from smdp.model.unpacking import Parameters, unpacked
+from smdp.model.unpacking import Parameters
 from smdp.problem.unknowns import SIGMA
 from smdp.support.console import say
 from smdp.support.errors import SmdpError
@@ -39,6 +46,7 @@ def assess(
 
     Args:
         truth: the initial states (cases, channels, *grid), in the order of the measurement's cases.
+            An xarray object is matched to the measurement by its labels.
         measurement, context, forcing: as in `Model.invert`.
         methods: {name: method}. A method is a name such as "sde" or "rml"; a function
             `(problem, samples, rng)` that returns states (samples, cases, channels, *grid) or an
@@ -70,28 +78,45 @@ def _cases(
     model: Model, truth: Any, measurement: Any, parameters: Parameters, context: Any, forcing: Any
 ) -> Cases:
     layout = model.layout
-    start, _, found, _ = unpacked(layout, truth, None, parameters, needs_context=False)
-    check_batch(start, layout.state_shape, "truth", gaps=True)
-    start = model.space.without_land(start.detach().to(model.middle)).clone()
-    known = dict(found or {})
+    known = dict(parameters or {})
     sigma = known.pop(SIGMA, None)
     for name in (name for name in layout.inferred if name not in known):
         raise SmdpError(f"This model infers {name}. Give its true values in parameters=.")
     true = {name: known.pop(name) for name in layout.inferred}
-    given = {"context": context, "parameters": known or None}
-    given |= {} if forcing is None else {"forcing": forcing}
-    given |= {} if SIGMA in layout.unknown else {"sigma": sigma}
-    problem = model.problem(measurement, **given)
-    if len(problem) != len(start):
-        raise SmdpError(f"The truth has {len(start)} cases, and the measurement {len(problem)}.")
+    stated = None if SIGMA in layout.unknown else sigma
+    problem, labels, _ = given_problem(
+        model, measurement, context, stated, known or None, None, layout.span, forcing
+    )
+    start = _true_states(model, truth, len(problem), labels)
 
-    values = {name: _like(problem.parameters[name], x, name) for name, x in true.items()}
+    values = {}
+    for name, given in by_case(true, labels).items():
+        if name in layout.fields:
+            given = given_field(model, name, given, len(start), labels)
+        values[name] = _like(problem.parameters[name], given, name)
     if SIGMA in layout.unknown:
         levels = start.new_full((len(start), model.operator.sigma_bounds.shape[1]), torch.nan)
         values[SIGMA] = levels if sigma is None else _like(levels, sigma, SIGMA)
     whole = problem.given(values)
-    noise = whole.measurement.sigma
-    return Cases(model, start[:, None], problem.measurement, noise, whole.dynamics.context)
+    cases = Cases(
+        model, start[:, None], problem.measurement, whole.measurement.sigma, whole.dynamics.context
+    )
+    if (checked := problem.dynamics.whole_forcing) is None:
+        return cases
+    series = {n: x if n in layout.fields else x.flatten(1) for n, x in checked.series.items()}
+    return replace(cases, forcing=series)
+
+
+def _true_states(model: Model, truth: Any, cases: int, labels: Labels) -> Tensor:
+    """`labels` are the measurement's, to which an xarray object is matched."""
+    shape = model.layout.state_shape
+    if is_xarray(truth):
+        truth = read_truth(truth, np.zeros((1, cases, *shape)), labels).states
+    start = as_tensor(truth, "truth").detach()
+    check_batch(start, shape, "truth", gaps=True)
+    if len(start) != cases:
+        raise SmdpError(f"The truth has {len(start)} cases, and the measurement {cases}.")
+    return model.space.without_land(start.to(model.middle)).clone()
 
 
 def _like(like: Tensor, given: Any, name: str) -> Tensor:

@@ -1,5 +1,6 @@
 """How many test cases each method gets, where the solver's runs are limited."""
 
+import math
 from collections.abc import Mapping
 
 from smdp.evaluation.bench import Bench, Costly, Method
@@ -15,13 +16,19 @@ def cases_for_each(methods: Mapping[str, Method | None], bench: Bench) -> dict[s
     costs = {name: method.runs for name, method in methods.items() if isinstance(method, Costly)}
     if not costs:
         return counts
-    each = sum(costs.values())
     count = bench.count
     if protocol.runs is not None and not isinstance(protocol.cases, int):
-        count = min(count, max(_FEWEST_CASES, int(protocol.runs / each)))
+        beyond = _FEWEST_CASES * sum(costs.values()) > protocol.runs
+        if beyond and costs.get("ode", 0) > costs.get("sde", math.inf):
+            say(
+                "Leaving out ode. Without a net it is the mean of more samples than sde draws, "
+                "which evaluation.runs does not afford."
+            )
+            del costs["ode"], counts["ode"]
+        count = min(count, max(_FEWEST_CASES, int(protocol.runs / sum(costs.values()))))
     say(
         f"Scoring {' and '.join(costs)} on {count} of {bench.count} test cases: about "
-        f"{count * each:,.0f} runs of the solver."
+        f"{count * sum(costs.values()):,.0f} runs of the solver."
     )
     if count < bench.count:
         say("For more cases, set evaluation.cases or evaluation.runs, or call smdp.assess.")

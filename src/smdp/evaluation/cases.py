@@ -1,7 +1,7 @@
 """Held-out cases, as a method gets to see them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
@@ -44,6 +44,7 @@ class Cases:
         context: holds the true parameters, the unknown ones too.
         numbers: those of the cases in their split.
         runs: if given, it counts the solver's runs in `problem`, `blind` and `invert`.
+        forcing: a caller's, which may reach beyond the span that the context holds.
     """
 
     model: Model
@@ -53,6 +54,7 @@ class Cases:
     context: Tensor | None
     numbers: Sequence[int] = ()
     runs: RunBudget | None = None
+    forcing: Mapping[str, Tensor] | None = None
 
     @property
     def start(self) -> Tensor:
@@ -68,6 +70,7 @@ class Cases:
             sigma=rows(self.sigma),
             context=None if self.context is None else rows(self.context),
             numbers=rows(self.numbers),
+            forcing=self.forcing and {name: rows(x) for name, x in self.forcing.items()},
         )
 
     @cached_property
@@ -139,6 +142,7 @@ class Cases:
         stated = not isinstance(self.measured, Measurement) and SIGMA not in model.layout.unknown
         return {
             "context": context,
+            "forcing": self.forcing,
             "sigma": model.operator.stated(self.sigma) if stated else None,
         }
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smdp.method.forcing import Forcing
 from smdp.problem.problem import Problem
 from smdp.problem.solver_runs import RunBudget
 
@@ -43,6 +44,12 @@ def counted(problem: Problem, runs: RunBudget) -> Problem:
 
         def rollout(self, x: Tensor, dt: float, frames: Sequence[int]) -> Tensor:
             return count(self, x, dt * max(frames), partial(super().rollout, x, dt, frames))
+
+        def forced_rollout(
+            self, x: Tensor, forcing: Forcing, frame: int, substeps: int, counts: Sequence[int]
+        ) -> Tensor:
+            call = partial(super().forced_rollout, x, forcing, frame, substeps, counts)
+            return count(self, x, forcing.dt * max(counts) / substeps, call)
 
     Counted.__name__ = solver.__name__
     system = copy.copy(dynamics.system)

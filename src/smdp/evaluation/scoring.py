@@ -53,11 +53,12 @@ def evaluate(bench: Bench) -> Evaluation:
     rivals = {name: samples_of_rival(name, bench) for name in methods if name in bench.rivals}
     samplers = {_samples_of(name): sampler for name, sampler in rivals.items() if sampler}
     counts = cases_for_each(methods | samplers, bench)
+    names = [name for name in methods if name in counts]
     evaluation = Evaluation()
     # Diverged samples are counted below, so the model's warning would say it twice.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*samples diverged")
-        for name in progress_bar("evaluating", len(methods), iterable=methods):
+        for name in progress_bar("evaluating", len(names), iterable=names):
             if (method := methods[name]) is None:
                 values = _score_truth(bench)
             else:

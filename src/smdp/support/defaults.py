@@ -10,4 +10,4 @@ C_FOR_ODE = (1.0, 0.5)  # the conditional mean, the probability flow
 VALIDATION_CASES, CALIBRATION_ROUNDS = 100, 3
 CORRECT_CASES, CHECK_CASES, CALIBRATION_RUNS = 12, 128, 50_000
 METHODS, TEST_CASES = ("ode", "sde", "physics_only", "linear", "copy"), 200
-EVALUATION_RUNS = 30_000
+EVALUATION_RUNS = 20_000
