@@ -27,7 +27,7 @@ def cases_for_each(methods: Mapping[str, Method | None], bench: Bench) -> dict[s
             del costs["ode"], counts["ode"]
         count = min(count, max(_FEWEST_CASES, int(protocol.runs / sum(costs.values()))))
     say(
-        f"Scoring {' and '.join(costs)} on {count} of {bench.count} test cases: about "
+        f"Scoring {', '.join(costs)} on {count} of {bench.count} test cases: about "
         f"{count * sum(costs.values()):,.0f} runs of the solver."
     )
     if count < bench.count:
