@@ -17,6 +17,7 @@ nav:
       - checking.md
       - notebook.md
       - resuming.md
+      - gpu.md
       - clusters.md
       - extending.md
       - own-project.md
