@@ -17,7 +17,7 @@ from smdp.support.errors import warn
 # (step, x, t, *the other arguments) → the moved states
 Move = Callable[..., Tensor]
 
-INDUCTOR_OPTIONS = {
+INDUCTOR_OPTIONS: dict[str, Any] = {
     "fallback_random": True,  # Dropout then draws what it draws in the eager step.
     # It would spread channels-last into the solver, where the gradient of a replicating pad fails.
     "layout_optimization": False,
