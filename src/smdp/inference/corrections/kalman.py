@@ -1,7 +1,7 @@
 """A heuristic that fits the net's samples without gradients, by ensemble Kalman updates."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Generator, Tensor
@@ -53,7 +53,7 @@ class KalmanCorrection(Heuristic):
     neighbours: int | None = 40
     parameter_weight: float = 0.3
     effective_share: float = 0.5
-    limits: list[list[float]] | None = None
+    limits: list[list[float]] | None = field(default=None, hash=False)
 
     def fitted(self, data: Data) -> "KalmanCorrection":
         batches = data.trajectories("train", _CASES_FOR_LIMITS, [0])
