@@ -6,3 +6,4 @@ sensors: null # that many random points
 mask: null # a file with 1 at the fixed places that are measured
 interval: null # also every so-manieth frame before the end
 sigma: 0.0 # the noise, in the state's units: a number, or one for each channel
+likelihood: null # module.function, for any other noise than Gaussian

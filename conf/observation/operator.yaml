@@ -3,3 +3,4 @@ _target_: smdp.problem.function.Operator
 function: ??? # module.function
 sigma: 0.05
 interval: null
+likelihood: null # module.function, for any other noise than Gaussian

@@ -6,3 +6,5 @@ readings: 1
 times: null # [first, last]; null is the end
 channels: null
 sigma: 0.05
+likelihood: null # module.function, for any other noise than Gaussian
+correlation_time: null # of a station's errors; null is independent ones

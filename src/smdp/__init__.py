@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from smdp.model.result import Inversion as Inversion
     from smdp.model.storage import load as load
     from smdp.problem.covariance import Covariance as Covariance
+    from smdp.problem.distributions import CensoredNormal as CensoredNormal
     from smdp.problem.ensemble import Ensemble as Ensemble
     from smdp.problem.function import Operator as Operator
     from smdp.problem.observation import Observation as Observation
@@ -45,6 +46,7 @@ _HOMES = {
     "CRPSNet": "smdp.inference.samplers.crps",
     "Covariance": "smdp.problem.covariance",
     "ESMDA": "smdp.inference.corrections.es_mda",
+    "CensoredNormal": "smdp.problem.distributions",
     "Ensemble": "smdp.problem.ensemble",
     "Estimator": "smdp.inference.estimators.base",
     "FlowMatching": "smdp.inference.samplers.flow_matching",

@@ -13,6 +13,7 @@ from smdp.evaluation.results import write_results
 from smdp.evaluation.scoring import Metrics
 from smdp.model.model import Model
 from smdp.model.storage import assemble, load, restore
+from smdp.problem.declared_noise import likelihood_of
 from smdp.problem.grid import GridOperator
 from smdp.problem.observation import Observation
 from smdp.problem.operator import ObservationOperator
@@ -99,7 +100,10 @@ def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> Observ
     new = cast(Observation, data.observed_by(asked) or asked).settled(
         layout.state_shape, layout.span, layout.channel_names
     )
-    operator = GridOperator({**own, **{key: new[key] for key in changes}}, layout)
+    likelihood = (
+        likelihood_of(asked.likelihood) if "likelihood" in changes else model.operator.likelihood
+    )
+    operator = GridOperator({**own, **{key: new.get(key) for key in changes}}, layout, likelihood)
     operator.require_room(model.space.land)
     return operator
 

@@ -33,7 +33,10 @@ def measurement_charts(
 ) -> list[Chart]:
     """`arrays` are a result's. A measurement on a grid is drawn beside the fields, not here."""
     y = arrays["measurement"]
-    parts = (y, arrays.get("sigma", 0.0), arrays.get("residuals", np.nan))
+    sigma = arrays.get("sigma", 0.0)
+    if "normal_scores" in arrays:  # With this σ, Gaussian noise would make each residual as rare.
+        sigma = np.abs(arrays["residuals"]) / np.abs(arrays["normal_scores"]).clip(1e-6, 1e6)
+    parts = (y, sigma, arrays.get("residuals", np.nan))
     table = np.stack([np.broadcast_to(part, y.shape)[case] for part in parts]).astype(float)
     on_grid, along = lies_on_grid(arrays), y.ndim > len(coordinates.shape) + 1
     times = arrays.get("frame_times")

@@ -58,16 +58,17 @@ def locate_times(
         ticks = np.arange(float(len(ticks)))
     else:
         values, how = _in_models_unit(table, times, domain, notes), "the model's time"
-    frames = fractional_index(values, ticks)
+    frames = _frames(values, ticks)
+    last = _last_frame(domain)
     what = f"the model's frames (read as {how})"
-    if times.values.min() > _LEAST_SERIAL and _outside(frames, ticks).all():
+    if times.values.min() > _LEAST_SERIAL and _outside(frames, last).all():
         raise table.error(
             0,
             f"{column} = {table.shown(column, 0)} lies outside {what}. If it counts from a date, "
             "name that in its header, as in 'time [seconds since 1970-01-01]'.",
         )
-    refuse_outside(table, times.columns[0], _outside(frames, ticks), what, ticks)
-    return frames.clip(0, len(ticks) - 1), [f"{column} as {how}"]
+    refuse_outside(table, times.columns[0], _outside(frames, last), what, ticks)
+    return _clipped(frames, ticks, notes), [f"{column} as {how}"]
 
 
 def _in_models_unit(table: Columns, times: Times, domain: Domain, notes: list[str]) -> np.ndarray:
@@ -132,12 +133,12 @@ def _from_dates(
     # Each case's initial state, on the clock of its latest reading.
     latest = _latest_rows(instants, cases)
     initial = dates.take(latest).later(-days[latest])
-    frames = fractional_index(ticks[0] + days * per_day, ticks)
+    frames = _frames(ticks[0] + days * per_day, ticks)
     months = domain.clock.get("days", ())[: len(ticks)]
     if first is not None and len(months) == len(ticks):  # They are even steps of unequal length.
         own = np.abs((origins[cases] - first) / DAY) < _ROUNDING
         frames[own] = fractional_index(days[own], np.array(months))
-    if (outside := _outside(frames, ticks)).any():
+    if (outside := _outside(frames, _last_frame(domain))).any():
         row = int(outside.argmax())
         raise table.error(
             row,
@@ -147,7 +148,7 @@ def _from_dates(
         )
     if guessed.any() and not certain:
         _warn_of_guess(table, initial, names, np.flatnonzero(guessed))
-    return frames.clip(0, len(ticks) - 1), [f"{'+'.join(times.columns)} as {how}"]
+    return _clipped(frames, ticks, notes), [f"{'+'.join(times.columns)} as {how}"]
 
 
 def _units_per_day(table: Columns, domain: Domain, warns: bool) -> float:
@@ -229,5 +230,27 @@ def _latest_rows(times: np.ndarray, cases: np.ndarray) -> np.ndarray:
     return np.lexsort((times, cases))[np.bincount(cases).cumsum() - 1]
 
 
-def _outside(frames: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-    return (frames < -FRAME_TOLERANCE) | (frames > len(ticks) - 1 + FRAME_TOLERANCE)
+def _frames(times: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """After the end, the frames go on at their mean step."""
+    span = len(ticks) - 1
+    later = span + span * (times - ticks[-1]) / (ticks[-1] - ticks[0])
+    return np.where(later > span, later.round(9), fractional_index(times, ticks))
+
+
+def _last_frame(domain: Domain) -> int:
+    """At which a reading may lie. The dates of months, which are uneven, stop at the end."""
+    return np.size(domain.times) - 1 + (0 if domain.clock.get("days") else domain.later)
+
+
+def _outside(frames: np.ndarray, last: int) -> np.ndarray:
+    return (frames < -FRAME_TOLERANCE) | (frames > last + FRAME_TOLERANCE)
+
+
+def _clipped(frames: np.ndarray, ticks: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Without the rounding by which a time misses the initial state or the end."""
+    span = len(ticks) - 1
+    if (later := frames > span + FRAME_TOLERANCE).any():
+        notes.append(
+            f"{later.sum()} row(s) lie after the end, by up to {frames.max() - span:.3g} frames."
+        )
+    return np.where(later, frames, frames.clip(0, span))

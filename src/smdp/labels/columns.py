@@ -57,7 +57,8 @@ NOT_DETECTED = re.compile(
 )
 DETECTION_LIMIT = (
     "marks a detection limit, and no measured value. Remove that row, or give it a value and a "
-    "sigma that cover the range in which the truth lies."
+    "sigma that cover the range in which the truth lies. Or write it as in <0.5, for a model whose "
+    "likelihood= is censored there, such as smdp.CensoredNormal."
 )
 
 

@@ -1,7 +1,7 @@
 """Where the rows of a table lie on a model's grid."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +43,9 @@ class Domain:
         along: whether training had readings before the end, where there are `times`.
         measured: the channels that training measured. None is all.
         bounds: (2, channels), the least and the greatest value in training, if known.
+        later: the frames by which a reading may lie after the end.
+        censors: whether (value, side, channel) is a detection limit of the model's likelihood,
+            where the side is −1 for "<" and +1 for ">". None is Gaussian noise.
     """
 
     shape: Sequence[int]
@@ -56,6 +59,8 @@ class Domain:
     along: bool = True
     measured: Sequence[int] | None = None
     bounds: np.ndarray | None = None
+    later: int = 0
+    censors: Callable[[float, int, int], bool] | None = None
 
     @property
     def clock(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from smdp.labels.piv import rejected_vectors
 from smdp.labels.table_roles import VALUES, TableRoles, named_channels, table_roles
 from smdp.labels.table_times import read_times
 from smdp.labels.text import other_table, read_text
-from smdp.labels.values import read_values, refuse_detection_limits
+from smdp.labels.values import read_values
 from smdp.support.errors import SmdpError, warn
 from smdp.support.files import user_path
 
@@ -31,7 +31,7 @@ class Readings:
         case, channel: (N,) indices into `cases`, the cases' labels, and into the model's channels.
         position: (N, axes), in cells. It lies in [0, n) on a periodic axis of n cells, and in
             [−0.5, n − 0.5] on any other.
-        frame: (N,), from 0 at the initial state to the span. None if all are of the end state.
+        frame: (N,), from 0 at the initial state. None if all are of the end state.
         value, sigma: (N,), in the model's units. `sigma` is None if the table gives no noise.
         station: (N,) names, which are "" if the table gives none.
         table, row: the table, and (N,) each reading's row in it.
@@ -164,9 +164,8 @@ def _values(
         own = rows if kinds is None else rows[kinds == channel]
         noise = roles.noises.get(channel)
         own, value, sigma = read_values(
-            table, column, noise, roles.unit, own, channel, domain, notes
+            table, column, noise, roles.unit, remarks, own, channel, domain, notes
         )
-        refuse_detection_limits(table.take(own), column, remarks)
         parts.append((own, np.full(len(own), channel), value, sigma))
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
 

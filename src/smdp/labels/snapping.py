@@ -30,7 +30,7 @@ def snap(readings: Readings, domain: Domain) -> tuple[np.ndarray, np.ndarray | N
     index, shape = [readings.case, readings.channel, *cells.T], [cases, *domain.shape]
     if readings.frame is not None:
         index.insert(1, _whole_frames(readings, readings.frame))
-        shape.insert(1, np.asarray(domain.times).size)
+        shape.insert(1, max(np.asarray(domain.times).size, index[1].max() + 1))
     what = f"{readings.table.source}: states {shape}"
     require_memory(8 * math.prod(shape), what, "Split the file.")
     flat = np.ravel_multi_index(index, shape)
@@ -40,6 +40,12 @@ def snap(readings: Readings, domain: Domain) -> tuple[np.ndarray, np.ndarray | N
     states = np.full(shape, np.nan)
     states.flat[filled] = np.bincount(cell, weights / totals[cell] * readings.value)
     if shared := np.count_nonzero(np.bincount(cell) > 1):
+        if domain.censors is not None:
+            raise readings.error(
+                (np.bincount(cell)[cell] > 1).argmax(),
+                "it shares its cell with another reading, and their mean does not have the "
+                "declared likelihood. Keep one of them, or train with Stations.",
+            )
         weighted = ", weighted by 1/σ²" * (readings.sigma is not None)
         notes.append(f"{shared} cell(s) with several sensors hold their mean{weighted}.")
     if readings.sigma is None:

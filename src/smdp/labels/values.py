@@ -1,6 +1,7 @@
 """The measured values in a table, without what only stands in for one, and their noise."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _FILL = re.compile(
 )
 _REMARK_WORDS = re.compile(r"remarks?|flags?|qual(ifier)?s?|codes?|notes?|comments?|^r(?=\d)|_cd$")
 _CENSORING = re.compile(r"(is_)?censor\w*|below_?(lo[dq]|m?dl|detection\w*)|non_?detects?")
+_BOUND = re.compile(r" *([<>≤≥])=? *(-?\.?\d.*)?")  # with its number, or as a remark without
 _NOISE_REACH = 5  # standard deviations
 
 
@@ -23,6 +25,7 @@ def read_values(
     column: str,
     noise: str | None,
     unit_column: str | None,
+    remarks: list[str],
     rows: np.ndarray,
     channel: int,
     domain: Domain,
@@ -30,9 +33,14 @@ def read_values(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Those of `rows` that have a reading in `column`, their values and their noise.
 
-    Both are in the unit of the model's channel. Without a column `noise`, the noise is 0.
+    Both are in the unit of the model's channel. Without a column `noise`, the noise is 0. A
+    value that is marked as a bound, in its cell or in one of the columns `remarks`, is a reading
+    only if the model's likelihood is censored there.
     """
     table, wanted = table.take(rows), domain.channel_attrs(channel)
+    sides = np.zeros(len(table), int)
+    if domain.censors is not None:
+        table, sides = _without_bounds(table, column, remarks)
     stated, units = table.quantities(column)
     if unit_column:
         units = np.where(units == "", table.frame[unit_column].fillna("").astype(str), units)
@@ -55,6 +63,9 @@ def read_values(
         )
     read, values, excess = read[~fills], values[~fills], excess[~fills]
 
+    refuse_detection_limits(table.take(read), column, remarks)
+    _require_limits(table.take(read), column, values, sides[read], channel, domain)
+
     sigma = np.zeros(len(read))
     if noise and len(read):
         sigma = _noise(table.take(read), column, noise, units[read], wanted)
@@ -68,6 +79,34 @@ def read_values(
     return rows[read], values, sigma
 
 
+def _without_bounds(table: Columns, column: str, remarks: list[str]) -> tuple[Columns, np.ndarray]:
+    """The table without "<" and ">", and for each row −1 or +1 where it had one, or else 0."""
+    frame, sides = table.frame.copy(), np.zeros(len(table), int)
+    for name in [column, *(name for name in remarks if not _is_about_another(table, name, column))]:
+        for word in table.words(name):
+            if (match := _BOUND.fullmatch(word)) and bool(match[2]) == (name == column):
+                own = table.frame[name].isin([word]).to_numpy()
+                sides[own] = -1 if match[1] in "<≤" else 1
+                frame[name] = frame[name].astype(object).mask(own, match[2] or "")
+    return replace(table, frame=frame), sides
+
+
+def _require_limits(
+    table: Columns, column: str, values: np.ndarray, sides: np.ndarray, channel: int, domain: Domain
+) -> None:
+    bounds = np.flatnonzero(sides)
+    firsts = np.unique(np.column_stack([values, sides])[bounds], axis=0, return_index=True)[1]
+    for row in np.sort(bounds[firsts]):
+        assert domain.censors is not None
+        if not domain.censors(float(values[row]), int(sides[row]), channel):
+            raise table.error(
+                row,
+                f"{column} is only known to be {'below' if sides[row] < 0 else 'above'} "
+                f"{table.shown(column, row)}, and the model's likelihood has no detection limit "
+                "there. Remove that row, or train with a likelihood that is censored there.",
+            )
+
+
 def refuse_detection_limits(table: Columns, column: str, remarks: list[str]) -> None:
     """Raise if one of the columns `remarks` says that a value in `column` is only a bound."""
     for name in remarks:
@@ -77,7 +116,9 @@ def refuse_detection_limits(table: Columns, column: str, remarks: list[str]) -> 
         marks = list(filter(CENSORED.fullmatch, words))
         # In other columns, ND is a state and "<2 mm" a class of grains.
         if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
-            marks += [word for word in words if word[0] in "<>≤≥" or NOT_DETECTED.fullmatch(word)]
+            marks += [
+                word for word in words if word[:1] in tuple("<>≤≥") or NOT_DETECTED.fullmatch(word)
+            ]
             marks = [word for word in marks if not is_missing(word)]
         marked = cells.isin(marks).to_numpy()
         if _CENSORING.fullmatch(bare_name(name)):

@@ -103,6 +103,8 @@ def _refusal(correction: Correction, problem: Problem, sampler: Sampler) -> str 
 
 def refinement(model: ModelBase, steps: int, arguments: Arguments) -> Refinement:
     model.require_gradients("refine")
+    if not model.operator.likelihood.gaussian:
+        raise SmdpError("refine is least squares, and this model's noise is not Gaussian. Use SMC.")
     samplers = model.samplers.values() if arguments.frames is None else ()
     spreads = [s.local_spread for s in samplers if s.local_spread is not None and s.ready]
     return Refinement(steps, spreads[0] if spreads else None)

@@ -17,16 +17,18 @@ from smdp.model.description import Description, layout_of
 from smdp.model.parts import Parts
 from smdp.model.translation import released_parts
 from smdp.nets.scaled import ScaledNet
+from smdp.problem.declared_noise import likelihood_of
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.grid import GridOperator
 from smdp.problem.layout import Layout
+from smdp.problem.observation import Observation
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.prior import Prior
 from smdp.problem.problem import Problem
 from smdp.problem.space import StateSpace
 from smdp.problem.unknowns import Unknowns
 from smdp.support.errors import SmdpError
-from smdp.support.specs import Spec, build
+from smdp.support.specs import LIVE, Spec, build
 
 _PRIOR = "prior."
 
@@ -53,7 +55,7 @@ class ModelBase(nn.Module):
         *,
         physics: Physics | None = None,
         net: NetMaker | nn.Module | None = None,
-        observation: ObservationOperator | None = None,
+        observation: Observation | ObservationOperator | None = None,
         **for_training: Any,
     ) -> None:
         super().__init__()
@@ -76,6 +78,7 @@ class ModelBase(nn.Module):
         parts = parts if isinstance(parts, Parts) else Parts.restored(parts, trust_code)
         seen = (stored["context_channels"], stored["log_channels"])
         self._build(parts, Builder(self.operator, physics, *seen, trust_code, net, **for_training))
+        self.operator.has_nets = not self.estimator.averages
         self.prior: Prior | None = None
         self.replay: dict[str, Tensor] = {}
 
@@ -189,13 +192,29 @@ class ModelBase(nn.Module):
 def settled_operator(
     spec: Spec | None,
     layout: Layout,
-    given: ObservationOperator | None = None,
+    given: Observation | ObservationOperator | None = None,
     trust_code: bool = True,
 ) -> ObservationOperator:
     """The operator that a description stores, or the live object that stands in for it."""
     if spec is None or "_target_" not in spec:
-        return GridOperator(spec, layout)
-    if given is None:
+        function = _likelihood(spec or {}, given, trust_code)
+        return GridOperator(spec, layout, likelihood_of(function))
+    if not isinstance(given, ObservationOperator):
         require_rebuildable(spec, "observation")
         given = build(spec, ObservationOperator, trust_code=trust_code)
     return given.settle(layout)
+
+
+def _likelihood(spec: Spec, given: Any, trust_code: bool) -> Any:
+    """That of an `Observation`: the function that is handed over, or else its stored name."""
+    if isinstance(given, Observation):
+        return given.likelihood
+    fix = "Hand over the Observation that smdp.fit got, as in smdp.load(..., observation=)."
+    if LIVE in spec:
+        raise SmdpError(f"It cannot rebuild the likelihood. {fix}")
+    if (name := spec.get("likelihood")) and not trust_code:
+        raise SmdpError(
+            f"It names code from outside smdp, {name!r}. {fix} Or, if you trust its author, pass "
+            "trust_code=True."
+        )
+    return name

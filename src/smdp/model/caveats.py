@@ -36,6 +36,17 @@ def warn_of_bare_samples(sampler: Sampler, ensemble: Ensemble) -> None:
         )
 
 
+def warn_of_later_readings(problem: Problem) -> None:
+    """For an answer that no correction has seen."""
+    if problem.trained is None:
+        return
+    if count := int(problem.counts.sum() - problem.until_end().counts.sum()):
+        warn(
+            f"{count} reading(s) lie after the end, and were not used. Only a correction fits "
+            'them, through the solver: pass method="sde" and correct=True.'
+        )
+
+
 def warn_of_poor_fit(problem: Problem, result: Inversion, draws: bool, corrected: bool) -> None:
     """Where even the best sample misses the readings by more than chance."""
     # The warning about a suspect estimate has named the worst readings already.

@@ -21,7 +21,7 @@ from smdp.model.base import ModelBase
 from smdp.model.given_forcing import forcing_planes, given_field, given_forcing, inputs_beside
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.dynamics import Dynamics
-from smdp.problem.operator import SLACK, Measurement
+from smdp.problem.operator import SLACK, Measurement, ObservationOperator
 from smdp.problem.problem import Problem
 from smdp.problem.solver_runs import SolverRuns
 from smdp.problem.unknowns import SIGMA
@@ -51,6 +51,8 @@ def table_domain(model: ModelBase) -> Domain | None:
         return None
     middle, half_range = model.space.middle, model.space.half_range
     bounds = torch.stack([middle - half_range, middle + half_range])
+    if not model.operator.likelihood.gaussian:  # A count of 999 is then no fill value.
+        bounds[1] = torch.inf
     return replace(domain, bounds=bounds.numpy(force=True))
 
 
@@ -111,10 +113,25 @@ def given_problem(
     problem = model.posed(measurement, None if context is None else context.clone())
     dynamics = replace(problem.dynamics, whole_forcing=whole, frame=model.layout.span - span)
     runs = SolverRuns.none_yet(len(problem), model.device)
-    problem = replace(problem, dynamics=dynamics, span=span, runs=runs, names=names)
+    problem = replace(problem, dynamics=dynamics, span=span, runs=runs, names=names).reaching()
+    if problem.trained is not None:
+        _check_later(model, problem)
     if whole is not None and start is not None:  # A forecast's forcing is cut at the same dates.
         labels = labels | {"start": start}
     return problem, _with_inputs(labels, model.layout.training_labels()), device
+
+
+def _check_later(model: ModelBase, problem: Problem) -> None:
+    """For readings after the end."""
+    dynamics = problem.dynamics
+    if dynamics.forcing is not None and model.physics.has_forward:
+        dynamics.forcing.require(dynamics.frame + max(problem.frames))
+    counts = problem.until_end().counts.sum(1)
+    if model.sampler.informed and not counts.all():
+        raise SmdpError(
+            f"All readings of case {problem.name_of(int(counts.argmin()))} lie after the end, and "
+            "the net needs one up to the end. Check the times and their unit, or start=."
+        )
 
 
 def given_dynamics(
@@ -196,10 +213,11 @@ def _measurement(model: ModelBase, y: Any, sigma: Any) -> Measurement:
 
 def _checked(model: ModelBase, measurement: Measurement, names: Sequence[str]) -> Measurement:
     """The measurement without land, with a warning for all that is unlike training."""
-    operator, space = model.operator, model.space
+    operator, space = model.operator.reaching(measurement), model.space
     names = names or [str(case) for case in range(len(measurement.values))]
     if not operator.whole:
         _require_points(measurement.values, names)
+    _require_possible(operator, measurement, names)
     if not operator.reads_cells:
         _require_water(model, measurement, names)
         return measurement
@@ -207,11 +225,13 @@ def _checked(model: ModelBase, measurement: Measurement, names: Sequence[str]) -
     if operator.whole:
         _require_whole(space.completed(values[:, 0]))
     elif (trained := model.estimator.trained_points()) is not None:
-        _check_points(values, trained, names)
+        _check_points(values[:, : len(model.operator.frames)], trained, names)
+    if not operator.likelihood.gaussian:  # The readings need not resemble states.
+        return measurement._replace(values=values)
     if space.outside(space.completed(values.flatten(0, 1), gaps=True), _UNFAMILIAR).any():
         warn("An end state is far outside the training range.")
     if model.layout.grid:
-        _check_zeros(model, values[:, -1])
+        _check_zeros(model, values[:, len(model.operator.frames) - 1])
     return measurement._replace(values=values)
 
 
@@ -291,8 +311,20 @@ def _parameter(name: str, given: Any, low: float, high: float, cases: int) -> Te
     return values
 
 
+def _require_possible(
+    operator: ObservationOperator, measurement: Measurement, names: Sequence[str]
+) -> None:
+    likelihood = operator.likelihood
+    for case, *index in likelihood.impossible(operator, measurement).nonzero()[:1].tolist():
+        raise SmdpError(
+            f"In case {names[case]}, {operator.name_of(measurement, case, tuple(index))} is "
+            f"{measurement.values[case][tuple(index)]:g}, which the likelihood "
+            f"{likelihood.in_words()} cannot produce. Correct or remove that reading."
+        )
+
+
 def _require_water(model: ModelBase, measurement: Measurement, names: Sequence[str]) -> None:
-    operator, land = model.operator, model.space.land
+    operator, land = model.operator.reaching(measurement), model.space.land
     if land is None:
         return
     zeros = measurement.values.new_zeros(len(measurement.values), len(operator.frames), *land.shape)

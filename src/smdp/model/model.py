@@ -92,7 +92,8 @@ class Model(ReleasedNames):
         Args:
             end_state: an array, a tensor or an xarray object. A model with an `Observation` takes
                 a measurement: NaN where there is none, and along the way (cases, span + 1, ...).
-                A table of readings is a DataFrame, or the path of a text file.
+                A table of readings is a DataFrame, or the path of a text file. It may go on after
+                the end, as a record along the way may: the correction fits those readings too.
             method: "ode" for one best estimate, "sde" for posterior samples, or "physics_only".
                 The default is "sde" for more than one sample, and else "ode".
             seed: makes the samples repeat. Without one, torch's global generator draws it.
@@ -143,12 +144,14 @@ class Model(ReleasedNames):
         last += then
         if self.operator.whole and problem.measurement.sigma.any() and not (last or correction):
             warn("This model was trained without noise, so only refine= heeds sigma.")
+        if not (last or correction):
+            caveats.warn_of_later_readings(problem)
         self._require_memory(problem, samples, trajectory)
 
         rng = torch.Generator(self.device)
         rng.manual_seed(_seed(seed) if method == "sde" or then else _seed(seed or 0) * draws)
         with showing_bars(progress), self._mode(draws and sampler.dropout, rng):
-            ensemble = drawn = run(first, problem, None, rng)
+            ensemble = drawn = _uncorrected(first, problem, rng)
             if correction is not None:
                 ensemble = _corrected(correction.steps(sampler, arguments), problem, drawn, rng)
                 caveats.warn_of_correction(correction, problem, ensemble)
@@ -306,9 +309,10 @@ class Model(ReleasedNames):
     def _require_own(self, result: Inversion) -> None:
         layout = self.layout
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
+        own = (times if result.frame_times is None else result.frame_times)[: len(times)].tolist()
         context = None if result.context is None else list(result.context.shape[1:])
         alike = {
-            "times": result.frame_times is None or result.frame_times.tolist() == times.tolist(),
+            "times": own == times.tolist() and (result.span or 0) <= layout.span,
             "context": context == layout.context_shape,
             "unknown parameters": set(result.parameters) <= set(layout.unknown),
         }
@@ -346,6 +350,12 @@ def _first_steps(sampler: Sampler, arguments: Arguments, draws: bool) -> list[St
         return sampler.estimating(arguments)
     require_ready(sampler)
     return sampler.sampling(arguments)
+
+
+def _uncorrected(steps: list[Step], problem: Problem, rng: Generator) -> Ensemble:
+    """The nets do not see the readings after the end, so their residuals would lack those."""
+    found = run(steps, problem.until_end(), None, rng)
+    return found if problem.trained is None else replace(found, residuals=None)
 
 
 def _corrected(steps: list[Step], problem: Problem, drawn: Ensemble, rng: Generator) -> Ensemble:

@@ -38,7 +38,8 @@ class Inversion:
         labels: the names, units and coordinates for `to_xarray`, `summary` and `plot`.
         parameters: the samples of each unknown parameter, (samples, cases), or for a field
             (samples, cases, *grid). Those of "sigma" are (samples, cases, measured channels).
-        misfit: (samples, cases), the root mean square of (y − H F(x)) / σ.
+        misfit: (samples, cases), the root mean square of (y − H F(x)) / σ; or under other noise,
+            of the standard normal numbers that those residuals stand for.
         residuals: y − H F(x) of each case's best sample, laid out like `measurement`.
         p_value: (cases,), how unusual each case is among the model's validation cases.
         measurement: y (cases, ...), with NaN where nothing was measured.
@@ -46,7 +47,8 @@ class Inversion:
         places: for stations, the channel, the frame and the cell of each reading, which may be
             fractions: (cases, readings, 2 + axes).
         measured_channels: the channels to which the last axis of `parameters["sigma"]` belongs.
-        frame_times: (span + 1,), from the initial state to the end state.
+        frame_times: (span + 1,), from the initial state to the end state; or further, to the last
+            reading.
         solid: (cases, *grid), true inside obstacles.
         context, span: the context as the nets saw it, and the frames gone back, for `forecast`.
         effective_size: (cases,), how many independent draws the samples are worth, where they
@@ -56,6 +58,7 @@ class Inversion:
         solver_runs: (cases,), over the whole span, where a gradient counts as two.
         forcing: all that was given, by name: (cases, frames) or (cases, frames, *grid).
         forcing_times: (frames,), those of the longest forcing.
+        normal_scores: under a declared likelihood, `residuals` as standard normal numbers.
 
     Example:
         >>> import smdp, torch
@@ -89,6 +92,7 @@ class Inversion:
     solver_runs: Tensor | None = None
     forcing: dict[str, Tensor] = field(default_factory=dict)
     forcing_times: Tensor | None = None
+    normal_scores: Tensor | None = None
 
     def with_problem(self, problem: Problem) -> Self:
         """With what was measured. The problem itself is not kept, as a solver may not pickle."""
@@ -112,7 +116,8 @@ class Inversion:
         if layout.forcing:
             kept |= _forcing_of(problem, self.samples.device)
         channels = operator.measured_channels()
-        times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
+        frames = torch.arange(max(layout.span, *operator.frames) + 1)
+        times = layout.start_time + layout.dt * frames.double()
         return replace(
             self, measured_channels=channels, frame_times=times, span=problem.span, **kept
         )
@@ -125,16 +130,18 @@ class Inversion:
         cases = torch.arange(len(problem), device=misfit.device)
         best = ensemble.take(misfit.nan_to_num(torch.inf).argmin(0), cases)
         assert best.residuals is not None
-        residuals = best.residuals[0].where(problem.measured, torch.nan)
-        laid_out = problem.operator.write(problem.measurement._replace(values=residuals))
         result = self
         if SIGMA in best.parameters:  # Its noise is that against which those residuals count.
-            result = self.with_problem(problem.given({SIGMA: best.parameters[SIGMA][0]}))
+            problem = problem.given({SIGMA: best.parameters[SIGMA][0]})
+            result = self.with_problem(problem)
         device = self.samples.device
+        if not problem.likelihood.gaussian:
+            scores = _laid_out(problem, problem.standardised(best.residuals[0]))
+            result = replace(result, normal_scores=scores.to(device))
         return replace(
             result,
             misfit=misfit.expand(len(self.samples), -1).contiguous().to(device),
-            residuals=(laid_out if isinstance(laid_out, Tensor) else residuals).to(device),
+            residuals=_laid_out(problem, best.residuals[0]).to(device),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -242,6 +249,13 @@ class Inversion:
     def _repr_html_(self) -> str:
         table = self.summary().to_html(max_rows=12, float_format="{:.4g}".format)
         return as_html(*self._in_words()) + table
+
+
+def _laid_out(problem: Problem, values: Tensor) -> Tensor:
+    """A number for each reading, like a result's `measurement`."""
+    values = values.where(problem.measured, torch.nan)
+    written = problem.operator.write(problem.measurement._replace(values=values))
+    return written if isinstance(written, Tensor) else values
 
 
 def _forcing_of(problem: Problem, device: torch.device) -> dict[str, Any]:

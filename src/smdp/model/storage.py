@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from smdp.method.physics import Physics
 from smdp.model.file import LOOSE, MODEL_FILE, REPLAY, Tensors, migrated, read_model
 from smdp.model.model import Model
 from smdp.model.translation import main_net
+from smdp.problem.observation import Observation
 from smdp.problem.operator import ObservationOperator
 from smdp.problem.replay import compare
 from smdp.support.devices import Device, chosen_device
@@ -21,7 +23,7 @@ from smdp.support.errors import SmdpError, unknown_name, warn
 from smdp.support.files import user_path
 from smdp.support.memory import require_memory
 from smdp.support.solvers import frozen_copy
-from smdp.support.specs import describe, locate, targets
+from smdp.support.specs import LIVE, describe, locate, targets
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
@@ -103,7 +105,7 @@ def assemble(
     trust_code: bool,
     physics: Physics | None = None,
     net: NetMaker | None = None,
-    observation: ObservationOperator | None = None,
+    observation: Observation | ObservationOperator | None = None,
 ) -> Model:
     """A model with new weights, from its description and the objects that stand in for specs."""
     require_maker(net)
@@ -115,12 +117,21 @@ def assemble(
 
 def _handed_over(description: Mapping[str, Any], observation: Any) -> dict[str, Any]:
     stored = description["observation"] or {}
-    if "_target_" not in stored:
+    if not {"_target_", "likelihood"} & stored.keys():
         raise SmdpError("Its Observation is in the file. Leave observation= out.")
-    if not isinstance(observation, ObservationOperator):
-        raise SmdpError(f"observation must be the {stored['_target_']} that smdp.fit got.")
-    spec = observation.spec()
-    if differing := [key for key in stored.keys() & spec.keys() if stored[key] != spec[key]]:
+    if not isinstance(observation, ObservationOperator if "_target_" in stored else Observation):
+        kind = stored.get("_target_", "Observation")
+        raise SmdpError(f"observation must be the {kind} that smdp.fit got.")
+    if isinstance(observation, ObservationOperator):
+        spec = observation.spec()
+    else:  # The mask may be in a file that is gone, so the stored one stays.
+        facts = (description[key] for key in ("state_shape", "span", "channel_names"))
+        spec = replace(observation, mask=None).settled(*facts) | {"mask": stored["mask"]}
+    if ("likelihood" in stored) != ("likelihood" in spec):
+        had = "a" if "likelihood" in stored else "no"
+        raise SmdpError(f"It was trained with {had} likelihood=. Pass what smdp.fit got.")
+    compared = (stored.keys() & spec.keys() | {"correlation_time"}) - {"likelihood", LIVE}
+    if differing := [key for key in compared if stored.get(key) != spec.get(key)]:
         warn(f"The observation's {', '.join(sorted(differing))} is not that of training.")
     return spec
 

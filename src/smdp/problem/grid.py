@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from smdp.labels.domain import Domain
 from smdp.problem.layout import Layout
+from smdp.problem.likelihood import Likelihood
 from smdp.problem.observation import Observation, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options
@@ -24,6 +25,7 @@ class GridOperator(ObservationOperator):
 
     Args:
         settled: from `Observation.settled`. None is the whole end state, without noise.
+        likelihood: None is Gaussian noise.
 
     Attributes:
         channels: the indices of the measured channels, in rising order.
@@ -34,7 +36,10 @@ class GridOperator(ObservationOperator):
     reads_cells = True
     runs_on_host = True
 
-    def __init__(self, settled: Range | None, layout: Layout) -> None:
+    def __init__(
+        self, settled: Range | None, layout: Layout, likelihood: Likelihood | None = None
+    ) -> None:
+        self.likelihood = likelihood or Likelihood()
         shape, span = layout.state_shape, layout.span
         self.whole, self.layout = settled is None, layout
         self.settled = settled = settled or Observation().settled(shape, span, None)
@@ -70,16 +75,29 @@ class GridOperator(ObservationOperator):
             chosen = free & (lots <= lots.sort().values.gather(1, last))
             seen = seen & chosen.view(cases, 1, *seen.shape[2:])
         sigma = draw(self.settled["sigma"], cases, rng, whole=False).to(states)
-        if self.sigma_range.any():
-            states = self.with_noise(Measurement(states, sigma), rng).values
-        return Measurement(states.where(seen[:, None].to(states.device), torch.nan), sigma)
+        exact = Measurement(states.where(seen[:, None].to(states.device), torch.nan), sigma)
+        return self.with_noise(exact, rng) if self.sigma_range.any() or self.noisy else exact
+
+    def reaching(self, measurement: Measurement) -> Self:
+        later = range(1, measurement.values.shape[1] - len(self.frames) + 1)
+        frames = self.frames + [self.frames[-1] + frame for frame in later]
+        return self._with_frames(frames) if later else self
+
+    def until_end(self, measurement: Measurement) -> Measurement:
+        return measurement._replace(values=measurement.values[:, : len(self.frames)])
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
-        """y is (cases, channels, *grid) at the end, or (cases, span + 1, ...) along the way."""
+        """y is (cases, channels, *grid) at the end, or (cases, span + 1, ...) along the way.
+
+        A record along the way may go on after the end, with every frame.
+        """
         shape, y = self.layout.state_shape, y.detach().to(like)
         along = not self.whole and y.ndim == len(shape) + 2
         name = "end state" if self.whole else "measurement"
-        check_batch(y, [self.layout.span + 1] * along + shape, name, gaps=True)
+        frames = self.layout.span + 1
+        if along and len(self.frames) > 1:
+            frames = max(frames, y.shape[1])
+        check_batch(y, [frames] * along + shape, name, gaps=True)
         values = y[:, None] if self.whole else self._as_trained(y if along else y[:, None], along)
         return Measurement(values, self._sigma(sigma, values))
 
@@ -98,7 +116,13 @@ class GridOperator(ObservationOperator):
         return self.read(torch.from_numpy(values), sigma, like)
 
     def table_domain(self) -> Domain:
-        return replace(self.layout.domain(along=len(self.frames) > 1), measured=self.channels)
+        along = len(self.frames) > 1
+        return replace(
+            self.layout.domain(along=along),
+            measured=self.channels,
+            later=self._most_later if along else 0,
+            censors=None if self.likelihood.gaussian else self._censors,
+        )
 
     def measured_channels(self) -> list[int]:
         return self.settled["channels"]
@@ -150,6 +174,8 @@ class GridOperator(ObservationOperator):
             words.append("within a mask")
         least, most = self.sigma_bounds.aminmax()
         words.append(f"sigma={least:g} to {most:g}" if least < most else f"sigma={least:g}")
+        if not self.likelihood.gaussian:
+            words.append(f"likelihood={self.likelihood.in_words()}")
         return "; ".join(words)
 
     def unit(self, measurement: Measurement, std: Tensor) -> Tensor:
@@ -159,7 +185,9 @@ class GridOperator(ObservationOperator):
         """The same operator with another noise, given as to an `Observation`."""
         noise = Observation(self.settled["channels"], sigma=sigma)
         settled = noise.settled(self.layout.state_shape, self.layout.span, None)
-        return GridOperator({**self.settled, "sigma": settled["sigma"]}, self.layout)
+        return GridOperator(
+            {**self.settled, "sigma": settled["sigma"]}, self.layout, self.likelihood
+        )
 
     def require_room(self, land: Tensor | None) -> None:
         """Raise unless every case gets the points that it asks for."""
@@ -175,7 +203,7 @@ class GridOperator(ObservationOperator):
         """The frames and channels that the nets know. Other values are dropped, with a warning."""
         count = int((~values.isnan()).sum())
         if along:
-            values = values[:, self.frames]
+            values = values[:, [*self.frames, *range(self.layout.span + 1, values.shape[1])]]
         else:
             earlier = (len(values), len(self.frames) - 1, *values.shape[2:])
             values = torch.cat([values.new_full(earlier, torch.nan), values], 1)
@@ -188,7 +216,9 @@ class GridOperator(ObservationOperator):
                 "out the others. Set them to NaN, or train with another observation=."
             )
             values[:, :, others] = torch.nan
-        seen = ~values.isnan()
+        if not self.has_nets:
+            return values
+        seen = ~values[:, : len(self.frames)].isnan()
         if (seen & ~self._allowed(self._spacings()).any(0).to(seen.device)).any():
             warn("Some points lie where no training case was measured. The spread may be wrong.")
         missed = ~self.grouped(seen).any(2)[:, self.channels]
@@ -205,6 +235,11 @@ class GridOperator(ObservationOperator):
         if not self.whole:
             self.compare_sigma(noise, *self.sigma_range)
         return noise.to(values).expand(cases, count)
+
+    def _censors(self, value: float, side: int, channel: int) -> bool:
+        values = torch.full((1, len(self.frames), *self.layout.state_shape), value)
+        sigma = self.spread_over(self.sigma_range[1:], values).to(values)
+        return bool(self.likelihood.censors(values, sigma, side)[:, :, channel].any())
 
     def _spacings(self) -> Tensor:
         """Those that a case may draw. All beyond the grid's size give the same single point."""

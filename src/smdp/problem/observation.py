@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.problem.declared_noise import NoiseFunction, likelihood_of
 from smdp.problem.ranges import Range, options, plain
 from smdp.support.errors import SmdpError, require_count, require_number, unknown_name, warn
 from smdp.support.inputs import as_tensor
+from smdp.support.specs import LIVE
 
 _LARGEST_COUNT = 2**31
 
@@ -32,6 +34,10 @@ class Observation:
         interval: also every so-manieth frame before the end, back to the start.
         sigma: the noise, in the state's units: a number, or one for each channel. Where it has as
             many values as `channels`, they are in that order.
+        likelihood: any other noise, as a function (predicted, sigma) that returns a
+            `torch.distributions` object, such as `Poisson(predicted)`; or its name as
+            "module.function". Both arguments are laid out like the readings, and sigma may be 0.
+            A model file holds no code, so `smdp.load(path, observation=)` needs it again.
 
     Example:
         >>> import smdp, torch
@@ -52,6 +58,7 @@ class Observation:
     mask: Any = None
     interval: int | None = None
     sigma: float | Sequence[float] | Range = 0.0
+    likelihood: NoiseFunction | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("channels", "spacing", "sensors", "interval", "sigma"):
@@ -69,11 +76,12 @@ class Observation:
         for sigma in options("sigma", self.sigma):
             for value in sigma if isinstance(sigma, list) else [sigma]:
                 require_number("observation.sigma", value)
+        likelihood_of(self.likelihood)
 
     @property
     def whole(self) -> bool:
         """Whether it is the paper's case: all of the end state, without noise."""
-        unset = (self.channels, self.sensors, self.mask, self.interval)
+        unset = (self.channels, self.sensors, self.mask, self.interval, self.likelihood)
         return all(value is None for value in unset) and self.spacing == 1 and self.sigma == 0
 
     def settled(self, shape: Sequence[int], span: int, names: Sequence[str] | None) -> Range:
@@ -94,7 +102,11 @@ class Observation:
         if not isinstance(sigma, Mapping):
             sigma = {"among": [sigma]}
         sigma = {k: [*map(spread, v)] if k == "among" else spread(v) for k, v in sigma.items()}
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "likelihood"}
+        if isinstance(self.likelihood, str):
+            values["likelihood"] = self.likelihood
+        elif self.likelihood is not None:
+            values |= {"likelihood": True, LIVE: True}
         return values | {"channels": channels, "sigma": sigma, "mask": self._cells(shape)}
 
     def _cells(self, shape: Sequence[int]) -> list[int] | None:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from smdp.labels.domain import Domain
+from smdp.problem.declared_noise import NoiseFunction, likelihood_of
 from smdp.problem.layout import Layout
 from smdp.problem.likelihood import Likelihood
 from smdp.problem.ranges import draw, options, plain
@@ -22,6 +23,7 @@ from smdp.support.inputs import as_tensor, check_batch
 from smdp.support.specs import LIVE, Spec
 
 SLACK = 0.25  # by which a noise or a parameter may leave its training range
+_LATER_SPANS, _LATER_FRAMES = 20, 100  # A reading beyond both has its time in another unit.
 
 
 class Measurement(NamedTuple):
@@ -49,6 +51,7 @@ class ObservationOperator(ABC):
 
     Args:
         sigma: the noise, as a number, or as a range from which each training case draws.
+        likelihood: any other noise than Gaussian, as for an `Observation`.
 
     Attributes:
         frames: those that H reads, counted from the initial state, in rising order.
@@ -62,7 +65,7 @@ class ObservationOperator(ABC):
         >>> Total(sigma=0.1)(torch.ones(1, 1, 3), None)
         tensor([[3.]])
 
-    The noise is white and Gaussian. Correlated or biased noise makes the samples overconfident.
+    The errors are independent. Correlated or biased ones make the samples overconfident.
     """
 
     frames: list[int]
@@ -71,6 +74,7 @@ class ObservationOperator(ABC):
     whole = False  # whether it is the paper's case: all of the end state, without noise
     runs_on_host = False  # whether it takes states on the CPU, wherever the model is
     scattered = True  # whether some places are known much better than others
+    has_nets = True  # Without any, it does not matter how unlike training a measurement is.
     reads_cells = False  # whether its values are states (cases, frames, channels, *grid) with gaps
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -80,10 +84,10 @@ class ObservationOperator(ABC):
         vars(self)["_made_by"] = dict(zip(names, args, strict=False)) | kwargs
         return self
 
-    def __init__(self, sigma: Any = 0.0) -> None:
-        self.sigma = plain(sigma)
-        for value in options("sigma", self.sigma):
-            require_number("observation.sigma", value)
+    def __init__(self, sigma: Any = 0.0, likelihood: NoiseFunction | str | None = None) -> None:
+        self._set_sigma(sigma)
+        if likelihood is not None:
+            self.likelihood = likelihood_of(likelihood)
 
     @abstractmethod
     def __call__(self, states: Tensor, places: Tensor | None) -> Tensor:
@@ -100,27 +104,45 @@ class ObservationOperator(ABC):
         name = f"{type(self).__module__}.{type(self).__qualname__}"
         spec: Spec = {"_target_": name} | ({LIVE: True} if "<" in name else {})
         for key, value in vars(self)["_made_by"].items():
+            if value is None and key in ("likelihood", "correlation_time"):
+                continue  # So the spec equals that which an earlier release has stored.
             try:
                 spec |= {} if key == "_target_" else {key: json.loads(json.dumps(plain(value)))}
             except (TypeError, ValueError):
-                spec[LIVE] = True
+                spec |= {LIVE: True} | ({key: True} if key == "likelihood" else {})
         return spec
 
     def in_words(self, channels: Sequence[str]) -> str:
         """How a model shows it. `channels` are the names of the state's."""
-        settings = [f"{k}={v}" for k, v in self.spec().items() if k[0] != "_" and v is not None]
+        spec = self.spec() | {"likelihood": self.likelihood.in_words() or None}
+        settings = [f"{k}={v}" for k, v in spec.items() if k[0] != "_" and v is not None]
         return f"{type(self).__name__}({listed(settings)})"
 
     def with_sigma(self, sigma: Any) -> Self:
         """The same operator with another noise."""
         changed = copy.copy(self)
-        ObservationOperator.__init__(changed, sigma)
+        changed._set_sigma(sigma)
         return changed
+
+    def example(self, states: Tensor) -> Measurement:
+        """For the layout of a measurement. The states may lie outside the likelihood's domain."""
+        gaussian = copy.copy(self)
+        gaussian.likelihood = Likelihood()
+        return gaussian.measure(states, np.random.default_rng(0))
+
+    def reaching(self, measurement: Measurement) -> Self:
+        """The operator for this measurement: with more `frames`, if it goes on after the end."""
+        return self
+
+    def until_end(self, measurement: Measurement) -> Measurement:
+        """Without the readings after the end. It is called on the model's own operator."""
+        return measurement
 
     def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
         """H x, for states that may be NaN on land, which counts as zero.
 
-        A state that is NaN throughout is a failed run, and reads NaN.
+        A state that is NaN throughout reads NaN. `Problem.predict` knows the land, and so it also
+        tells a run that has failed in some cells only.
         """
         gaps = states.isnan()
         failed = gaps.flatten(2).all(2).view(*gaps.shape[:2], *[1] * (gaps.ndim - 2))
@@ -137,17 +159,12 @@ class ObservationOperator(ABC):
 
     def with_noise(self, exact: Measurement, rng: np.random.Generator) -> Measurement:
         """A seed means the same noise on any device."""
-        white = torch.from_numpy(rng.standard_normal(exact.values.shape, dtype=np.float32))
-        errors = self.likelihood.errors(self, exact, white.to(exact.values))
-        return exact._replace(values=exact.values + errors)
+        return exact._replace(values=self.likelihood.sample(self, exact, rng))
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
         """A user's measurement, checked, with the type and the device of `like`."""
-        y, states = (
-            y.detach().to(like),
-            like.new_ones(1, len(self.frames), *self.layout.state_shape),
-        )
-        check_batch(y, self(states, None).shape[1:], "measurement", gaps=True)
+        y = y.detach().to(like)
+        check_batch(y, self._shape(like), "measurement", gaps=True)
         noise = as_tensor(self.usual_sigma() if sigma is None else sigma, "sigma").flatten().cpu()
         if len(noise) not in (1, len(y)) or not (noise.isfinite() & (noise >= 0)).all():
             raise SmdpError(f"sigma must be one number from 0, or one for each case, not {sigma}.")
@@ -156,8 +173,9 @@ class ObservationOperator(ABC):
 
     def read_table(self, source: Any, sigma: Any, like: Tensor) -> Measurement:
         """The same from a DataFrame or a text file."""
-        shape = self(like.new_ones(1, len(self.frames), *self.layout.state_shape), None).shape[1:]
-        raise SmdpError(f"This model takes an array (cases, *{tuple(shape)}), and not a table.")
+        raise SmdpError(
+            f"This model takes an array (cases, *{self._shape(like)}), and not a table."
+        )
 
     def write(self, measurement: Measurement) -> Any:
         """The measurement in the form that a user passes to `invert`."""
@@ -220,7 +238,7 @@ class ObservationOperator(ABC):
     @property
     def noisy(self) -> bool:
         """Whether every reading has noise, at least in some training cases."""
-        return bool(self.sigma_bounds[1].all())
+        return not self.likelihood.gaussian or bool(self.sigma_bounds[1].all())
 
     def require_room(self, land: Tensor | None) -> None:  # noqa: B027
         """Raise unless every case can get the readings that it asks for."""
@@ -240,7 +258,27 @@ class ObservationOperator(ABC):
             )
         return low
 
-    @staticmethod
-    def compare_sigma(sigma: Tensor, low: Tensor, high: Tensor) -> None:
-        if ((sigma < (1 - SLACK) * low) | (sigma > (1 + SLACK) * high)).any():
+    def compare_sigma(self, sigma: Tensor, low: Tensor, high: Tensor) -> None:
+        unlike = (sigma < (1 - SLACK) * low) | (sigma > (1 + SLACK) * high)
+        if self.has_nets and unlike.any():
             warn("sigma is unlike the noise in training. The spread may be wrong.")
+
+    def _set_sigma(self, sigma: Any) -> None:
+        self.sigma = plain(sigma)
+        for value in options("sigma", self.sigma):
+            require_number("observation.sigma", value)
+
+    def _shape(self, like: Tensor) -> tuple[int, ...]:
+        """That of one case's readings."""
+        states = like.new_ones(1, len(self.frames), *self.layout.state_shape)
+        return tuple(self(states, None).shape[1:])
+
+    def _with_frames(self, frames: Sequence[int]) -> Self:
+        changed = copy.copy(self)
+        changed.frames = list(frames)
+        return changed
+
+    @property
+    def _most_later(self) -> int:
+        """The frames by which a table's readings may lie after the end."""
+        return max(_LATER_SPANS * self.layout.span, _LATER_FRAMES)

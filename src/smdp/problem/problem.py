@@ -28,13 +28,14 @@ class Problem:
 
     Attributes:
         dynamics: the forward model F, with each case's context.
-        operator: H.
+        operator: H. Its frames go on after the end, if the readings do.
         measurement: y and σ.
         span: the frames from x to the end state.
         prior: the `Prior` of x and of the unknown parameters, if the model has one.
         unknowns: the normal scores of the unknown parameters.
         runs: counts the runs of the solver, if given.
         names: those of the cases, if the measurement gave them any.
+        trained: the operator that the nets know, if there are readings after the end.
 
     Example:
         >>> import smdp, torch
@@ -53,6 +54,7 @@ class Problem:
     unknowns: Unknowns = _NO_UNKNOWNS
     runs: SolverRuns | None = None
     names: tuple[str, ...] = ()
+    trained: ObservationOperator | None = None
 
     def __len__(self) -> int:
         return len(self.measurement.values)
@@ -67,6 +69,20 @@ class Problem:
         runs = None if self.runs is None else self.runs.take(rows)
         dynamics = self.dynamics.take(rows)
         return replace(self, dynamics=dynamics, measurement=measurement, runs=runs, names=())
+
+    def reaching(self) -> Self:
+        """With an operator that also reads the frames after the end, if the measurement has any."""
+        operator = self.operator.reaching(self.measurement)
+        if operator is self.operator:
+            return self
+        return replace(self, operator=operator, trained=self.operator)
+
+    def until_end(self) -> Self:
+        """Without the readings after the end: the problem that a net can take."""
+        if self.trained is None:
+            return self
+        measurement = self.trained.until_end(self.measurement)
+        return replace(self, operator=self.trained, measurement=measurement, trained=None)
 
     def given(self, parameters: Mapping[str, Tensor]) -> Self:
         """With these values of unknown parameters: (cases,), or for "sigma" (cases, channels)."""
@@ -97,7 +113,7 @@ class Problem:
         """True for each reading that x can explain, laid out like y."""
         measured = ~self.measurement.values.isnan()
         if before := sum(frame < 0 for frame in self.frames):
-            measured[:, :before] = False
+            measured &= self.operator.frame_of(self.measurement) >= before
         return measured
 
     @cached_property
@@ -108,7 +124,8 @@ class Problem:
     @property
     def noisy(self) -> Tensor:
         """(cases,), true where every reading has noise."""
-        return ((self.measurement.sigma > 0) | (self.counts == 0)).all(1)
+        noisy = ((self.measurement.sigma > 0) | (self.counts == 0)).all(1)
+        return noisy | (not self.likelihood.gaussian)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -125,15 +142,20 @@ class Problem:
         return self.dynamics.advance(x, frames)
 
     def predict(self, x: Tensor, states: Tensor | None = None) -> Tensor:
-        """H F(x), laid out like y. `states` is F(x), where the caller has it already."""
-        states = self.space.without_land(self.rollout(x) if states is None else states)
-        predicted = self.operator.predict(states, self.measurement.places)
+        """H F(x), laid out like y. `states` is F(x), where the caller has it already.
+
+        A run that is NaN anywhere but on land has failed, and all its readings are NaN.
+        """
+        states = self.rollout(x) if states is None else states
+        predicted = self.operator.predict(self.space.without_land(states), self.measurement.places)
         if predicted.shape != self.measured.shape:
             raise SmdpError(
                 f"The solver and the observation give the shape {tuple(predicted.shape)}, and the "
                 f"measurement has {tuple(self.measured.shape)}. They must be equal."
             )
-        return predicted
+        gaps = states.isnan() if self.space.land is None else states.isnan() & ~self.space.land
+        failed = gaps.flatten(1).any(1).view(-1, *[1] * (predicted.ndim - 1))
+        return predicted.masked_fill(failed, torch.nan)
 
     def residual(self, x: Tensor, states: Tensor | None = None) -> Tensor:
         """y − H F(x), laid out like y, and zero where nothing was measured."""
@@ -141,10 +163,10 @@ class Problem:
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         """log p(y | x), (cases,)."""
-        return self.likelihood.log_prob(self, self.residual(x))
+        return self.likelihood.log_prob_given(self, self.predict(x))
 
     def misfit(self, x: Tensor) -> Tensor:
-        """The root mean square of (y − H F(x)) / σ, (cases,). A true state has about 1."""
+        """The root mean square of `standardised`, (cases,). A true state has about 1."""
         return self.rms(self.standardised(self.residual(x)))
 
     def fits_poorly(self, misfit: Tensor, tolerated: float) -> Tensor:
@@ -155,7 +177,7 @@ class Problem:
         return self.noisy & (misfit > tolerated + 3 / (2 * self.counts.sum(1)).sqrt())
 
     def standardised(self, residual: Tensor) -> Tensor:
-        """The residual over σ. Without noise, it stays in the measurement's units."""
+        """The residual as standard normal numbers, such as r / σ. Without noise, it is r."""
         return self.likelihood.whiten(self, residual)
 
     def relative(self, residual: Tensor) -> Tensor:

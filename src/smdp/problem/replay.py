@@ -56,7 +56,7 @@ def record(dynamics: Dynamics, operator: ObservationOperator, starts: Tensor) ->
             if end.isfinite().all():
                 states[:1] = end.to(states)
             stored = _physics_record(dynamics, states)
-        places = operator.measure(_frames(operator, states), np.random.default_rng(0)).places
+        places = operator.example(_frames(operator, states)).places
         stored["readings"] = _readings(operator, states, places)
     stored |= {"states": states, "frames_read": torch.tensor(operator.frames)}
     if places is not None:
@@ -133,7 +133,7 @@ def _judge_operator(
 ) -> Verdict:
     if stored["frames_read"].tolist() != list(operator.frames):
         return Verdict.CHANGED
-    places = operator.measure(_frames(operator, states), np.random.default_rng(0)).places
+    places = operator.example(_frames(operator, states)).places
     if (places is None) == ("places" in stored):
         return Verdict.CHANGED
     if places is not None:

@@ -11,11 +11,14 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.labels.domain import FRAME_TOLERANCE, Domain, locate_places, place_columns
+from smdp.problem.correlated_noise import CorrelatedLikelihood
+from smdp.problem.declared_noise import NoiseFunction, likelihood_of
 from smdp.problem.interpolation import interpolate
 from smdp.problem.layout import Layout
 from smdp.problem.observation import channel_indices, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options, plain
+from smdp.problem.station_tables import merged_repeats, packed
 from smdp.problem.thinning import thinned
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count, require_number, warn
@@ -33,7 +36,8 @@ class Stations(ObservationOperator):
 
     A measurement is a table with a column for each coordinate, `t` and `value`, and optionally
     `sigma`, `case`, `channel` and `station`. Places and times are in the training data's
-    coordinates. `count`, `readings` and `sigma` also take a range, as in `Observation`.
+    coordinates. Readings may also lie after the end, where the correction fits them.
+    `count`, `readings` and `sigma` also take a range, as in `Observation`.
 
     Args:
         count: that many stations, placed anew for each training case.
@@ -43,6 +47,9 @@ class Stations(ObservationOperator):
         channels: those that are measured, by index or name. None is all.
         sigma: the noise in the state's units, drawn for each station. It may be one for each of
             `channels`, in that order.
+        likelihood: any other noise than Gaussian, as for an `Observation`.
+        correlation_time: τ, in the data's unit of time. Two Gaussian errors at one place and of
+            one channel have the correlation exp(−|Δt| / τ). None is independent errors.
 
     Example:
         >>> import smdp
@@ -66,6 +73,8 @@ class Stations(ObservationOperator):
         times: Sequence[float] | None = None,
         channels: Sequence[int | str] | None = None,
         sigma: Any = 0.0,
+        likelihood: NoiseFunction | str | None = None,
+        correlation_time: float | None = None,
     ) -> None:
         if (count is None) == (places is None):
             raise SmdpError("Stations needs either count= or places=, and not both.")
@@ -83,6 +92,12 @@ class Stations(ObservationOperator):
             raise SmdpError(f"observation.times must be (first, last), not {times!r}.")
         if self.times is None and self.readings != 1:
             raise SmdpError("Several readings at a station need times=(first, last).")
+        self.likelihood = likelihood_of(likelihood)
+        self.correlation_time = plain(correlation_time)
+        if correlation_time is not None:
+            require_number("observation.correlation_time", self.correlation_time)
+            if likelihood is not None:
+                raise SmdpError("correlation_time= is for Gaussian errors. Leave out likelihood=.")
 
     def settle(self, layout: Layout) -> Self:
         settled = super().settle(layout)
@@ -91,7 +106,9 @@ class Stations(ObservationOperator):
         settled._steps_by_device = {}
         settled.window = settled._window()
         settled.fixed = None if self.places is None else settled._cells(self.places)
-        if not settled.sigma_bounds.all():
+        if self.correlation_time:
+            settled.likelihood = CorrelatedLikelihood(self.correlation_time / layout.dt)
+        if settled.likelihood.gaussian and not settled.sigma_bounds.all():
             raise SmdpError("Stations needs a sigma above 0, as a real reading has some noise.")
         return settled
 
@@ -102,6 +119,23 @@ class Stations(ObservationOperator):
 
     def predict(self, states: Tensor, places: Tensor | None) -> Tensor:
         return self(states, places)
+
+    def reaching(self, measurement: Measurement) -> Self:
+        frames = _places(measurement)[..., 1].where(~measurement.values.isnan(), 0)
+        last = math.ceil(float(frames.max()) - FRAME_TOLERANCE)
+        return self._with_frames(range(last + 1)) if last > self.layout.span else self
+
+    def until_end(self, measurement: Measurement) -> Measurement:
+        places = _places(measurement).clone()
+        unseen = measurement.values.isnan() | (places[..., 1] > self.layout.span + FRAME_TOLERANCE)
+        places[..., 1].clamp_(max=self.layout.span)
+        seen = Measurement(
+            measurement.values.masked_fill(unseen, torch.nan), measurement.sigma, places
+        )
+        most = max(1, int((~unseen).sum(1).max()))
+        slots = unseen.int().argsort(stable=True, dim=1)[:, :most]
+        cases = torch.arange(len(slots), device=slots.device)[:, None]
+        return seen.map(lambda x: x[cases, slots])
 
     def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
         """The readings are ordered by station, then by time, then by channel."""
@@ -139,6 +173,8 @@ class Stations(ObservationOperator):
             say(note)
         frames = np.full(len(table.value), self.layout.span) if table.frame is None else table.frame
         early = np.abs(frames - np.mean(self.window)) > np.ptp(self.window) / 2 + FRAME_TOLERANCE
+        later = frames > self.layout.span + FRAME_TOLERANCE
+        early &= ~later
         faults = {
             "is of a channel that training never measured": ~np.isin(table.channel, self.channels),
             "is before the end, and training had no times=": early & (self.times is None),
@@ -146,7 +182,7 @@ class Stations(ObservationOperator):
         for fault, rows in faults.items():
             if rows.any():
                 raise table.error(rows.argmax(), f"the reading {fault}.")
-        if early.any():
+        if early.any() and self.has_nets:
             first = table.table.row(table.row[early.argmax()])
             warn(
                 f"{early.sum()} reading(s), such as {first}, lie outside the "
@@ -155,20 +191,15 @@ class Stations(ObservationOperator):
         noise = table.sigma
         if noise is None or sigma is not None:
             stated = self._by_state_channel(self.usual_sigma() if sigma is None else sigma)
-            if stated.ndim > 1 or not stated[self.channels].all():
+            if stated.ndim > 1 or (self.likelihood.gaussian and not stated[self.channels].all()):
                 raise SmdpError("sigma= is a number above 0 here. Use a column sigma for more.")
             noise = stated.numpy()[table.channel]
         bounds = self._by_state_channel(self.sigma_bounds)[:, table.channel]
         self.compare_sigma(torch.from_numpy(noise), *bounds)
-        self._compare_count(counts := np.bincount(table.case))
-
-        slot = np.arange(len(table.case)) - (counts.cumsum() - counts)[table.case]
-        columns = np.column_stack([table.value, noise, table.channel, frames, table.position])
-        padded = np.tile(columns[0], (len(counts), counts.max(), 1))
-        padded[..., 0] = np.nan
-        padded[table.case, slot] = columns
-        packed = torch.from_numpy(padded).to(like)
-        return Measurement(packed[..., 0], packed[..., 1], packed[..., 2:])
+        if self.has_nets:
+            self._compare_count(np.bincount(table.case[~later], minlength=len(table.cases)))
+        table = replace(table, frame=frames, sigma=noise)
+        return packed(merged_repeats(table) if self.correlation_time else table, like)
 
     def write(self, measurement: Measurement) -> "DataFrame":
         from pandas import DataFrame
@@ -228,7 +259,14 @@ class Stations(ObservationOperator):
     def domain(self) -> Domain:
         """What its tables are read by."""
         domain, along = self.layout.domain(along=True), self.times is not None
-        return replace(domain, times=self.layout.data_times, along=along, measured=self.channels)
+        return replace(
+            domain,
+            times=self.layout.data_times,
+            along=along,
+            measured=self.channels,
+            later=self._most_later,
+            censors=None if self.likelihood.gaussian else self._censors,
+        )
 
     @property
     def sigma_bounds(self) -> Tensor:
@@ -247,6 +285,10 @@ class Stations(ObservationOperator):
 
     def _by_state_channel(self, sigma: Any) -> Tensor:
         return sigma_by_channel(sigma, self.layout.channels, self.channels)
+
+    def _censors(self, value: float, side: int, channel: int) -> bool:
+        sigma = self._by_state_channel(self.sigma_bounds)[1, channel].float()
+        return bool(self.likelihood.censors(torch.tensor([[value]]), sigma, side))
 
     def _window(self) -> tuple[float, float]:
         layout = self.layout

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 LIVE = "_live_"  # Marks the spec of an object that cannot be rebuilt, and has to be handed over.
 FUNCTION = "step"  # The argument by which the spec of a Simulator names a function.
-_FUNCTIONS = (FUNCTION, "function")  # The second is an Operator's.
+_FUNCTIONS = (FUNCTION, "function", "likelihood")  # The others are an observation's.
 _OWN_PACKAGES = (
     "smdp.systems.",
     "smdp.method.",
@@ -90,7 +90,8 @@ def refuse_foreign_code(spec: Spec) -> None:
         if not (own and f"{target.__module__}.".startswith(_OWN_PACKAGES)):
             raise SmdpError(
                 f"It names code from outside smdp, {name!r}. If you trust its author, pass "
-                "trust_code=True. Or hand the object to smdp.load, as physics= or net=."
+                "trust_code=True. Or hand the object to smdp.load, as physics=, net= or "
+                "observation=."
             )
 
 

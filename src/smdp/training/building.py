@@ -133,7 +133,7 @@ def _assembled(
     return Model(
         description | {"parts": parts},
         physics=None if physics is None else frozen_copy(physics),
-        observation=observation if isinstance(observation, ObservationOperator) else None,
+        observation=observation,
         choose=sizes.net_for,
         cases=data.splits.train_cases,
         clouds=data.splits.clouds,

@@ -69,7 +69,7 @@ def calibrate_samples(
     model.correction = choice.correction
     if settings.check_cases or model.check.references:
         model.check.adopt_tests(choice.correction.sound, choice.tried)
-    if model.operator.sigma_bounds.any() or correct:
+    if model.operator.sigma_bounds.any() or model.operator.noisy or correct:
         _report(choice, data)
 
 
@@ -110,6 +110,11 @@ def _chosen_correction(
     kept = model.correction if model.corrects_by_default else None
     tuned = kept if isinstance(kept, Heuristic) else None
     choice = choose_correction(model.sampler, data, settings, tuned)
+    if not (choice.on or correct or model.sampler.informed or model.operator.likelihood.gaussian):
+        raise SmdpError(
+            f"A model without a net needs a correction, but {choice.reason}. Pass correct=True to "
+            "pay for that, or train a net, whose own samples honour any noise."
+        )
     return choice._replace(on=True) if correct else choice
 
 

@@ -91,10 +91,13 @@ def _estimator(
         return "regression", "model.update is flow"
     if operator.layout.known_start:
         return "regression", "the initial state is known"
-    if operator.reads_cells and not operator.layout.unknown:
+    sized = operator.likelihood.gaussian or bool(operator.sigma_bounds[1].all())
+    if operator.reads_cells and sized and not operator.layout.unknown:
         return "reverse_steps", "cells are measured"
     if keys.get("lead") or keys.get("mirrors") or update not in ("joint", "separate"):
         return "reverse_steps", "your settings are those of reverse steps"
+    if not sized:
+        return "regression", "reverse steps begin with kriging, which needs a sigma"
     if not keys["finishes"]:
         return "regression", "this run has no stage for a sampler after the reverse steps"
     if physics is None or not physics.reversible:

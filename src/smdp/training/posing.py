@@ -7,6 +7,7 @@ import numpy as np
 
 from smdp.data.splits import Splits
 from smdp.method.physics import Physics
+from smdp.problem.declared_noise import likelihood_of
 from smdp.problem.grid import GridOperator
 from smdp.problem.layout import Layout
 from smdp.problem.observation import Observation
@@ -33,7 +34,9 @@ def settled_for(
     else:
         shape, names = layout.state_shape, layout.channel_names
         settled = None if observation is None else observation.settled(shape, layout.span, names)
-        operator = GridOperator(settled, layout)
+        operator = GridOperator(
+            settled, layout, observation and likelihood_of(observation.likelihood)
+        )
     _check_unknown(operator, physics)
     return operator
 

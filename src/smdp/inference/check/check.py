@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -100,6 +100,9 @@ class Check:
         self, problem: Problem, method: str | None, ensemble: Ensemble
     ) -> tuple[list[list[Finding]], np.ndarray]:
         """Each case's finding, and whether validation had about its noise and its readings."""
+        if problem.trained is not None:  # Validation had no readings after the end.
+            problem = problem.until_end()
+            ensemble = replace(ensemble, residuals=None)
         found = statistics(problem, residuals(problem, ensemble)) if self.references else {}
         if method not in self.references:  # Only the measurement itself is comparable.
             found = {name: values for name, values in found.items() if OF_THE_END in name}
@@ -190,7 +193,8 @@ def _worst_readings(
     """A sentence on the readings that are predicted worst, if anything predicts them."""
     own = problem.take(torch.tensor([case], device=ensemble.states.device))
     # Without noise, the answer bends to fit a wrong value. The other readings do not.
-    left_out = None if own.measurement.sigma.any() else estimator.left_out(own)
+    exact = own.likelihood.gaussian and not own.measurement.sigma.any()
+    left_out = estimator.left_out(own) if exact and own.trained is None else None
     if left_out is not None and not left_out[0].isnan().all():
         residual, sizes, source = left_out[0], left_out[0] / left_out[1], "the other readings"
     elif ensemble.residuals is not None:

@@ -28,7 +28,7 @@ def statistics(problem: Problem, ensemble: Ensemble) -> dict[str, Tensor]:
     """
     found, members = {}, min(len(ensemble), _MOST_MEMBERS)
     if ensemble.residuals is not None:
-        sizes = torch.stack([problem.damped(r).flatten(1) for r in ensemble.residuals[:members]])
+        sizes = torch.stack([_sizes(problem, r).flatten(1) for r in ensemble.residuals[:members]])
         rms = sizes.norm(dim=2) / problem.counts.sum(1).sqrt()
         found[MISFIT] = (rms + _TINY).log().mean(0)
         found[WORST_READING] = (sizes.abs().amax(2) + _TINY).log().mean(0)
@@ -45,6 +45,15 @@ def covariates(problem: Problem) -> Tensor:
     variance = (relative.square() * problem.counts).sum(1)
     noise = (variance / counts).sqrt()
     return torch.stack([(noise + _TINY).log(), (10 * noise).asinh(), counts.to(noise).log()], dim=1)
+
+
+def _sizes(problem: Problem, residual: Tensor) -> Tensor:
+    """Under other noise than Gaussian, a residual itself does not say how unusual it is."""
+    if problem.likelihood.gaussian:
+        return problem.damped(residual)
+    scores = problem.standardised(residual)
+    # A net's answer may leave the likelihood's domain in any case, as a rate just below 0 does.
+    return scores.masked_fill(scores.isinf(), 0)
 
 
 def _of_states(problem: Problem, states: Tensor, which: str) -> dict[str, Tensor]:

@@ -48,6 +48,19 @@ class Correction:
 
 
 @dataclass(frozen=True)
+class _UntilEnd:
+    """A sampler's step, which does not get the readings after the end."""
+
+    step: Any
+
+    def drawing(self, members: int) -> "_UntilEnd":
+        return _UntilEnd(self.step.drawing(members))
+
+    def __call__(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
+        return self.step(problem.until_end(), ensemble, rng)
+
+
+@dataclass(frozen=True)
 class Heuristic(Correction):
     """A correction that takes the net's samples for its prior, and so uses the data twice.
 
@@ -78,6 +91,6 @@ class Heuristic(Correction):
         return None
 
     def steps(self, sampler: Sampler, arguments: Arguments) -> list[Step]:
-        draw = sampler.step(replace(arguments, trajectory=False))
+        draw = _UntilEnd(sampler.step(replace(arguments, trajectory=False)))
         bound = replace(self, draw=draw, spin_up=sampler.estimator.spin_up(arguments))
         return [bound, NoiseLevel()] if SIGMA in sampler.layout.unknown else [bound]

@@ -167,8 +167,7 @@ def _tempered(log_likelihood: Tensor, effective_share: float) -> Tensor:
 
 def _standardised(rows: Problem, residual: Tensor) -> Tensor:
     """(members, readings) over σ. Where σ is 0, a share of the members' misfit stands in."""
-    noise = rows.operator.noise(rows.measurement)
-    grouped = rows.operator.grouped(rows.standardised(residual) * noise.where(noise > 0, 1))
+    grouped = rows.operator.grouped(rows.likelihood.decorrelate(rows, residual))
     sigma = rows.measurement.sigma
     misfit = (grouped.square().sum(2).mean(0) / rows.counts[0].clamp(min=1)).sqrt()
     sigma = sigma.where(sigma > 0, LEAST_NOISE * misfit)

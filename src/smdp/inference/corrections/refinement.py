@@ -35,7 +35,8 @@ class Refinement(BatchedStep):
             for row in torch.arange(len(x), device=x.device)[:, None]:
                 case, scale = problem.take(row), torch.ones_like(x[row])
                 if self.local_spread is not None:
-                    scale = self.local_spread(case, ensemble.take(torch.zeros_like(row), row))
+                    member = ensemble.take(torch.zeros_like(row), row)
+                    scale = self.local_spread(case.until_end(), member)
                 search = _Search(case, x[row], scale)
                 for _ in range(self.steps):
                     search.step()
@@ -109,4 +110,4 @@ class _Search:
         problem = self.problem
         values = problem.measurement.values
         residual = problem.residual(x) if x.isfinite().all() else torch.full_like(values, math.nan)
-        return problem.operator.grouped(residual)[0]
+        return problem.operator.grouped(problem.likelihood.decorrelate(problem, residual))[0]

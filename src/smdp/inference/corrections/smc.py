@@ -79,14 +79,17 @@ class SMC(Correction):
         """Why it cannot serve this problem, if it cannot."""
         if reason := latent.refusal(problem):
             return reason
-        # The proposal has a full covariance, which fewer particles cannot estimate.
-        needed = math.ceil(4 * latent.size(problem) / self.effective_share)
+        needed = self.fewest_particles(problem)
         if self._count(1) < needed:
             return (
                 f"the prior takes {latent.size(problem)} numbers, which need at least "
                 f"particles={needed}; RML and ESMDA suit many numbers"
             )
         return None
+
+    def fewest_particles(self, problem: Problem) -> int:
+        """The proposal has a full covariance, which fewer particles cannot estimate."""
+        return math.ceil(4 * latent.size(problem) / self.effective_share)
 
     def runs(self, problem: Problem, members: int) -> float:
         """About how many runs of the solver one case costs. Sharp readings take more stages."""

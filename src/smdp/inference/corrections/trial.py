@@ -70,6 +70,8 @@ def choose_correction(
     sound = sound_correction(problem)
     if sound is not None and (heuristic.refusal(problem) or not sampler.informed):
         return Choice(sound, True, "it is the only one that applies")
+    if sound is None and not problem.likelihood.gaussian:
+        return _for_other_noise(problem)
     favoured = sound if sound is not None and problem.prior.fits else heuristic
     why = "the prior describes the training data " + ("well" if problem.prior.fits else "badly")
     if not settings.correct_cases:
@@ -97,6 +99,16 @@ def choose_correction(
         )
     finally:
         data.budget.most = math.inf
+
+
+def _for_other_noise(problem: Problem) -> Choice:
+    """Only SMC honours it. With many numbers, its cost is too high to be paid unasked."""
+    smc = SMC(particles=max(500, SMC().fewest_particles(problem)))
+    reason = smc.refusal(problem) or (
+        f"the prior's {problem.prior.size} numbers need {smc.particles} particles, or about "
+        f"{smc.runs(problem, 1):,.0f} runs of the solver for a case"
+    )
+    return Choice(smc, False, f"only SMC honours a likelihood that is not Gaussian, and {reason}")
 
 
 def _noisy_cases(batches: Sequence[Cases]) -> list[Cases]:

@@ -44,7 +44,7 @@ class CellAnalysis(AnalysisNet):
     def pinned(self, problem: Problem, end: Tensor) -> Tensor:
         y = problem.measurement.values[:, -1]
         exact = ~y.isnan() & over_grid(problem.measurement.sigma == 0, y)
-        return torch.where(exact, y, end)
+        return torch.where(exact & problem.likelihood.gaussian, y, end)
 
     def update(self, problem: Problem, forecast: Tensor) -> Tensor:
         end = forecast[:, -1]

@@ -98,7 +98,7 @@ def _weighted_readings(operator: ObservationOperator, cases: int) -> int:
     if operator.reads_cells:
         return 0
     states = torch.ones(1, len(operator.frames), *shape)
-    example = operator.measure(states, np.random.default_rng(0))
+    example = operator.example(states)
     readings = example.values.numel()
     small = readings * math.prod(shape) <= _MOST_WEIGHTS and cases >= _CASES_A_READING * readings
     return readings if example.places is None and small else 0

@@ -81,10 +81,9 @@ def variational_search(
     """
 
     noise = (problem.measurement.sigma / problem.unit).square()
-    sigma = problem.operator.noise(problem.measurement)
 
     def squares(u: Tensor) -> Tensor:
-        independent = problem.standardised(residual(u)) * sigma.where(sigma > 0, 1)
+        independent = problem.likelihood.decorrelate(problem, residual(u))
         return problem.relative(independent).square().sum(2)
 
     floor = LEAST_NOISE**2 * squares(u) / problem.counts
