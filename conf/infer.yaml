@@ -16,6 +16,7 @@ check: true # run each sample forward, and say whether the case is like those of
 forecast: null # also write each sample's path, to this many frames past the end
 sigma: null # the measurement's noise; null is that of training
 parameters: {} # those that the file lacks, as in +parameters.nu=0.01
+forcing: null # a file with the forcing by name (.nc, .zarr, .npz or .csv); null is the input
 start: null # for a table with dates, the date of the initial state, as in start=2024-06-01T06:00
 device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one
 trajectory: false # store the whole reverse trajectory, and animate it
@@ -31,7 +32,7 @@ hydra:
 
         python -m smdp.infer checkpoint=MODEL input=FILE output=FILE.npz
             [inference=sde inference.C=1 samples=16 seed=0] [steps=N] [refine=N] [trajectory=true]
-            [passes=N] [correct=false] [forecast=N] [sigma=S] [start=DATE]
+            [passes=N] [correct=false] [forecast=N] [forcing=FILE] [sigma=S] [start=DATE]
             [device=cuda] [key=NAME] [axes=ncxy] [trust_code=true] [overwrite=true]
 
       MODEL is a run folder, a model file or pretrained:NAME. FILE holds a bare array, or arrays

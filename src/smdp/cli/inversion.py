@@ -9,7 +9,9 @@ import numpy as np
 import torch
 
 from smdp import figures
+from smdp.cli.forcing import inputs_of
 from smdp.data.readers import EndStates, read_end_states
+from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
 from smdp.labels.cases import case_names, with_cases
 from smdp.labels.readings import Readings, read_readings
 from smdp.labels.results import as_the_input
@@ -21,6 +23,7 @@ from smdp.model.given import (
     table_domain,
     warn_of_order,
 )
+from smdp.model.given_forcing import given_forcing
 from smdp.model.model import Model
 from smdp.model.result import Inversion
 from smdp.support.console import say
@@ -41,6 +44,7 @@ _OPTIONS = (
     "sigma",
     "passes",
     "parameters",
+    "forcing",
     "start",
     "correct",
     "check",
@@ -75,19 +79,27 @@ def invert_file(
     d, start = model.layout, options.pop("start", None)
     noise = reads_noise(model, options.get("sigma"))
     given, readings = _read(model, source, key, axes, start, noise)
-    for line in (f"Read {source.name}: {given.layout}", *given.notes):
+    unused = [n for n in unused_names(given.notes) if n not in {*d.forcing, *d.fields}]
+    notes = [note for note in given.notes if not note.startswith(NOT_USED)] + unused_note(unused)
+    for line in (f"Read {source.name}: {given.layout}", *notes):
         say(line)
     if given.sigma is not None:
         options["sigma"] = model.operator.stated(torch.from_numpy(given.sigma))
     labels = with_cases(given.labels or d.training_labels(), given.cases)
     end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
-    known = d.parameters.keys() - d.unknown
+    back = model.estimator.frames_back(options.get("steps"))
+    fields, forcing, moment = inputs_of(model, source, options.pop("forcing", None), back, start)
+    labels = labels | {"moment": moment} if d.forcing else labels
+    known = d.parameters.keys() - d.unknown - set(d.fields)
     parameters = {name: x for name, x in given.parameters.items() if name in known}
     stated = options.pop("parameters")
     warn_of_order(given.cases, None, None, stated)
-    parameters |= by_case(stated, labels)
+    parameters |= dict(fields) | by_case(stated, labels)
+    first = d.first_forcing_frame(back)
+    # It has to reach to the forecast's end, which must not show only after the inversion.
+    whole = given_forcing(model, forcing, end, d.span - first + (frames or 0), labels, first)
     try:
-        context = checked_context(model, given.context, parameters, end)
+        context = checked_context(model, given.context, parameters, end, True, whole, labels)
     except SmdpError as error:
         raise SmdpError(f"{source}: {error}") from error
     written = [output, picture, *[animation] * options["trajectory"]]
@@ -95,7 +107,7 @@ def invert_file(
         raise SmdpError(f"{existing[0]} exists. Choose another output, or add overwrite=true.")
 
     y: Any = readings or Labelled(end, labels)
-    result = model.invert(y, context=context, **options)
+    result = model.invert(y, context=context, forcing=whole, **options)
     ahead = None if frames is None else _forecast(model, result, frames, options.get("seed"))
     with atomic_path(output) as temporary:
         (_write_netcdf if output.suffix == ".nc" else _write_arrays)(temporary, result, ahead)
@@ -193,6 +205,7 @@ def _read_array(model: Model, source: Path, key: str | None) -> EndStates:
     except (OSError, ValueError, EOFError, BadZipFile) as error:
         raise SmdpError(f"{source} must be a .npy or .npz file of readings: {error}") from error
     numbers = {name: arrays.pop(name) for name in model.layout.parameters if name in arrays}
+    arrays = {name: x for name, x in arrays.items() if name not in model.layout.forcing}
     context, names = arrays.pop("context", None), [key] if key else list(arrays)
     if len(names) != 1 or names[0] not in arrays:
         raise SmdpError(f"{source} holds {', '.join(arrays)}. Choose the readings with key=.")

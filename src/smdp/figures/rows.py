@@ -46,6 +46,7 @@ class Row:
     estimates: dict[str, np.ndarray]
     samples: np.ndarray
     solid: np.ndarray
+    subject: str = "initial state"
 
     @property
     def label(self) -> str:
@@ -155,7 +156,7 @@ def _groups(row: Row, end_apart: bool) -> list[Group]:
 
 def _draw_lines(rows: Sequence[Row], page: SubFigure) -> None:
     measured = rows[0].end is not None
-    titles = ["measurement"] * measured + ["initial state", *(t for t, _ in rows[0].errors())]
+    titles = ["measurement"] * measured + [rows[0].subject, *(t for t, _ in rows[0].errors())]
     panels = page.subplots(len(rows), len(titles), squeeze=False)
     for row, line in zip(rows, panels, strict=True):
         (start, *rest), x = line[int(measured) :], row.plane[0].centres

@@ -67,6 +67,7 @@ def state_rows(
     solid: np.ndarray | None,
     places: Sequence[np.ndarray] | None,
     truth: np.ndarray | None = None,
+    subject: str = "initial state",
 ) -> Section:
     """The first channel of a few cases, then the other channels of the first case.
 
@@ -82,6 +83,7 @@ def state_rows(
         solid: true inside obstacles, (cases, *grid).
         places: for each case, the channel, frame and cell of its stations, (readings, 2 + axes).
         truth: the true initial states.
+        subject: what the estimates are of.
     """
     starts = [*([] if truth is None else [truth]), *estimates.values()]
     starts += [] if samples is None else list(samples)
@@ -140,6 +142,7 @@ def state_rows(
             {name: estimate[at].astype(float) for name, estimate in estimates.items()},
             samples[:, *at].astype(float),
             land[at],
+            subject,
         )
 
     drawn = range(min(channels, MAX_CHANNELS))

@@ -1,6 +1,6 @@
 """The true initial states that a caller hands to a result's plot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +10,34 @@ from smdp.labels import Labels, decoded, default_labels, from_xarray
 from smdp.labels.alignment import case_order
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import alignment_of
+from smdp.labels.results import field_labels
+from smdp.labels.series import aligned_variable
 from smdp.support.errors import SmdpError
 from smdp.support.inputs import as_tensor, check_batch
 
 
 class Truth(NamedTuple):
-    """`states` are laid out like the mean. `parameters` are (cases,), in the input's units."""
+    """`states` are laid out like the mean. `parameters` are (cases,), in the input's units.
+
+    Those that are fields are (cases, *grid), in the model's order and units.
+    """
 
     states: np.ndarray
     parameters: Mapping[str, np.ndarray]
 
 
-def read_truth(truth: Any, samples: np.ndarray, labels: Labels | None) -> Truth:
+def read_truth(
+    truth: Any, samples: np.ndarray, labels: Labels | None, fields: Sequence[str] = ()
+) -> Truth:
     """An array is taken to be in the model's order and units. An xarray object states its own."""
     _, cases, channels, *grid = samples.shape
     parameters: Mapping[str, np.ndarray] = {}
     if is_xarray(truth):
         labels = labels or default_labels(None, channels, len(grid))
+        present = [name for name in fields if name in getattr(truth, "data_vars", ())]
+        maps = {name: _field(truth[name], name, grid, labels) for name in present}
         truth, parameters = _aligned(truth, samples.shape[2:], labels)
+        parameters = {**parameters, **maps}
     tensor = as_tensor(truth, "truth")
     check_batch(tensor, samples.shape[2:], "truth", gaps=True)
     if len(tensor) != cases:
@@ -37,6 +47,14 @@ def read_truth(truth: Any, samples: np.ndarray, labels: Labels | None) -> Truth:
         )
     land = find_land(*samples, dims=len(grid))
     return Truth(np.where(land, np.nan, tensor.numpy(force=True)), parameters)
+
+
+def _field(source: Any, name: str, grid: Sequence[int], labels: Labels) -> np.ndarray:
+    own = field_labels(labels, name, len(grid))
+    alignment = alignment_of(own)
+    cells = [grid[axis] for axis in np.argsort(alignment.axes)]
+    values = aligned_variable(source, name, own["channels"][0]["attrs"], labels, cells, labels)
+    return alignment.apply(values[:, None], alignment.channels)[:, 0]
 
 
 def _aligned(source: Any, shape: tuple[int, ...], labels: Labels) -> Truth:

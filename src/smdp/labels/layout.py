@@ -16,7 +16,7 @@ Attributes ("attrs") are a dict, which may hold "units" and "long_name". The lab
                 Dates may also have a calendar; a zone, and "local" if they count on its clocks and
                 not in UTC; and "days", the first frames' own days if the steps are months.
     alignment   only in a result: how its input differed from the training data
-    start       only in a result with a forcing: the date of its initial state, as it was given
+    moment      only in a result with a forcing: the `Moment` at which a labelled one is cut
 
 A result's labels are its input's, or the training data's if the input had none. Its tensors are
 always in the order and the units of the training data. `on_input_grid(labels, array)` brings such

@@ -64,7 +64,7 @@ def _without_invalid(values: np.ndarray, storage: Storage) -> np.ndarray:
     stored, invalid = np.dtype(storage["dtype"]), np.zeros(values.shape, bool)
     undeclared = storage.get("_FillValue") is None and "_Unsigned" not in storage
     if undeclared and (fill := _DEFAULT_FILLS.get(stored.str[1:])):
-        invalid |= values == _unpacked(stored.type(fill), storage, values.dtype)
+        invalid |= values == _unpacked(stored.type(fill), storage, values.dtype)[0]
     for limit, is_upper in _valid_limits(storage, values.dtype):
         outside = values > limit if is_upper else values < limit
         if 2 * outside.sum() > outside.size and len(np.unique(values[outside])) > _MOST_MARKERS:

@@ -1,16 +1,20 @@
 """Results on the coordinates of their input, in its order and its units."""
 
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smdp.labels.inputs import alignment_of
 from smdp.labels.layout import Labels, default_labels
+from smdp.labels.stated import ROLE
 from smdp.labels.units import UNCHANGED
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+Variable = tuple[str, dict[str, Any], np.ndarray]  # its name, its attributes and its values
 
 _SUFFIXES = {"mean": "", "std": "_std", "samples": "_samples", "trajectory": "_trajectory"}
 _SUFFIXES |= {"residuals": "_residuals"}
@@ -33,16 +37,52 @@ def lies_on_grid(arrays: Mapping[str, Any], name: str = "measurement") -> bool:
     return arrays[name].shape[1:] in (state, (frames, *state))
 
 
-def parameter_columns(
-    labels: Labels | None, arrays: Mapping[str, Any]
-) -> list[tuple[str, dict[str, Any], np.ndarray]]:
-    """The name, the attributes and the samples (samples, cases) of each unknown parameter.
+def is_field(name: str, samples: np.ndarray) -> bool:
+    """Whether these samples of an unknown parameter are (samples, cases, *grid)."""
+    return samples.ndim > 2 and name != "sigma"
+
+
+def field_labels(labels: Labels | None, name: str, dimensions: int) -> Labels:
+    """Those of a parameter or a forcing that is a field, as a state of one channel."""
+    alignment = alignment_of(labels)
+    labels = labels or default_labels(None, 1, dimensions)
+    attrs = {**labels["parameters"], **labels.get("forcing", {})}.get(name, {})
+    about = {"name": name, "variable": name, "dims": labels["grid"], "attrs": attrs}
+    axes = alignment.axes or list(range(dimensions))
+    own = replace(alignment, axes=axes, channels=[alignment.parameters.get(name, UNCHANGED)])
+    return labels | {"channels": [about], "alignment": asdict(own)}
+
+
+def parameter_fields(labels: Labels | None, arrays: Mapping[str, Any]) -> list[Variable]:
+    """As `parameter_columns`, for the unknown fields (samples, cases, *grid)."""
+    parameters = arrays.get("parameters", {})
+    return [_on_grid(labels, name, x) for name, x in parameters.items() if is_field(name, x)]
+
+
+def forcing_series(labels: Labels | None, arrays: Mapping[str, Any]) -> list[Variable]:
+    """The same for each forcing, (cases, frames) or (cases, frames, *grid)."""
+    attrs = (labels or {}).get("forcing", {})
+    return [
+        _on_grid(labels, name, x) if x.ndim > 2 else (name, attrs.get(name, {}), x)
+        for name, x in arrays.get("forcing", {}).items()
+    ]
+
+
+def _on_grid(labels: Labels | None, name: str, x: np.ndarray) -> Variable:
+    own = field_labels(labels, name, x.ndim - 2)
+    return name, own["channels"][0]["attrs"], on_input_grid(own, x[:, :, None])[:, :, 0]
+
+
+def parameter_columns(labels: Labels | None, arrays: Mapping[str, Any]) -> list[Variable]:
+    """The name, the attributes and the samples (samples, cases) of each unknown number.
 
     They are in the units that `labels` state. A noise level is sigma_NAME for each channel NAME.
     """
     channels, alignment, columns = arrays["mean"].shape[1], alignment_of(labels), []
     labels = labels or default_labels(None, channels, 0)
     for name, x in arrays.get("parameters", {}).items():
+        if is_field(name, x):
+            continue
         if x.ndim == 2:
             factor, offset = alignment.parameters.get(name, UNCHANGED)
             columns.append((name, labels["parameters"].get(name, {}), (x - offset) / factor))
@@ -68,7 +108,10 @@ def as_the_input(labels: Labels | None, arrays: Mapping[str, Any]) -> dict[str, 
             found[name] = on_input_grid(
                 labels, np.asarray(found[name]), name in ("std", "residuals")
             )
-    return found | {f"{name}_samples": x for name, _, x in parameter_columns(labels, arrays)}
+    unknown = parameter_columns(labels, arrays) + parameter_fields(labels, arrays)
+    found |= {f"{name}_samples": x for name, _, x in unknown}
+    found |= {f"{name}_forcing": x for name, _, x in forcing_series(labels, arrays)}
+    return found | {name: arrays[name] for name in ["forcing_times"] if name in arrays}
 
 
 def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
@@ -79,7 +122,9 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
     """
     import xarray
 
-    parameters, on_grid = parameter_columns(labels, arrays), lies_on_grid(arrays, "residuals")
+    parameters = parameter_columns(labels, arrays) + parameter_fields(labels, arrays)
+    forcing = forcing_series(labels, arrays)
+    on_grid = lies_on_grid(arrays, "residuals")
     arrays = {**arrays, **as_the_input(labels, arrays)}
     loose = None if on_grid else arrays.pop("residuals", None)
     cases, count, *cells = arrays["mean"].shape
@@ -112,7 +157,9 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
             result[name.replace("/", "_") + _SUFFIXES[kind]] = variable
 
     def add(name: str, dims: list[str], values: np.ndarray, attrs: Any = None) -> None:
-        variable, name = xarray.Variable(dims, values, attrs), name.replace("/", "_")
+        attrs = {key: value for key, value in (attrs or {}).items() if key != ROLE}
+        variable = xarray.Variable([*dims, *grid][: values.ndim], values, attrs)
+        name = name.replace("/", "_")
         while name in result or name in taken:  # The user's own variables keep their names.
             name += "_"
         result[name] = variable if case in result.dims else variable.squeeze(case)
@@ -122,6 +169,10 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
         spread = {key: value for key, value in attrs.items() if key != "standard_name"}
         add(f"{name}_std", [case], x.std(0, ddof=min(1, len(x) - 1)), spread)
         add(f"{name}_samples", [sample, case], x, attrs)
+    for name, attrs, x in forcing:  # One that is shorter than the others ends in NaN.
+        padding = [(0, 0)] * x.ndim
+        padding[1] = (0, len(arrays["forcing_times"]) - x.shape[1])
+        add(name, [case, "forcing_time"], np.pad(x, padding, constant_values=np.nan), attrs)
     for name in filter(arrays.__contains__, _CHECKS):
         add(name, [sample, case][-arrays[name].ndim :], arrays[name])
     if loose is not None:
@@ -130,6 +181,8 @@ def to_xarray(labels: Labels | None, arrays: Mapping[str, Any]) -> "Dataset":
     clock = {"units": units} if (units := (labels["time"] or {}).get("units")) else {}
     if "trajectory" in arrays:
         result.coords[time] = (time, arrays["times"], clock)
+    if forcing:
+        result.coords["forcing_time"] = ("forcing_time", arrays["forcing_times"], clock)
     if along:
         result.coords["measured_time"] = ("measured_time", arrays["frame_times"], clock)
     for name, about in labels["coords"].items():

@@ -1,7 +1,7 @@
 """A forcing or a field parameter that comes with labels: xarray's, or the index of pandas."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from smdp.labels.cases import case_names, for_each_case
 from smdp.labels.columns import is_clock
 from smdp.labels.decoding import decoded, is_xarray
 from smdp.labels.dimensions import kind_of
+from smdp.labels.domain import Domain
 from smdp.labels.inputs import from_xarray
 from smdp.labels.layout import Labels
 from smdp.labels.stated import ROLE
@@ -20,6 +21,36 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 _ZONE = "zone_of_dates"
+
+
+class Moment(NamedTuple):
+    """A time, or one for each case; and the frame that it is, counted from the forcing's first."""
+
+    time: Any
+    frame: int
+    dated: bool = True
+
+
+def moment_of(states: Any, begin: int) -> Moment | None:
+    """From an xarray object's clock, on which the forcing begins at the index `begin`.
+
+    A negative index counts from the last frame. Neither has to lie within the states' own frames.
+    """
+    for name, clock in states.coords.items() if is_xarray(states) else ():
+        if name in ("time", "t") and clock.dims in ((), (name,)) and clock.dtype.kind in "fiuM":
+            times = np.sort(clock.values.ravel())
+            dated = clock.dtype.kind == "M"
+            if begin < 0:
+                return Moment(times[-1], -begin - 1, dated)
+            return Moment(times[0], -begin, dated)
+    return None
+
+
+def moment_of_table(domain: Domain, start: Any, first: int) -> Moment | None:
+    """The date of the initial state, for a forcing that begins at the model's frame `first`."""
+    if start is None and domain.start_date is not None:
+        start = np.datetime64(round(86400 * domain.start_date), "s")
+    return None if start is None else Moment(start, -first)
 
 
 def as_labelled(source: Any, name: str) -> Any:
@@ -98,34 +129,46 @@ def aligned_variable(
     return values[order] if order else values
 
 
-def from_dates(
-    values: np.ndarray, array: "DataArray", name: str, start: Any, states: Labels | None
+def from_moment(
+    values: np.ndarray, array: "DataArray", name: str, moment: Moment, states: Labels | None
 ) -> np.ndarray:
-    """A series (cases or 1, time, ...) from each case's date `start` on, if `array` has dates."""
-    import pandas
+    """The series (cases or 1, time, ...) of `array`, cut so that it agrees with the moment.
 
+    Dates and numbers cannot be compared, so a series that has the other kind stays as it is.
+    """
     time = time_of(array)
-    if time is None or array[time].dtype.kind != "M":
+    if time is None or time not in array.coords:
         return values
-    dates = np.sort(array[time].values)
+    times = np.sort(array[time].values)
+    if times.dtype.kind not in ("M" if moment.dated else "fiu"):
+        return values
     names = case_names(states)
-    start = start if names is None else for_each_case(start, list(names), "start")
+    each = moment.time if names is None else for_each_case(moment.time, list(names), "start")
     firsts = []
-    for given in [start] if np.ndim(start) == 0 else list(start):
-        date = pandas.Timestamp(given)
-        date = date if date.tz else date.tz_localize(array.attrs.get(_ZONE, "UTC"))
-        found = np.flatnonzero(dates == date.tz_convert(None).to_datetime64())
-        if not len(found):
+    for given in [each] if np.ndim(each) == 0 else list(each):
+        if moment.dated:
+            found = times == _in_utc(given, array.attrs.get(_ZONE, "UTC"))
+        else:
+            found = np.abs(times - given) <= 0.01 * (times[1] - times[0])
+        if not found.any() or found.argmax() < moment.frame:
+            before = f", or lacks the {moment.frame} frames before" if moment.frame > 0 else ""
             raise SmdpError(
-                f"The forcing {name} has no value at {given}, the date of the initial state. Its "
-                f"dates run from {pandas.Timestamp(dates[0])} to {pandas.Timestamp(dates[-1])}."
+                f"The forcing {name} has no value at {given}{before}, which the state's time asks "
+                f"for. Its times run from {times[0]} to {times[-1]}."
             )
-        firsts.append(int(found[0]))
+        firsts.append(int(found.argmax()) - moment.frame)
     if len(firsts) == 1 or len(values) not in (1, len(firsts)):
         return values[:, firsts[0] :]
-    frames = len(dates) - max(firsts)
+    frames = len(times) - max(firsts)
     rows = np.broadcast_to(values, (len(firsts), *values.shape[1:]))
     return np.stack([row[first : first + frames] for row, first in zip(rows, firsts, strict=True)])
+
+
+def _in_utc(given: Any, zone: Any) -> np.datetime64:
+    import pandas
+
+    date = pandas.Timestamp(given)
+    return (date if date.tz else date.tz_localize(zone)).tz_convert(None).to_datetime64()
 
 
 def _require_even(clock: "DataArray", name: str) -> None:

@@ -3,16 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from smdp.support.errors import SmdpError
 from smdp.support.inputs import as_tensor
-
-if TYPE_CHECKING:
-    from smdp.method.physics import Physics
 
 Frame = int | Tensor  # counted from the initial state: one for all cases, or (cases,)
 
@@ -54,8 +51,8 @@ class Forcing:
             found[name] = values[:, None]
         return found
 
-    def apply(self, physics: "Physics", x: Tensor, frame: Frame, step: int, substeps: int) -> None:
-        """Tell `physics` of the step that begins `step` steps after `frame`, for the states x.
+    def apply(self, physics: Any, x: Tensor, frame: Frame, step: int, substeps: int) -> None:
+        """Tell a `Physics` of the step that begins `step` steps after `frame`, for the states x.
 
         It gets the forcing at that step's middle, and the time at its beginning. A frame has
         `substeps` steps.

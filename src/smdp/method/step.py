@@ -27,6 +27,10 @@ class ReverseStep:
 
     The first is equation (2), where R(x) = x + Δt P̃⁻¹(x). The last two are the paper's baselines.
 
+    Where the physics is linear, a forcing only adds a known response r to the states. The step is
+    then made for x − r, so that its error does not grow with the forcing: R(x) becomes
+    R(x) − R(r) + r(t − Δt), and the net sees x − r.
+
     Attributes:
         physics: the system, bound to the batch's context.
         score: s. Without it the step is physics only.
@@ -37,6 +41,7 @@ class ReverseStep:
         forcing: if the physics has one, or reads the time. The net then also sees the forcing at
             `stride` + 1 even times across its step.
         start_time: that of the initial state.
+        response: r (cases, frames, channels, *grid), from the forcing's first frame on.
     """
 
     physics: Physics
@@ -51,6 +56,7 @@ class ReverseStep:
     forcing: Forcing | None = None
     stride: int = 1
     start_time: float = 0.0
+    response: Tensor | None = None
 
     def __call__(
         self, x: Tensor, t: Tensor, frames: float, C: float = 1.0, kick: Tensor | None = None
@@ -58,16 +64,20 @@ class ReverseStep:
         """The states `frames` frames before the times t (cases,)."""
         moved = self.carry(x, -frames, t)
         moved = moved if kick is None else moved + kick
-        return self._correct(x, moved, t, frames * C, self.context_of(t, -frames))
+        return self._correct(x, moved, t, -frames, frames * C)
 
     def forward_in_time(self, x: Tensor, t: Tensor, frames: float) -> Tensor:
         """x ← P(x) − Δt s(x, t): the same flow run forward, for bidirectional training."""
-        return self._correct(x, self.carry(x, frames, t), t, -frames, self.context_of(t, frames))
+        return self._correct(x, self.carry(x, frames, t), t, frames, -frames)
 
     def carry(self, x: Tensor, frames: float, t: Tensor | None = None) -> Tensor:
         """The part of a step that the net corrects."""
         if self.score is None or self.update in ("joint", "separate"):
-            return self.run_physics(x, frames, t)
+            moved = self.run_physics(x, frames, t)
+            if self.response is None or t is None:
+                return moved
+            error = self.run_physics(self.response_at(t), frames, t) - self.response_at(t, frames)
+            return moved - error
         return x.new_zeros(x.shape) if self.update == "direct" else x
 
     def run_physics(self, x: Tensor, frames: float, t: Tensor | None = None) -> Tensor:
@@ -97,14 +107,23 @@ class ReverseStep:
             planes += [value.expand(-1, -1, *self.context.shape[2:]) for value in values]
         return torch.cat(planes, dim=1)
 
+    def response_at(self, t: Tensor, frames: float = 0) -> Tensor:
+        """r at so many frames after the times t."""
+        assert self.response is not None and self.forcing is not None
+        index = self._frame(t) + (round(frames) - self.forcing.first)
+        return self.response[torch.arange(len(t), device=t.device), index]
+
     def _frame(self, t: Tensor) -> Tensor:
         return ((t - self.start_time) / self.dt).round().long()
 
-    def _correct(
-        self, x: Tensor, moved: Tensor, t: Tensor, weight: float, context: Tensor | None
-    ) -> Tensor:
+    def _correct(self, x: Tensor, moved: Tensor, t: Tensor, frames: float, weight: float) -> Tensor:
         if self.score is None:
             return self.blanked(moved)
-        seen = [moved if self.update == "separate" else x] + [x] * self.sees_before
-        s = self.score(seen, t, context, self.hints)
+        before = x
+        after = moved
+        if self.response is not None:
+            before = x - self.response_at(t)
+            after = moved - self.response_at(t, frames)
+        seen = [after if self.update == "separate" else before] + [before] * self.sees_before
+        s = self.score(seen, t, self.context_of(t, frames), self.hints)
         return self.blanked(moved + (weight * self.dt) * s)

@@ -26,9 +26,10 @@ def warn_of_correction(correction: Correction, problem: Problem, ensemble: Ensem
 
 def warn_of_bare_samples(sampler: Sampler, ensemble: Ensemble) -> None:
     """For samples that no correction has seen."""
+    drawn = ensemble.parameters.values() if sampler.layout.known_start else [ensemble.states]
     if not sampler.informed:
         warn("This model has no net, so without its correction it ignores the measurement.")
-    elif len(ensemble) > 1 and ensemble.states[0].equal(ensemble.states[1]):
+    elif len(ensemble) > 1 and all(x[0].equal(x[1]) for x in drawn):
         warn(
             f"The noise is zero for {sampler} of this model, so the samples are copies and their "
             "std is 0. Train with calibration.noise=fitted, or call the ReverseModule's "

@@ -16,9 +16,10 @@ from smdp.labels.domain import Domain
 from smdp.labels.inputs import static_fields
 from smdp.labels.layout import Labels
 from smdp.labels.readings import Readings, read_readings
+from smdp.labels.series import moment_of, moment_of_table
 from smdp.method.forcing import Forcing
 from smdp.model.base import ModelBase
-from smdp.model.given_forcing import forcing_planes, given_field, given_forcing, inputs_beside
+from smdp.model.given_forcing import forcing_index, forcing_planes, given_field, given_forcing, inputs_beside
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.operator import SLACK, Measurement, ObservationOperator
@@ -71,7 +72,8 @@ def given_problem(
     device = torch.device("cpu")
     first = model.layout.first_forcing_frame(span)
     reach = model.layout.span - first
-    begin = max(0, first) if len(operator.frames) > 1 else -reach - 1
+    begin = forcing_index(model, span)
+    moment = moment_of(y, begin)
     y, parameters, forcing = inputs_beside(model.layout, y, parameters, forcing, begin)
     domain = table_domain(model) if is_table(y) else None
     if start is not None and domain is None:
@@ -103,12 +105,13 @@ def given_problem(
     parameters = parameters and by_case(parameters, labels)
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
     measurement = _checked(model, measurement, names).map(torch.clone)
-    if start is None and domain is not None and domain.start_date is not None:
-        start = np.datetime64(round(86400 * domain.start_date), "s")
+    moment = moment if domain is None else moment_of_table(domain, start, first)
+    if moment is not None and model.layout.forcing:
+        labels = labels | {"moment": moment}
     x = measurement.values
     whole = None
     if forcing is not None or not _is_whole(model, context, parameters) or first < 0:
-        whole = given_forcing(model, forcing, x, reach, labels, start, first)
+        whole = given_forcing(model, forcing, x, reach, labels, first)
     context = checked_context(model, context, parameters, x, forcing=whole, labels=labels)
     problem = model.posed(measurement, None if context is None else context.clone())
     dynamics = replace(problem.dynamics, whole_forcing=whole, frame=model.layout.span - span)
@@ -116,8 +119,6 @@ def given_problem(
     problem = replace(problem, dynamics=dynamics, span=span, runs=runs, names=names).reaching()
     if problem.trained is not None:
         _check_later(model, problem)
-    if whole is not None and start is not None:  # A forecast's forcing is cut at the same dates.
-        labels = labels | {"start": start}
     return problem, _with_inputs(labels, model.layout.training_labels()), device
 
 

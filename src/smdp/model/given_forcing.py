@@ -1,7 +1,7 @@
 """Checking the forcing and the field parameters that a caller gives, with or without labels."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,16 +9,15 @@ from torch import Tensor
 
 from smdp.labels.decoding import is_xarray
 from smdp.labels.layout import Labels
-from smdp.labels.series import aligned_variable, as_labelled, from_dates, time_of
+from smdp.labels.series import Moment, aligned_variable, as_labelled, from_moment, time_of
 from smdp.method.forcing import Forcing, checked_series, require_no_gaps
 from smdp.model.base import ModelBase
+from smdp.model.result import Inversion
 from smdp.problem.layout import Layout
 from smdp.problem.operator import SLACK
 from smdp.support.errors import SmdpError, refuse_unknown, warn
 from smdp.support.inputs import as_tensor
 
-if TYPE_CHECKING:
-    from smdp.model.result import Inversion
 
 
 def given_forcing(
@@ -27,17 +26,18 @@ def given_forcing(
     like: Tensor,
     frames: int,
     labels: Labels | None = None,
-    start: Any = None,
     first: int = 0,
 ) -> Forcing | None:
     """The forcing for the cases of `like`, which has to reach `frames` frames on.
 
     Args:
         forcing: a mapping by name; or a Dataset or a DataFrame, which may hold more.
-        labels, start: of the measurement, to whose cases and dates a labelled one is matched.
+        labels: of the states, to whose cases and moment a labelled one is matched.
         first: the model's frame at which it begins.
     """
     layout = model.layout
+    if isinstance(forcing, Forcing):  # A command has checked it.
+        return forcing
     if forcing is not None and not hasattr(forcing, "keys"):
         raise SmdpError("forcing must map names to arrays, as a dict does.")
     if not layout.forcing:
@@ -54,7 +54,7 @@ def given_forcing(
                 f"frames from the initial state on. Pass forcing={{{name!r}: values}}, or in a "
                 "command forcing=FILE."
             )
-        values = _series(layout, name, as_labelled(forcing, name), labels, start)
+        values = _series(layout, name, as_labelled(forcing, name), labels)
         values = checked_series(name, values, len(like), frames + 1, layout.grid).to(like)
         if (values.ndim > 2) != (name in layout.fields):
             trained = "a field (cases, frames, *grid)" if values.ndim == 2 else "(cases, frames)"
@@ -71,16 +71,14 @@ def given_forcing(
 
 
 def forecast_forcing(
-    model: ModelBase, result: "Inversion", forcing: Any, like: Tensor, ahead: int
+    model: ModelBase, result: Inversion, forcing: Any, like: Tensor, ahead: int
 ) -> Forcing | None:
     """The forcing up to `ahead` frames past the end: the one given, or else that of the result."""
     layout = model.layout
     first = layout.first_forcing_frame(result.span or layout.span)
     reach = layout.span - first
-    labels = result.labels
-    start = (labels or {}).get("start")
     own = result.forcing if forcing is None else forcing
-    whole = given_forcing(model, own, like, reach + ahead, labels, start, first)
+    whole = given_forcing(model, own, like, reach + ahead, result.labels, first)
     for name, series in whole.series.items() if whole else ():
         before = result.forcing[name][:, : reach + 1].to(series)
         change = series[:, : reach + 1] - before.reshape(len(before), reach + 1, *series.shape[2:])
@@ -127,6 +125,13 @@ def given_field(model: ModelBase, name: str, given: Any, cases: int, labels: Any
     return values
 
 
+def forcing_index(model: ModelBase, back: int) -> int:
+    """Where the forcing begins on the time axis of a measurement, to go back so many frames."""
+    first = model.layout.first_forcing_frame(back)
+    along_the_way = len(model.operator.frames) > 1
+    return max(0, first) if along_the_way else first - model.layout.span - 1
+
+
 def inputs_beside(
     layout: Layout, states: Any, parameters: Any, forcing: Any, begin: int | None
 ) -> tuple[Any, Any, Any]:
@@ -154,7 +159,7 @@ def inputs_beside(
     return states, parameters, (series or None) if forcing is None else forcing
 
 
-def _series(layout: Layout, name: str, given: Any, labels: Labels | None, start: Any) -> Any:
+def _series(layout: Layout, name: str, given: Any, labels: Labels | None) -> Any:
     """A labelled forcing in the order and the units of the training data. An array is as it is."""
     if not is_xarray(given):
         return given
@@ -162,7 +167,8 @@ def _series(layout: Layout, name: str, given: Any, labels: Labels | None, start:
     attrs = trained.get("forcing", {}).get(name, {})
     grid = layout.grid if name in layout.fields else []
     values = aligned_variable(given, name, attrs, trained, grid, labels, timed=True)
-    return values if start is None else from_dates(values, given, name, start, labels)
+    moment: Moment | None = (labels or {}).get("moment")
+    return values if moment is None else from_moment(values, given, name, moment, labels)
 
 
 def _with_land(model: ModelBase, values: Tensor) -> Tensor:

@@ -166,17 +166,19 @@ class Inversion:
         """The result on the input's coordinates and in its units, or on the training data's.
 
         Each variable and each unknown parameter gives NAME (the mean), NAME_std and NAME_samples.
+        Each forcing keeps its name, and lies along forcing_time.
         Where the result has them, there are also NAME_trajectory, NAME_residuals, diverged, misfit,
         p_value and suspect. The tensors, in contrast, keep the training data's order and units.
         """
         return to_xarray(self.labels, self.arrays())
 
     def summary(self) -> "DataFrame":
-        """A row for each case and each channel or unknown parameter, in the input's units.
+        """A row for each case and each channel, unknown parameter or forcing, in the input's units.
 
         A number has its mean, its std and its 5% and 95% quantiles. A field has the average, the
         min and the max of its mean over the cells, and the root mean square of its std. Each row
-        also has its case's count of diverged samples, median misfit, p_value and suspect.
+        also has its case's count of diverged samples, median misfit, p_value and suspect. A
+        forcing has its average, min and max over all its frames.
         """
         from smdp.model.summary import summarise  # It imports pandas.
 
@@ -186,7 +188,8 @@ class Inversion:
         """A picture of one case, by its index or its name, in the input's own terms.
 
         A field shows its measurement, its mean, a few samples and their spread. Vectors and unknown
-        parameters get a pair plot. A notebook shows the figure where it is a cell's last value.
+        numbers get a pair plot, and a forcing a chart in time. A notebook shows the figure where it
+        is a cell's last value.
 
         `truth` adds the true initial states of all cases: an array laid out like `mean`, or an
         xarray object. If a Dataset also holds the unknown parameters, they are marked too.

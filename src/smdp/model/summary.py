@@ -8,7 +8,7 @@ import pandas as pd
 
 from smdp.labels import Labels, default_labels, on_input_grid
 from smdp.labels.cases import case_names
-from smdp.labels.results import parameter_columns
+from smdp.labels.results import forcing_series, parameter_columns, parameter_fields
 
 
 @np.errstate(all="ignore")  # A sample that diverged makes its row NaN or infinite.
@@ -20,7 +20,9 @@ def summarise(arrays: Mapping[str, Any], labels: Labels | None) -> pd.DataFrame:
     variables = [
         (c["name"], c["attrs"], samples[:, :, i]) for i, c in enumerate(labels["channels"])
     ]
-    variables += parameter_columns(labels, arrays)
+    variables += parameter_columns(labels, arrays) + parameter_fields(labels, arrays)
+    # A forcing is known, so it counts as the one sample of a field that has an axis of time.
+    variables += [(name, attrs, x[None]) for name, attrs, x in forcing_series(labels, arrays)]
     checks = {"diverged": diverged.sum(0)}
     checks |= {"misfit": np.median(arrays["misfit"], 0)} if "misfit" in arrays else {}
     checks |= {name: arrays[name] for name in ("p_value", "suspect") if name in arrays}

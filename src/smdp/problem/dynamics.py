@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from smdp.method.forcing import Forcing
 from smdp.method.physics import Physics
+from smdp.nets.scaled import per_channel
 from smdp.problem.layout import Layout
 from smdp.problem.simulator import Simulator
 from smdp.problem.space import StateSpace
@@ -114,6 +116,15 @@ class Dynamics:
             return self.physics.rollout(x, self.layout.dt / substeps, counts)
         self.forcing.require(self.frame + max(frames))
         return self.physics.forced_rollout(x, self.forcing, self.frame, substeps, counts)
+
+    @torch.no_grad()
+    def response(self) -> Tensor:
+        """The mean state's run (cases, frames, ...) from the forcing's first frame to the end."""
+        assert self.forcing is not None and self.context is not None
+        mean = per_channel(self.space.mean, self.context)
+        x = mean.expand(len(self.context), *self.layout.state_shape).contiguous()
+        first = self.forcing.first
+        return replace(self, frame=first).rollout(x, range(self.layout.span - first + 1))
 
     def for_step(self, x: Tensor, step: int = 0) -> Physics:
         """The system for one step of the states x, with its forcing and its time."""

@@ -115,6 +115,8 @@ def _chosen_correction(
             f"A model without a net needs a correction, but {choice.reason}. Pass correct=True to "
             "pay for that, or train a net, whose own samples honour any noise."
         )
+    if correct is False and choice.on:
+        return Choice(choice.correction, False, "you turned it off")
     return choice._replace(on=True) if correct else choice
 
 

@@ -89,13 +89,13 @@ def _estimator(
     update = keys.get("update", "separate")
     if update == FLOW:
         return "regression", "model.update is flow"
-    if operator.layout.known_start:
-        return "regression", "the initial state is known"
     sized = operator.likelihood.gaussian or bool(operator.sigma_bounds[1].all())
     if operator.reads_cells and sized and not operator.layout.unknown:
         return "reverse_steps", "cells are measured"
     if keys.get("lead") or keys.get("mirrors") or update not in ("joint", "separate"):
         return "reverse_steps", "your settings are those of reverse steps"
+    if operator.layout.known_start:
+        return "regression", "the initial state is known"
     if not sized:
         return "regression", "reverse steps begin with kriging, which needs a sigma"
     if not keys["finishes"]:

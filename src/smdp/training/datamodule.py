@@ -148,8 +148,10 @@ class WindowData(L.LightningDataModule):
     def _found(self) -> Symmetry:
         train = self.splits.get("train")
         found = detect_symmetry(train, range(len(train)), self._stated_periodic())
-        if self.splits.forcing:
-            found = replace(found, shifts=())
+        # A field moves with the states. Where a number acts, only the solver knows.
+        if set(self.splits.forcing) - set(self.splits.fields) and found.shifts:
+            reason = f"{found.reason}; but a shift may move the place where the forcing acts"
+            found = replace(found, shifts=(), reason=reason)
         if self.grid:
             say(f"Symmetry: periodic {list(found.periodic)}, shifts {list(found.shifts) or 'none'}")
             say(f"  Evidence: {found.reason}")
@@ -169,8 +171,8 @@ class WindowData(L.LightningDataModule):
                 "windows.time_jitter moves the frames in time, so it takes no forcing, and no "
                 "solver that reads the time. Turn it off."
             )
-        # The data cannot show where a forcing acts, and a known initial state stays in its place.
-        fixed = model.layout.forced or model.layout.known_start
+        # The data cannot show where the time acts, and a known initial state stays in its place.
+        fixed = model.layout.timed or model.layout.known_start
         shifts = [] if fixed and self.asked["shifts"] == AUTO else self.shifts
         windows = Windows(
             self.splits, stride, physics, shifts=shifts, like=model.middle, **self.augmentation

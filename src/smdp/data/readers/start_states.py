@@ -6,6 +6,7 @@ from smdp.data.readers.archive import as_keys
 from smdp.data.readers.axes import check_axes
 from smdp.data.readers.dataset import read_dataset
 from smdp.data.readers.end_states import EndStates, read_end_states
+from smdp.data.readers.forcing import with_forcing
 from smdp.data.readers.formats import labelled_format, open_archive, unknown_format
 from smdp.data.readers.plain import Reading, choose_key, read_plain
 from smdp.data.readers.xarray_file import open_group
@@ -18,7 +19,8 @@ def read_start_states(path: Path, key: str | None = None, axes: str | None = Non
     """An array (cases, channels, *grid), or one whose `axes` are named, such as "nx"."""
     if kind := labelled_format(path):
         with open_group(path, kind, as_keys(key), "dataset.") as group:
-            shape = read_dataset(group, path, axes, "dataset.", needs_time=False).shape[2:]
+            stored = read_dataset(group, path, axes, "dataset.", needs_time=False)
+            shape = with_forcing(stored, ()).shape[2:]
         return read_end_states(path, shape, key, axes)
     if (archive := open_archive(path, prefix="dataset.")) is None:
         raise unknown_format(path)

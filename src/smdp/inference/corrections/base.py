@@ -86,8 +86,8 @@ class Heuristic(Correction):
     def refusal(self, problem: Problem) -> str | None:
         if not problem.likelihood.gaussian:
             return "the noise is not Gaussian; SMC takes any likelihood"
-        if problem.unknowns.fields or problem.dynamics.layout.known_start:
-            return "it takes no unknown field and no known initial state; RML, ESMDA and SMC do"
+        if problem.unknowns.fields:
+            return "it takes no unknown field; RML, ESMDA and SMC do"
         return None
 
     def steps(self, sampler: Sampler, arguments: Arguments) -> list[Step]:

@@ -72,6 +72,8 @@ def choose_correction(
         return Choice(sound, True, "it is the only one that applies")
     if sound is None and not problem.likelihood.gaussian:
         return _for_other_noise(problem)
+    if sound is not None and sampler.layout.known_start:
+        return Choice(sound, True, "the trial scores initial states, and this one is known")
     favoured = sound if sound is not None and problem.prior.fits else heuristic
     why = "the prior describes the training data " + ("well" if problem.prior.fits else "badly")
     if not settings.correct_cases:

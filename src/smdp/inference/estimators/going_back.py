@@ -28,6 +28,7 @@ class ReverseODE(BatchedStep):
         C: the factor on the net's correction.
         mirrors: whether `averaged` also goes back in the system's mirror.
         keeps_path: whether the ensemble keeps the state after every reverse step.
+        superposes: whether the net's steps take the forced response apart; see `ReverseStep`.
     """
 
     score: ScaledNet | None
@@ -38,6 +39,7 @@ class ReverseODE(BatchedStep):
     C: float
     mirrors: bool = False
     keeps_path: bool = False
+    superposes: bool = False
 
     def reverse_step(self, dynamics: Dynamics, hints: Tensor | None = None) -> ReverseStep:
         physics, substeps = dynamics.physics, dynamics.layout.substeps
@@ -56,11 +58,14 @@ class ReverseODE(BatchedStep):
             dynamics.forcing,
             self.stride,
             dynamics.layout.start_time,
+            dynamics.response() if self.superposes else None,
         )
 
     def path(self, sampler: Sampler, problem: Problem, end: Tensor) -> list[Tensor]:
         """The states from `end` back to the initial state; or only that, if no path is kept."""
         kept = [end]
+        if self.superposes and problem.runs is not None:
+            problem.runs.add(len(end))
         time = problem.dynamics.layout.end_time
         for state in sampler.path(end, time, problem.span // self.stride):
             kept = [*kept, state] if self.keeps_path else [state]

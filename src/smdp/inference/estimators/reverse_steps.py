@@ -19,6 +19,7 @@ from smdp.inference.estimators.cell_analysis import CellAnalysis
 from smdp.inference.estimators.going_back import ReverseODE
 from smdp.inference.estimators.outer_iterations import IterationNet, OuterIterations
 from smdp.inference.estimators.second_stage import SecondStage
+from smdp.inference.estimators.superposition import fit_superposition
 from smdp.inference.estimators.variational import FourDVar
 from smdp.inference.part import Arguments
 from smdp.inference.stage import Stage
@@ -59,6 +60,7 @@ class ReverseSteps(Estimator):
         perturbed_share: of the analysis error, with which that is probed.
         lead_iterations, runaway: as in `FourDVar` and `OuterIterations`.
         C, passes, pass_errors: the defaults that calibration chooses, and each pass's error.
+        superposes: whether the steps take the forced response apart. Training finds that out.
 
     Example:
         >>> import smdp
@@ -90,6 +92,7 @@ class ReverseSteps(Estimator):
     C: dict[str, float] = field(default_factory=lambda: {"ode": 1.0, "sde": 1.0})
     passes: int = 1
     pass_errors: list[float] = field(default_factory=list)
+    superposes: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -203,7 +206,7 @@ class ReverseSteps(Estimator):
             raise SmdpError(f"C must be a finite number, not {C!r}.")
         score = self.score if corrected else None
         settings = (self.update, self.sees_before, self.stride, float(C), self.mirrors)
-        return ReverseODE(score, self.surrogate, *settings, keeps_path)
+        return ReverseODE(score, self.surrogate, *settings, keeps_path, self.superposes and corrected)
 
     def outer_iterations(self, ode: ReverseODE, passes: int, validated: int) -> OuterIterations:
         if self.iteration is not None:
@@ -272,13 +275,16 @@ class ReverseSteps(Estimator):
                 "4D-Var (lead, or finish.lead) needs a differentiable solver without diffusion. "
                 "Set it to 0."
             )
-        if self.lead and (self.layout.forced or self.layout.known_start):
+        if self.lead and self.layout.forced:
             raise SmdpError(
                 "4D-Var (lead, or finish.lead) spins up before the initial state, so it takes no "
-                "forcing, no solver that reads the time, and no known initial state. Set it to 0."
+                "forcing, and no solver that reads the time. Set it to 0."
             )
         if self.mirrors:
             _require_mirror(data)
+        if self.update in ("joint", "separate") and not self.score.log_channels:
+            others = [] if self.iteration is None else [self.iteration.net]
+            self.superposes = fit_superposition(data, self.score, others)
         for net in (self.score, *reverse_stages.scaled_nets(self.surrogate or data.physics)):
             # Zero is yet to be measured by the net's stage, once the stages before have trained.
             net.scale.fill_(self.output_scale or 0)

@@ -6,7 +6,7 @@ An initial state that the solver has made from an earlier state has that structu
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import torch
@@ -64,8 +64,10 @@ class FourDVar(BatchedStep):
         for _ in range(self.lead):
             x = step(x, t, ode.stride, ode.C)
 
+        before = replace(dynamics, frame=-self.lead * ode.stride)
+
         def spun_up(u: Tensor) -> Tensor:
-            earlier = dynamics.constrained(x + self.covariance.colour(u))
+            earlier = before.constrained(x + self.covariance.colour(u))
             return problem.space.blanked(problem.advance(earlier, self.lead * ode.stride))
 
         return spun_up
