@@ -119,7 +119,9 @@ def source_scores(model, arguments, frames, **options):
     error = (samples.mean(0) - truth).square().mean((1, 2)).numpy()
     squared = ratio("", variance, error)
     spread = math.sqrt(squared[""])
-    scores = mean("crps", ours) | ratio("over_exact", ours, exact) | ratio("over_prior", ours, blind)
+    scores = (
+        mean("crps", ours) | ratio("over_exact", ours, exact) | ratio("over_prior", ours, blind)
+    )
     scores |= {"spread_over_skill": spread, "spread_over_skill_se": squared["_se"] / (2 * spread)}
     return scores | mean("solver_runs", result.solver_runs)
 

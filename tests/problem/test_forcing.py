@@ -308,10 +308,14 @@ def test_learned_reverse_physics_sees_the_forcing():
 def test_a_labelled_record_is_cut_at_the_time_of_the_state():
     whole = record().set_index("time").to_xarray()
     source = smdp.read(whole, forcing="heat")
-    model = smdp.fit(source, Heated(), span=3, observation=smdp.Observation(sigma=0.01), max_steps=0)
+    model = smdp.fit(
+        source, Heated(), span=3, observation=smdp.Observation(sigma=0.01), max_steps=0
+    )
     result = model.invert(whole.level.isel(time=30), samples=16, seed=0, forcing=whole)
     assert_allclose(result.mean, whole.level[27], atol=0.01)
-    assert_allclose(model.forecast(result, 2, forcing=whole)[:, 0, -1].mean(), whole.level[32], atol=0.01)
+    assert_allclose(
+        model.forecast(result, 2, forcing=whole)[:, 0, -1].mean(), whole.level[32], atol=0.01
+    )
     assert_allclose(model.simulate(whole.level.isel(time=9), forcing=whole), whole.level[12], 1e-5)
     with pytest.raises(SmdpError, match="lacks the 3 frames before"):
         model.problem(whole.level.isel(time=2), forcing=whole)

@@ -96,7 +96,9 @@ def test_the_net_draws_maps_that_depend_on_the_data(tmp_path):
     first, second = (m.invert(TESTS, samples=16, seed=0, check=False) for m in (model, loaded))
     samples = first.parameters["source"]
     assert samples.equal(second.parameters["source"]) and (first.std == 0).all()
-    assert np.mean((samples.mean(0).numpy() - TESTS["source"].values) ** 2) < 0.2  # The prior has 1.
+    assert (
+        np.mean((samples.mean(0).numpy() - TESTS["source"].values) ** 2) < 0.2
+    )  # The prior has 1.
     assert 0.02 < samples.std(0).mean() < 0.6
     with pytest.raises(SmdpError, match="no unknown field"):
         model.invert(TESTS, samples=4, correct="kalman")
@@ -153,7 +155,9 @@ def test_the_commands_take_the_forcing_from_files(tmp_path, monkeypatch):
     one = LONG.isel(case=[0])
     one.isel(time=slice(FRAMES)).to_netcdf("end.nc")
     np.savez("end.npz", state=one["state"].values[:, FRAMES - 1], rate=one["rate"].values)
-    pd.DataFrame({"time": range(FRAMES + 2), "rate": one["rate"][0]}).to_csv("rate.csv", index=False)
+    pd.DataFrame({"time": range(FRAMES + 2), "rate": one["rate"][0]}).to_csv(
+        "rate.csv", index=False
+    )
     infer = [f"checkpoint={run}", "trust_code=true", "samples=16", "forecast=2"]
     with pytest.raises(SmdpError, match="forcing rate is too short"):
         call("infer", *infer, "input=end.nc", "output=out.nc")
@@ -174,7 +178,9 @@ def decay(state, dt, rate):
 @pytest.mark.parametrize("correct", [None, "kalman"])
 def test_a_number_is_inferred_from_a_known_initial_state(correct):
     physics = smdp.Simulator(decay, 0.5)
-    data = smdp.simulate(physics, np.ones((200, 1)), 3, {"rate": np.random.default_rng(0).random(200)})
+    data = smdp.simulate(
+        physics, np.ones((200, 1)), 3, {"rate": np.random.default_rng(0).random(200)}
+    )
     settings = {"observation": smdp.Observation(sigma=0.01), "unknown": ["rate"], "max_steps": 20}
     model = smdp.fit(data, physics, **settings)
     result = model.invert([[np.exp(-0.4)]], samples=32, seed=0, correct=correct)

@@ -194,7 +194,10 @@ def locate_places(
         inside = values
         if wraps or direction == "east":  # Places several periods away are in another unit.
             turns = np.floor((values - low) / period + 1e-9)
-            inside = values - period * np.where(np.abs(turns) <= 1, turns, 0)
+            meant = np.abs(turns) <= 1
+            if domain.coordinates is None:  # An index beyond the seam was likely counted from 1.
+                meant = (values >= low) & (values < count)
+            inside = values - period * np.where(meant, turns, 0)
             if not direction and (moved := np.count_nonzero(inside != values)):
                 layout.append(f"{moved} row(s) wrapped around the periodic axis {column}")
         position = fractional_index(inside, ticks, step if wraps else None)

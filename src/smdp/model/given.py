@@ -19,7 +19,13 @@ from smdp.labels.readings import Readings, read_readings
 from smdp.labels.series import moment_of, moment_of_table
 from smdp.method.forcing import Forcing
 from smdp.model.base import ModelBase
-from smdp.model.given_forcing import forcing_index, forcing_planes, given_field, given_forcing, inputs_beside
+from smdp.model.given_forcing import (
+    forcing_index,
+    forcing_planes,
+    given_field,
+    given_forcing,
+    inputs_beside,
+)
 from smdp.model.unpacking import Parameters, point_out_unit_of_sigma, unpacked
 from smdp.problem.dynamics import Dynamics
 from smdp.problem.operator import SLACK, Measurement, ObservationOperator

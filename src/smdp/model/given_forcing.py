@@ -19,7 +19,6 @@ from smdp.support.errors import SmdpError, refuse_unknown, warn
 from smdp.support.inputs import as_tensor
 
 
-
 def given_forcing(
     model: ModelBase,
     forcing: Any,

@@ -135,8 +135,7 @@ class Layout:
             self.channel_names,
             self.coordinates,
             times=self.start_time + self.dt * np.arange(self.span + 1) if along else None,
-            # An index beyond the grid is more often counted from 1 than meant to wrap.
-            periodic=self.periodic if self.coordinates else (),
+            periodic=self.periodic,
             labels=labels,
             time_unit=clock.get("units") or "",
             start_date=None if self.timeless else clock.get("origin"),

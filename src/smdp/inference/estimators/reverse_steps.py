@@ -206,7 +206,9 @@ class ReverseSteps(Estimator):
             raise SmdpError(f"C must be a finite number, not {C!r}.")
         score = self.score if corrected else None
         settings = (self.update, self.sees_before, self.stride, float(C), self.mirrors)
-        return ReverseODE(score, self.surrogate, *settings, keeps_path, self.superposes and corrected)
+        return ReverseODE(
+            score, self.surrogate, *settings, keeps_path, self.superposes and corrected
+        )
 
     def outer_iterations(self, ode: ReverseODE, passes: int, validated: int) -> OuterIterations:
         if self.iteration is not None:
