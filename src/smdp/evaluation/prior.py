@@ -21,5 +21,7 @@ def fitted_prior(model: Model, splits: Splits) -> Prior:
         starts.append(start.cpu())
         for name, parts in values.items():
             parts.append(model.dynamics(context).parameters[name].cpu())
-    parameters = {name: torch.cat(parts) for name, parts in values.items()}
-    return Prior.fit(torch.cat(starts), parameters, layout, model.space).to(model.middle)
+    # In the data's own order, the prior can tell whether the cases are one record.
+    order = torch.from_numpy(splits.some("train", most).argsort())
+    parameters = {name: torch.cat(parts)[order] for name, parts in values.items()}
+    return Prior.fit(torch.cat(starts)[order], parameters, layout, model.space).to(model.middle)

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.signal
 import scipy.stats
 import torch
 
 import smdp
 from smdp.problem.layout import Layout
 from smdp.problem.prior.mixture import Mixture
+from smdp.problem.prior.record import is_short_record
 from smdp.problem.space import StateSpace
 from smdp.systems.eddies import Eddies, EddyStarts
 from smdp.systems.release import PuffStarts
@@ -105,6 +107,32 @@ def test_a_thin_cloud_keeps_each_width_and_its_tie_to_a_parameter():
     torch.testing.assert_close(found.std(0), torch.ones(12), atol=0.08, rtol=0)
     assert correlation(found[:, -1], parameters["kappa"].log()) == pytest.approx(0.98, abs=0.01)
     assert prior.fits
+
+
+def seasons(days):
+    """Two depths, with spells of weather."""
+    phase = 2 * torch.pi * torch.arange(days)[:, None] / 365 - torch.tensor([0.0, 0.5])
+    spells = scipy.signal.lfilter([0.3], [1, -0.9], torch.randn(days, 2), axis=0)
+    return (9 * phase.sin() + torch.from_numpy(spells).float())[:, None]
+
+
+def test_a_short_record_gets_a_gaussian_and_its_parameter_keeps_its_own_law():
+    states = seasons(1000)
+    prior = fitted(states, {"kappa": torch.rand(1000)})
+    u = torch.randn(4000, 3) / 3
+    found = prior.decode(u)[0]
+    slopes = torch.linalg.lstsq(u, found[:, 0] - states.mean(0)).solution
+    torch.testing.assert_close(states.mean(0) + u @ slopes, found[:, 0], atol=0.02, rtol=0)
+    torch.testing.assert_close(slopes.T @ slopes, states[:, 0].T.cov(), atol=0, rtol=0.02)
+    assert scipy.stats.kstest(draws(prior)[1]["kappa"], "uniform").statistic < 0.04
+
+
+def test_sweeps_groups_and_long_records_are_no_short_record():
+    x = torch.linspace(0, 1, 1000)[:, None]
+    groups = torch.randn(1000, 3) + 10 * (x > 0.5)
+    ordered = torch.rand(1000, 1).sort(0).values
+    for states in (x, torch.cat([x.sin(), x**2], 1), groups, ordered, seasons(20000)):
+        assert not is_short_record(states)
 
 
 def test_separate_values_stay_separate_and_integers_whole():

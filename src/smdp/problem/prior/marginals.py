@@ -68,11 +68,16 @@ class Marginals(Stored):
     discrete: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, rng: Generator, draws: int | None = None) -> Self:
-        """From columns that vary. `draws` is how many independent rows they are worth."""
+    def fit(cls, x: Tensor, rng: Generator, draws: int | None = None, normal: int = 0) -> Self:
+        """From columns that vary.
+
+        Args:
+            draws: how many independent rows they are worth.
+            normal: the first so many columns are taken to be normal.
+        """
         levels = [column.unique(return_counts=True) for column in x.T]
         ordered = torch.stack([_without_ties(*level) for level in levels], dim=1)
-        link, mixtures = _best_links(ordered, draws or len(x), rng)
+        link, mixtures = _best_links(ordered, draws or len(x), normal, rng)
         marginals = cls()
         marginals.logarithmic, marginals.bounded, marginals.origin, marginals.width = link
         marginals.discrete = torch.zeros_like(link.bounded)
@@ -121,7 +126,7 @@ def _without_ties(values: Tensor, counts: Tensor) -> Tensor:
     return spread.where(counts[level] > 1, values[level])
 
 
-def _best_links(ordered: Tensor, draws: int, rng: Generator) -> tuple[Link, Gaussians]:
+def _best_links(ordered: Tensor, draws: int, normal: int, rng: Generator) -> tuple[Link, Gaussians]:
     """For each sorted column, the best link and the mixture that goes with it."""
     x, weights = _quantiles(ordered)
     weights = draws * weights
@@ -129,9 +134,12 @@ def _best_links(ordered: Tensor, draws: int, rng: Generator) -> tuple[Link, Gaus
     link = Link._make(map(torch.cat, zip(*links, strict=True)))
     t = link.inverse(x.repeat(1, len(links)))
     sets = t.T[..., None]
-    mixtures, score = fit_gaussians(sets, weights.expand(len(sets), -1), _MOST_COMPONENTS, 100, rng)
+    worth = weights.repeat(len(sets), 1)
+    worth[:normal] /= draws  # The first link does nothing, and one draw allows one component.
+    mixtures, score = fit_gaussians(sets, worth, _MOST_COMPONENTS, 100, rng)
     # The two bounds are fitted too, and pay the criterion's penalty.
     score = score - weights @ link.log_slope(t) - link.bounded * math.log(draws)
+    score[:normal] = torch.inf
     columns = ordered.shape[1]
     best = score.view(len(links), columns).argmax(0) * columns + torch.arange(columns)
     return Link._make(part[best] for part in link), Gaussians._make(part[best] for part in mixtures)

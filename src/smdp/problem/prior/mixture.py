@@ -32,9 +32,10 @@ class Mixture(Stored):
     roots: Tensor
 
     @classmethod
-    def fit(cls, z: Tensor, rng: Generator) -> Self:
-        """From points (cases, size)."""
-        found, _ = fit_gaussians(z[None], z.new_ones(1, len(z)), _MOST_COMPONENTS, 60, rng)
+    def fit(cls, z: Tensor, rng: Generator, single: bool = False) -> Self:
+        """From points (cases, size). With `single`, it has one component."""
+        most = 1 if single else _MOST_COMPONENTS
+        found, _ = fit_gaussians(z[None], z.new_ones(1, len(z)), most, 60, rng)
         mixture = cls()
         mixture.log_weights, mixture.means, mixture.roots = (part[0] for part in found)
         return mixture

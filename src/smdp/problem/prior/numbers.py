@@ -29,11 +29,12 @@ class Numbers(Stored):
 
     @classmethod
     def fit(
-        cls, states: Tensor, parameters: Tensor, held: int, rng: Generator
+        cls, states: Tensor, parameters: Tensor, held: int, gaussian: bool, rng: Generator
     ) -> tuple[Self, bool]:
         """From states (cases, channels, *grid) and varying parameters (cases, parameters).
 
-        The first `held` cases choose the coordinates, and tell whether the result fits.
+        The first `held` cases choose the coordinates, and tell whether the result fits. With
+        `gaussian`, the states get nothing but their mean and their covariance.
         """
         candidates = []
         for subspace, coordinates in Subspace.candidates(states):
@@ -42,16 +43,16 @@ class Numbers(Stored):
             x = torch.cat([coordinates, parameters], dim=1)
             if not x.shape[1]:
                 return block, True
-            block.marginals = Marginals.fit(x, rng)
+            block.marginals = Marginals.fit(x, rng, normal=gaussian * coordinates.shape[1])
             shares = torch.rand(x.shape, generator=rng, dtype=x.dtype)
             z = block.marginals.encode(x, shares)[:_MOST_CASES]
-            block.mixture = Mixture.fit(z[held:], rng)
+            block.mixture = Mixture.fit(z[held:], rng, gaussian)
             candidates.append((block._log_likelihood(z[: held or None]), block, z))
             if coordinates.shape[1] < 2:  # Nothing can be rotated.
                 break
         _, block, z = max(candidates, key=lambda candidate: candidate[0])
         fits = held > 0 and _looks_normal(block.mixture.encode(z[:held]), rng)
-        block.mixture = Mixture.fit(z, rng)
+        block.mixture = Mixture.fit(z, rng, gaussian)
         return block, fits
 
     @property

@@ -10,6 +10,7 @@ from smdp.problem.layout import Layout
 from smdp.problem.prior.field import Field
 from smdp.problem.prior.filling import filled
 from smdp.problem.prior.numbers import Numbers
+from smdp.problem.prior.record import is_short_record
 from smdp.problem.prior.stored import Stored
 from smdp.problem.prior.subspace import is_low_rank
 from smdp.problem.space import StateSpace
@@ -97,7 +98,8 @@ class Prior(Stored):
         extremes = _range(x.transpose(0, 1).flatten(1))
         cases = _chosen_cases(x, rng)
         x = prior._note_cells(x[cases].double(), space)
-        prior._fit_blocks(x, numbers[cases].double(), rng)
+        record = is_short_record(x[cases.argsort(), : layout.channels])
+        prior._fit_blocks(x, numbers[cases].double(), record, rng)
         prior._note_limits(extremes)
         for module in prior.float().modules():
             for name, buffer in list(module.named_buffers(recurse=False)):
@@ -197,7 +199,7 @@ class Prior(Stored):
             return x
         return filled(x.where(self.varies | land, mean), mean, self.periodic)
 
-    def _fit_blocks(self, x: Tensor, numbers: Tensor, rng: Generator) -> None:
+    def _fit_blocks(self, x: Tensor, numbers: Tensor, record: bool, rng: Generator) -> None:
         varies = self.varies.reshape(len(self.usual), -1).any(1)
         few = torch.zeros_like(varies)
         state = torch.arange(self.layout.channels)
@@ -209,7 +211,7 @@ class Prior(Stored):
 
         held = min(len(x) // 5, _ENOUGH_CASES)
         held = held if held >= _FEWEST_HELD_OUT else 0
-        self.numbers, fits = Numbers.fit(x[:, self.few], numbers, held, rng)
+        self.numbers, fits = Numbers.fit(x[:, self.few], numbers, held, record, rng)
         if len(self.many):
             v = self.numbers.encode(x[:, self.few].flatten(1), numbers)
             self.field, field_fits = Field.fit(x[:, self.many], v, self.periodic, held, rng)
