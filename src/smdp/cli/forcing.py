@@ -8,14 +8,12 @@ from zipfile import BadZipFile, is_zipfile
 import numpy as np
 
 from smdp.data.readers.formats import labelled_format
-from smdp.labels.series import Moment, moment_of, moment_of_table
-from smdp.model.given_forcing import forcing_index, inputs_beside
+from smdp.labels.moments import Moment, moment_of
+from smdp.labels.readings import Readings
+from smdp.model.given_forcing import forcing_index, inputs_beside, moment_of_table
 from smdp.model.model import Model
 from smdp.support.errors import SmdpError
 from smdp.support.files import user_path
-
-
-_TABLES = (".csv", ".tsv", ".txt", ".dat")
 
 
 class Inputs(NamedTuple):
@@ -26,19 +24,24 @@ class Inputs(NamedTuple):
     moment: Moment | None
 
 
-def inputs_of(model: Model, source: Path, forcing: Any, back: int, start: Any) -> Inputs:
+def inputs_of(
+    model: Model, source: Path, forcing: Any, back: int, readings: Readings | None
+) -> Inputs:
     """For an inversion that goes back so many frames.
 
-    `forcing` is a file's name, or values by name. None takes it from the input, `source`.
+    Args:
+        forcing: a file's name, or values by name. None takes it from the input, `source`.
+        readings: those of the input, if it is a table.
     """
     layout = model.layout
     if isinstance(forcing, str):
-        forcing = _variables(user_path(forcing), tables=True)
+        path = user_path(forcing)
+        forcing = _variables(path) or path  # Any other file is a text table.
         if isinstance(forcing, dict) and layout.forcing:  # A file may hold more.
             forcing = {name: x for name, x in forcing.items() if name in layout.forcing}
     wanted = {*layout.forcing, *layout.fields} - set(layout.unknown)
-    held = _variables(source, tables=False) if wanted else {}
-    begin = forcing_index(model, back)
+    held = _variables(source) if wanted else {}
+    begin = forcing_index(model, held, back)
     if isinstance(held, dict):
         fields = {name: held[name] for name in layout.parameters if name in wanted & held.keys()}
         series = {name: held[name] for name in layout.forcing if name in held}
@@ -46,15 +49,13 @@ def inputs_of(model: Model, source: Path, forcing: Any, back: int, start: Any) -
     else:
         _, fields, forcing = inputs_beside(layout, held, {}, forcing, begin)
     moment = moment_of(held, begin)
-    domain = model.operator.table_domain()
-    if domain is not None and (start is not None or source.suffix.lower() in _TABLES):
-        moment = moment_of_table(domain, start, layout.first_forcing_frame(back))
+    if readings is not None:
+        moment = moment_of_table(layout, readings, back)
     return Inputs(fields, {} if forcing is None else forcing, moment)
 
 
-def _variables(path: Path, tables: bool) -> Any:
-    """A Dataset, a dict of arrays, or with `tables` a DataFrame. Another input holds none."""
-    import pandas
+def _variables(path: Path) -> Any:
+    """A Dataset, or a dict of arrays. Any other file holds none."""
     import xarray
 
     try:
@@ -63,8 +64,6 @@ def _variables(path: Path, tables: bool) -> Any:
         if is_zipfile(path) and path.suffix == ".npz":
             with np.load(path) as arrays:
                 return dict(arrays)
-        if tables:
-            return pandas.read_csv(path, skipinitialspace=True, comment="#")
     except (OSError, ValueError, BadZipFile) as error:
         raise SmdpError(
             f"Cannot read a forcing from {path}: {error}. Use NetCDF, Zarr, .npz or a CSV table."

@@ -15,15 +15,10 @@ from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
 from smdp.labels.cases import case_names, with_cases
 from smdp.labels.readings import Readings, read_readings
 from smdp.labels.results import as_the_input
-from smdp.model.given import (
-    Labelled,
-    by_case,
-    checked_context,
-    reads_noise,
-    table_domain,
-    warn_of_order,
-)
+from smdp.model.given import Labelled
+from smdp.model.given_context import by_case, checked_context, warn_of_order
 from smdp.model.given_forcing import given_forcing
+from smdp.model.given_measurement import reads_noise, table_domain
 from smdp.model.model import Model
 from smdp.model.result import Inversion
 from smdp.support.console import say
@@ -88,7 +83,8 @@ def invert_file(
     labels = with_cases(given.labels or d.training_labels(), given.cases)
     end = torch.from_numpy(given.states).to(model.dtype).to(model.device)
     back = model.estimator.frames_back(options.get("steps"))
-    fields, forcing, moment = inputs_of(model, source, options.pop("forcing", None), back, start)
+    stored = options.pop("forcing", None)
+    fields, forcing, moment = inputs_of(model, source, stored, back, readings or given.readings)
     labels = labels | {"moment": moment} if d.forcing else labels
     known = d.parameters.keys() - d.unknown - set(d.fields)
     parameters = {name: x for name, x in given.parameters.items() if name in known}

@@ -16,8 +16,8 @@ from smdp.evaluation.scoring import evaluate
 from smdp.figures.truth import read_truth
 from smdp.labels import Labels
 from smdp.labels.decoding import is_xarray
-from smdp.model.given import by_case, given_problem
-from smdp.model.given_forcing import given_field
+from smdp.model.given import given_problem
+from smdp.model.given_context import by_case, given_field
 from smdp.model.model import Model
 from smdp.model.unpacking import Parameters
 from smdp.problem.unknowns import SIGMA

@@ -26,8 +26,9 @@ def locate_times(
     domain: Domain,
     start: Any,
     notes: list[str],
-) -> tuple[np.ndarray | None, list[str]]:
-    """Each row's frame (rows,), or None if all are of the end state, and how it was found.
+) -> tuple[np.ndarray | None, list[str], Dates | None]:
+    """Each row's frame (rows,), or None if all are of the end state; how it was found; and if the
+    table has dates, that of each case's initial state, or without frames of its end state.
 
     `cases` (rows,) index the cases' `names`. `start` is the date of the initial state, for all
     cases or for each. It warns of what it assumes, and adds to `notes`.
@@ -38,13 +39,13 @@ def locate_times(
         found = f"{times.columns[0]} holds numbers" if times else "it has no column of times"
         raise SmdpError(f"start= needs dates in {table.source}, and {found}. Leave start= out.")
     if times is None:
-        return None, []
+        return None, [], None
     column = "+".join(times.columns)
     latest = _latest_rows(times.values, cases)
     at_one_date = times.dates is not None and (times.values == times.values[latest][cases]).all()
     if domain.times is None:
-        if at_one_date:
-            return None, [f"{column} as the date of the end state"]
+        if times.dates is not None and at_one_date:
+            return None, [f"{column} as the date of the end state"], times.dates.take(latest)
         raise SmdpError(
             f"{table.source} has a column {column}, but the model takes only the end state. Keep "
             "the last time's rows without that column, or train with observation.interval=."
@@ -68,7 +69,7 @@ def locate_times(
             "name that in its header, as in 'time [seconds since 1970-01-01]'.",
         )
     refuse_outside(table, times.columns[0], _outside(frames, last), what, ticks)
-    return _clipped(frames, ticks, notes), [f"{column} as {how}"]
+    return _clipped(frames, ticks, notes), [f"{column} as {how}"], None
 
 
 def _in_models_unit(table: Columns, times: Times, domain: Domain, notes: list[str]) -> np.ndarray:
@@ -98,7 +99,7 @@ def _from_dates(
     start: Any,
     certain: bool,
     notes: list[str],
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[str], Dates]:
     """`certain` says that the dates can only be those of the end state."""
     dates, ticks = times.dates, np.asarray(domain.times, np.float64)
     assert dates is not None
@@ -148,14 +149,15 @@ def _from_dates(
         )
     if guessed.any() and not certain:
         _warn_of_guess(table, initial, names, np.flatnonzero(guessed))
-    return _clipped(frames, ticks, notes), [f"{'+'.join(times.columns)} as {how}"]
+    return _clipped(frames, ticks, notes), [f"{'+'.join(times.columns)} as {how}"], initial
 
 
 def _units_per_day(table: Columns, domain: Domain, warns: bool) -> float:
     if not domain.time_unit and warns:
         warn(
             f"{table.source} has dates, and the training data's time had no unit, so it is taken "
-            "to be in days. If it is not, replace the dates by numbers in a column t."
+            "to be in days. If it is not, replace the dates by numbers in a column t, or train "
+            'with the unit, as in data["time"].attrs["units"] = "h".'
         )
     try:
         return conversion({"units": "days"}, {"units": domain.time_unit}, "The time")[0]

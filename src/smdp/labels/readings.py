@@ -9,6 +9,7 @@ import numpy as np
 
 from smdp.labels.clock import locate_times
 from smdp.labels.columns import Columns, bare_name, clock_kind
+from smdp.labels.dates import Dates
 from smdp.labels.domain import Domain, in_unit, locate_places
 from smdp.labels.headers import from_frame, from_text
 from smdp.labels.piv import rejected_vectors
@@ -37,6 +38,7 @@ class Readings:
         table, row: the table, and (N,) each reading's row in it.
         names: the cases' labels as the table has them, or None if it names none.
         layout: how the columns were read, and `notes` what else the user should be told.
+        dates: (cases,) of the initial state, or of the end state if `frame` is None.
     """
 
     case: np.ndarray
@@ -52,6 +54,7 @@ class Readings:
     table: Columns
     layout: str
     notes: list[str]
+    dates: Dates | None = None
 
     def error(self, reading: int | np.integer, message: str) -> SmdpError:
         return self.table.error(self.row[reading], message)
@@ -70,7 +73,7 @@ def read_readings(
     """
     if isinstance(source, Readings):
         return source
-    table = _table(source)
+    table = read_table(source)
     bad, mark, notes = rejected_vectors(table)
     roles = table_roles(table, domain, mark, noise)
     rows, channels, value, sigma = _values(table, roles, domain, np.flatnonzero(~bad), notes)
@@ -81,7 +84,7 @@ def read_readings(
     used = table.take(kept)
     position, placed = locate_places(used, roles.places, domain)
     times = read_times(used, roles.times, domain.clock.get("calendar")) if roles.times else None
-    frame, dated = locate_times(used, times, owner[kept], names, domain, start, notes)
+    frame, dated, dates = locate_times(used, times, owner[kept], names, domain, start, notes)
     when = np.zeros(len(kept)) if frame is None else frame
     keys = [owner[rows], when[index], channels, *position[index].T]
     _refuse_hidden_axis(table, rows, np.column_stack(keys), roles.unused)
@@ -114,6 +117,7 @@ def read_readings(
         table=table,
         layout="; ".join(layout + placed + dated),
         notes=table.notes + roles.notes + list(dict.fromkeys(notes)),
+        dates=dates,
     )
 
 
@@ -137,7 +141,8 @@ def in_model_terms(table: Columns, domain: Domain) -> tuple[Columns, tuple[str, 
     return replace(table, frame=frame, notes=notes), tuple(named.values()) if whole else ()
 
 
-def _table(source: "str | PathLike[str] | DataFrame | Columns") -> Columns:
+def read_table(source: "str | PathLike[str] | DataFrame | Columns") -> Columns:
+    """The columns of a DataFrame or of a text file."""
     if not isinstance(source, str | PathLike):
         return source if isinstance(source, Columns) else from_frame(source)
     path = user_path(fspath(source))

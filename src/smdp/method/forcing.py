@@ -89,8 +89,8 @@ def checked_series(name: str, given: Any, cases: int, frames: int, grid: Sequenc
 def require_length(name: str, given: int, needed: int) -> None:
     if given < needed:
         raise SmdpError(
-            f"The forcing {name} is too short: it has {given} values, and this call needs "
-            f"{needed}, one for each frame from the initial state on. Pass a longer forcing=."
+            f"The forcing {name} is too short: it has {given} values without a gap, and this call "
+            f"needs {needed}, one for each frame from the initial state on. Pass a longer forcing=."
         )
 
 

@@ -1,22 +1,24 @@
-"""Checking the forcing and the field parameters that a caller gives, with or without labels."""
+"""Checking the forcing that a caller gives, with or without labels."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from smdp.labels.decoding import is_xarray
+from smdp.labels.forcing_tables import column_of, columns_of
 from smdp.labels.layout import Labels
-from smdp.labels.series import Moment, aligned_variable, as_labelled, from_moment, time_of
+from smdp.labels.moments import Clock, Frames, Moment
+from smdp.labels.readings import Readings, read_table
+from smdp.labels.series import aligned_forcing, time_of
 from smdp.method.forcing import Forcing, checked_series, require_no_gaps
 from smdp.model.base import ModelBase
 from smdp.model.result import Inversion
 from smdp.problem.layout import Layout
 from smdp.problem.operator import SLACK
 from smdp.support.errors import SmdpError, refuse_unknown, warn
-from smdp.support.inputs import as_tensor
 
 
 def given_forcing(
@@ -30,42 +32,26 @@ def given_forcing(
     """The forcing for the cases of `like`, which has to reach `frames` frames on.
 
     Args:
-        forcing: a mapping by name; or a Dataset or a DataFrame, which may hold more.
+        forcing: a mapping by name; or a Dataset, a DataFrame or a text file, which may hold more.
         labels: of the states, to whose cases and moment a labelled one is matched.
         first: the model's frame at which it begins.
     """
     layout = model.layout
     if isinstance(forcing, Forcing):  # A command has checked it.
         return forcing
-    if forcing is not None and not hasattr(forcing, "keys"):
-        raise SmdpError("forcing must map names to arrays, as a dict does.")
+    given = _by_name(layout, forcing)
     if not layout.forcing:
-        if forcing is not None and len(forcing):
-            raise SmdpError("This model was trained without a forcing. Leave it out.")
         return None
-    if isinstance(forcing, Mapping) and not is_xarray(forcing):
-        refuse_unknown(forcing, layout.forcing, "forcing.")
     series = {}
-    for name, bounds in layout.forcing.items():
-        if forcing is None or name not in forcing:
+    for name in layout.forcing:
+        if name not in given:
             raise SmdpError(
                 f"This model needs the forcing {name}, with a value for each of {frames + 1} "
-                f"frames from the initial state on. Pass forcing={{{name!r}: values}}, or in a "
-                "command forcing=FILE."
+                f"frames from the initial state on. Pass forcing={{{name!r}: values}}, or a table "
+                "with such a column; in a command, forcing=FILE."
             )
-        values = _series(layout, name, as_labelled(forcing, name), labels)
-        values = checked_series(name, values, len(like), frames + 1, layout.grid).to(like)
-        if (values.ndim > 2) != (name in layout.fields):
-            trained = "a field (cases, frames, *grid)" if values.ndim == 2 else "(cases, frames)"
-            raise SmdpError(
-                f"The forcing {name} has shape {tuple(values.shape)}, and in training it was "
-                f"{trained}. Give it in that form."
-            )
-        values = _with_land(model, values) if name in layout.fields else values
-        require_no_gaps(name, values)
-        _warn_of_range(f"The forcing {name}", values[:, : frames + 1], *bounds)
-        cells = values.shape[2:] or [1] * len(layout.grid)
-        series[name] = values.reshape(*values.shape[:2], *cells).clone()
+        values = _in_frames(layout, name, given[name], frames + 1, labels)
+        series[name] = _checked(model, name, values, like, frames + 1)
     return Forcing(series, layout.dt, layout.timed, first)
 
 
@@ -100,35 +86,25 @@ def forcing_planes(forcing: Forcing, layout: Layout, cases: int) -> Tensor:
     return torch.stack(planes, dim=2).flatten(1, 2)
 
 
-def given_field(model: ModelBase, name: str, given: Any, cases: int, labels: Any) -> Tensor:
-    """A known parameter that is a field, as (cases or 1, *grid)."""
+def forcing_index(model: ModelBase, states: Any, back: int) -> int:
+    """Where the forcing begins on the time axis of labelled states, to go back so many frames.
+
+    A record along the way counts from its first frame. Of any other only the last one is used.
+    """
     layout = model.layout
-    shape = f"({cases} or 1, {', '.join(map(str, layout.grid))})"
-    if given is None:
-        raise SmdpError(
-            f"This model needs the field {name}, of shape {shape}. Pass parameters="
-            f"{{{name!r}: values}}, or add it to the input file."
-        )
-    if is_xarray(given):
-        trained = layout.training_labels()
-        attrs = trained["parameters"].get(name, {})
-        given = aligned_variable(given, name, attrs, trained, layout.grid, labels)
-    values = as_tensor(given, name).detach().to(model.device)
-    values = values[None] if list(values.shape) == layout.grid else values
-    if list(values.shape[1:]) != layout.grid or len(values) not in (1, cases):
-        raise SmdpError(f"{name} is a field of shape {shape}, and not {tuple(np.shape(given))}.")
-    values = _with_land(model, values)
-    if not values.isfinite().all():
-        raise SmdpError(f"{name} holds NaN or infinity. Replace those values.")
-    _warn_of_range(name, values, *layout.parameters[name])
-    return values
+    first = layout.first_forcing_frame(back)
+    if len(model.operator.frames) > 1 and frames_in(layout, states) == layout.span + 1:
+        return max(0, first)
+    return first - layout.span - 1
 
 
-def forcing_index(model: ModelBase, back: int) -> int:
-    """Where the forcing begins on the time axis of a measurement, to go back so many frames."""
-    first = model.layout.first_forcing_frame(back)
-    along_the_way = len(model.operator.frames) > 1
-    return max(0, first) if along_the_way else first - model.layout.span - 1
+def frames_in(layout: Layout, states: Any) -> int:
+    """The frames that labelled states have. A forcing beside them may have more."""
+    if not is_xarray(states):
+        return 1
+    arrays = getattr(states, "data_vars", {None: states})
+    own = [x for name, x in arrays.items() if name not in layout.forcing]
+    return max((x.sizes[time] for x in own if (time := time_of(x))), default=1)
 
 
 def inputs_beside(
@@ -158,24 +134,67 @@ def inputs_beside(
     return states, parameters, (series or None) if forcing is None else forcing
 
 
-def _series(layout: Layout, name: str, given: Any, labels: Labels | None) -> Any:
+def moment_of_table(layout: Layout, readings: Readings, back: int) -> Moment | None:
+    """That of each case, if the readings have dates."""
+    if readings.dates is None:
+        return None
+    frame = layout.span if readings.frame is None else 0
+    return Moment(Clock.of_dates(readings.dates), frame - layout.first_forcing_frame(back))
+
+
+def _by_name(layout: Layout, forcing: Any) -> Any:
+    """A Dataset or a mapping. It refuses what the model has no use for."""
+    is_table = hasattr(forcing, "columns") or isinstance(forcing, str | os.PathLike)
+    if forcing is None:
+        return {}
+    if not (is_table or isinstance(forcing, Mapping)):
+        raise SmdpError("forcing must map names to arrays, as a dict or a table does.")
+    if not layout.forcing and (is_table or len(forcing)):
+        raise SmdpError("This model was trained without a forcing. Leave it out.")
+    if is_table:
+        return columns_of(read_table(forcing), layout.forcing)
+    if not is_xarray(forcing):
+        refuse_unknown(forcing, layout.forcing, "forcing.")
+    return forcing
+
+
+def _in_frames(layout: Layout, name: str, given: Any, count: int, labels: Labels | None) -> Any:
     """A labelled forcing in the order and the units of the training data. An array is as it is."""
+    if type(given).__name__ == "Series":
+        given = column_of(name, given)
     if not is_xarray(given):
         return given
-    trained = layout.training_labels()
-    attrs = trained.get("forcing", {}).get(name, {})
+    trained, domain = layout.training_labels(), layout.domain(along=True)
+    frames = Frames(count, layout.dt, layout.data_times[0], domain.time_unit, domain.start_date)
     grid = layout.grid if name in layout.fields else []
-    values = aligned_variable(given, name, attrs, trained, grid, labels, timed=True)
-    moment: Moment | None = (labels or {}).get("moment")
-    return values if moment is None else from_moment(values, given, name, moment, labels)
+    return aligned_forcing(given, name, trained, grid, labels, frames)
 
 
-def _with_land(model: ModelBase, values: Tensor) -> Tensor:
+def _checked(model: ModelBase, name: str, given: Any, like: Tensor, count: int) -> Tensor:
+    """(cases or 1, frames, *grid or ones): at least `count` frames, and all up to the first gap."""
+    layout = model.layout
+    values = checked_series(name, given, len(like), count, layout.grid).to(like)
+    if (values.ndim > 2) != (name in layout.fields):
+        trained = "a field (cases, frames, *grid)" if values.ndim == 2 else "(cases, frames)"
+        raise SmdpError(
+            f"The forcing {name} has shape {tuple(values.shape)}, and in training it was "
+            f"{trained}. Give it in that form."
+        )
+    values = zero_on_land(model, values) if name in layout.fields else values
+    require_no_gaps(name, values[:, :count])
+    warn_of_range(f"The forcing {name}", values[:, :count], *layout.forcing[name])
+    complete = values.isfinite().transpose(0, 1).flatten(1).all(1)
+    values = values[:, : int(complete.cumprod(0).sum())]
+    cells = values.shape[2:] or [1] * len(layout.grid)
+    return values.reshape(*values.shape[:2], *cells).clone()
+
+
+def zero_on_land(model: ModelBase, values: Tensor) -> Tensor:
     """Zeros where a field is missing on land, as in training."""
     return values.masked_fill(values.isnan() & model.land.all(0), 0)
 
 
-def _warn_of_range(what: str, values: Tensor, low: float, high: float) -> None:
+def warn_of_range(what: str, values: Tensor, low: float, high: float) -> None:
     margin = SLACK * (high - low) + 1e-5 * abs(high)
     if values.min() < low - margin or values.max() > high + margin:
         warn(f"{what} is outside the training range, {low:.4g} to {high:.4g}.")

@@ -18,7 +18,7 @@ from smdp.inference.estimators.base import MOST_FRAMES
 from smdp.inference.forecast import Forecast
 from smdp.inference.part import Arguments
 from smdp.inference.samplers.base import Sampler
-from smdp.labels.series import moment_of
+from smdp.labels.moments import moment_of
 from smdp.method.physics import loose_tensors
 from smdp.model import caveats
 from smdp.model.arguments import (
@@ -110,7 +110,7 @@ class Model(ReleasedNames):
             parameters: by name, a number or one for each case, for a model that was trained so.
                 A field is (cases or 1, *grid).
             forcing: by name, (frames,), (cases or 1, frames) or (cases or 1, frames, *grid), from
-                the initial state on. It may be longer, and may be a Dataset or a DataFrame.
+                the initial state on. It may be longer, and may be a Dataset or a table.
                 `steps` moves its beginning only for a model that was trained on excerpts.
             start: for a table with dates, the date of the initial state: one for all cases, or
                 one for each, in their order or by their names.

@@ -29,7 +29,7 @@ from smdp.labels.domain import Coordinates, Domain
 from smdp.labels.headers import from_text
 from smdp.labels.inputs import aligned, alignment_of, from_xarray
 from smdp.labels.layout import Labels
-from smdp.labels.readings import holds_readings, in_model_terms, read_readings
+from smdp.labels.readings import Readings, holds_readings, in_model_terms, read_readings
 from smdp.labels.snapping import snap
 from smdp.labels.table_times import find_times, time_columns
 from smdp.labels.text import Text, read_text
@@ -49,6 +49,7 @@ class EndStates:
         labels: names, units and coordinates, for `smdp.labels.to_xarray`.
         sigma: (cases, channels), the noise of the readings, if a table of sensors gives it.
         cases: their names, if a table gives any.
+        readings: those of a table of sensors, from which the states were made.
     """
 
     states: np.ndarray
@@ -59,6 +60,7 @@ class EndStates:
     notes: list[str] = field(default_factory=list)
     sigma: np.ndarray | None = None
     cases: list[Any] | None = None
+    readings: Readings | None = None
 
 
 @dataclass(frozen=True)
@@ -259,7 +261,8 @@ def _from_sensors(want: _Request, table: Any, domain: Domain, start: Any, noise:
     readings = read_readings(table, domain, start, noise)
     states, sigma, notes = snap(readings, domain)
     notes = readings.notes + notes
-    return EndStates(states, None, readings.layout, notes=notes, sigma=sigma, cases=readings.names)
+    found = EndStates(states, None, readings.layout, notes=notes, sigma=sigma)
+    return replace(found, cases=readings.names, readings=readings)
 
 
 def _from_grid(text: Text, want: _Request) -> Stored:
