@@ -7,6 +7,7 @@ from running import call, metrics
 
 import smdp
 from smdp.model.storage import PRETRAINED
+from smdp.systems.buoyancy.scenes import SmokeScenes
 from smdp.systems.sparse_flow import SparseFlowStarts
 
 PLAIN = "correct=false"  # Correcting a sample of a flow takes seconds.
@@ -50,6 +51,17 @@ def test_buoyancy(scores):
     for method in ("ode", "sde"):
         assert got[method]["divergence"] < 1e-4 and got[method]["smoke_in_obstacles"] == 0
     assert got["physics_only"]["smoke_in_obstacles"] > 0
+
+
+@pytest.mark.filterwarnings("error:.*ran away")
+def test_buoyancy_keeps_every_second_pass_in_its_own_world():
+    """The misfit of some of these scenes doubles, although their error falls."""
+    model = smdp.load("pretrained:buoyancy")
+    scenes = SmokeScenes().draw(range(64), np.random.default_rng(21))
+    start, context = (x[[1, 6, 45]] for x in scenes)
+    end = model.simulate(start, context)
+    one, two = (model.invert(end, context=context, passes=n, check=False).mean for n in (1, 2))
+    assert (one != two).flatten(1).any(1).all()
 
 
 def test_turbulence(scores):

@@ -114,9 +114,9 @@ def test_steps_off_the_stride_are_refused():
 
 def test_copies_come_with_a_warning(heat):
     with pytest.warns(UserWarning, match='method="sde"'):
-        assert not heat.invert(END, samples=3, check=False).std.any()
+        assert not heat.invert(END, "ode", samples=3, check=False).std.any()
     with warnings.catch_warnings(action="error"):
-        assert heat.invert(END, "sde", samples=2, check=False).std.min() > 0
+        assert heat.invert(END, samples=2, check=False).std.min() > 0
 
 
 def test_langevin_chooses_a_step_that_suits_the_model(tmp_path):

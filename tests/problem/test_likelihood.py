@@ -101,7 +101,8 @@ def test_the_mass_below_a_limit_does_not_underflow():
     np.testing.assert_allclose(logs, stats.norm.logcdf(-loc), rtol=1e-4)
 
 
-def test_a_prediction_outside_the_domain_has_no_likelihood():
+def test_a_prediction_outside_the_domain_has_no_likelihood(monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)  # torch.compile turns it off.
     problem = declared(NOISES["poisson"], [0.0, 2.0, torch.nan])
     predicted = torch.tensor([[1e-9, 1e-9, -5], [-1, 1, 1], [torch.nan, 1, 1]])
     problem = posed(problem.operator, problem.measurement.map(lambda x: x.expand(3, -1)))

@@ -45,6 +45,16 @@ def test_readings_lie_between_cells_and_frames_and_survive_their_table():
     assert off.nan_to_num(0).abs().max() < 1e-5 and (~off.isnan()).sum() == len(table)
 
 
+def test_a_cell_index_may_lie_in_a_periodic_seam_but_not_beyond():
+    layout = Layout([1, 12], dt=1.0, span=1, periodic=[True])
+    stations = Stations(places=[[11.9], [3.0]], sigma=0.1).settle(layout)
+    table = stations.write(stations.measure(torch.zeros(1, 1, 1, 12), np.random.default_rng(0)))
+    read = stations.read_table(table, None, torch.zeros(()))
+    np.testing.assert_allclose(read.places[0, :, 2].sort().values, [3, 11.9], atol=1e-5)
+    with pytest.raises(SmdpError, match="x = 12 lies outside the cell indices"):
+        stations.read_table(table.assign(x=[12, 3]), None, torch.zeros(()))
+
+
 def test_fixed_places_are_in_the_datas_coordinates():
     places = pd.DataFrame({"y": [13.0, 27.5], "x": [0.3, -0.1]})
     stations = Stations(places=places, channels=[0], sigma=1e-6).settle(LAYOUT)

@@ -96,10 +96,9 @@ def test_the_net_draws_maps_that_depend_on_the_data(tmp_path):
     first, second = (m.invert(TESTS, samples=16, seed=0, check=False) for m in (model, loaded))
     samples = first.parameters["source"]
     assert samples.equal(second.parameters["source"]) and (first.std == 0).all()
-    assert (
-        np.mean((samples.mean(0).numpy() - TESTS["source"].values) ** 2) < 0.2
-    )  # The prior has 1.
-    assert 0.02 < samples.std(0).mean() < 0.6
+    error = np.mean((samples.mean(0).numpy() - TESTS["source"].values) ** 2)
+    assert error < 0.03  # The prior has 1.
+    assert 0.4 < (samples.var(0).mean() / error).sqrt() < 1.5
     with pytest.raises(SmdpError, match="no unknown field"):
         model.invert(TESTS, samples=4, correct="kalman")
 

@@ -74,10 +74,10 @@ def test_fit_says_that_the_physics_helps_or_that_it_does_not(capsys):
     stations = smdp.Stations(12, sigma=0.02)
     narrow = fitted(waves(200, 0, (0.29, 0.31)), observation=stations, unknown=["speed"])
     assert isinstance(narrow.estimator, smdp.ReverseSteps)
-    assert "from reverse steps, since the reverse physics alone" in capsys.readouterr().out
+    assert "Estimator: reverse steps, since the reverse physics alone" in capsys.readouterr().out
     wide = fitted(waves(200, 0, (-1, 1)), observation=stations, unknown=["speed"])
     assert isinstance(wide.estimator, smdp.Regression)
-    assert "from a regression, since" in capsys.readouterr().out
+    assert "Estimator: a regression, since" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore:The net's answer misses")
@@ -183,10 +183,11 @@ def test_flow_matching_keeps_two_modes_about_the_estimate_of_reverse_steps():
             return 0 * x
 
     data = torch.stack([x, x.square()], dim=1)
-    model = smdp.fit(data, Square(), sampler="flow_matching", max_steps=120)
+    model = smdp.fit(data, Square(), sampler="flow_matching", max_steps=400)
     peaks = model.invert(data[:1, 1], samples=100, seed=0, check=False).samples[:, 0, 0, 2]
     assert isinstance(model.estimator, smdp.ReverseSteps) and model.sampler_name == "learned"
     assert min((peaks > 0.6).float().mean(), (peaks < -0.6).float().mean()) > 0.25
+    assert (peaks.abs() < 0.5).float().mean() < 0.2  # A Gaussian would have 0.38 there.
 
 
 def test_the_spread_of_a_flow_is_calibrated():

@@ -106,7 +106,7 @@ def test_the_command_writes_the_check_the_parameters_and_the_forecast(job, outpu
 
 @pytest.mark.parametrize(
     ("column", "value", "message"),
-    [("t", 1.5, "row 5.*outside"), ("x", 7.0, "row 5.*outside"), ("sigma", 0.0, "row 5")],
+    [("t", -0.5, "row 5.*outside"), ("x", 7.0, "row 5.*outside"), ("sigma", 0.0, "row 5")],
 )
 def test_a_bad_row_is_named(job, column, value, message):
     model, table, _ = job

@@ -313,8 +313,9 @@ class Model(ReleasedNames):
         times = layout.start_time + layout.dt * torch.arange(layout.span + 1).double()
         own = (times if result.frame_times is None else result.frame_times)[: len(times)].tolist()
         context = None if result.context is None else list(result.context.shape[1:])
+        within_reach = layout.timeless or (result.span or 0) <= layout.span
         alike = {
-            "times": own == times.tolist() and (result.span or 0) <= layout.span,
+            "times": own == times.tolist() and within_reach,
             "context": context == layout.context_shape,
             "unknown parameters": set(result.parameters) <= set(layout.unknown),
         }

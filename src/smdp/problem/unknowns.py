@@ -54,7 +54,7 @@ class Unknowns(nn.Module):
 
     def scores(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """(rows, size), from each name's values (rows, ...). `like` has as many rows."""
-        columns = [like.new_zeros(len(like), 0)]
+        columns = [self.quantiles.new_zeros(len(like), 0)]
         for name, quantiles in zip(self.names, self.quantiles, strict=True):
             values = parameters[name].reshape(len(like), -1).contiguous()
             # Where several knots have a value, as for a discrete parameter, it gets the middle one.

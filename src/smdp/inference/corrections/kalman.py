@@ -41,8 +41,8 @@ class KalmanCorrection(Heuristic):
         neighbours: None takes all members, and does not resample. That is ES-MDA.
         parameter_weight: in the distance between two members, where a channel has 1.
         effective_share: of the members, that a round's weights must leave.
-        limits: the least and the greatest value of each channel in the prior. With them, a member that peaks
-            higher is replaced too, and the inflation widens no cell beyond the net's own
+        limits: the least and the greatest value of each channel in the prior. With them, a member
+            that peaks higher is replaced too, and the inflation widens no cell beyond the net's own
             spread there. Otherwise it would grow freely wherever the readings say nothing.
     """
 

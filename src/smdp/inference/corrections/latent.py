@@ -20,12 +20,12 @@ _VALUES_PER_BATCH = 2**18
 def refusal(problem: Problem) -> str | None:
     """Why no correction under the prior can serve this problem, if none can."""
     system, layout = problem.dynamics.system, problem.dynamics.layout
-    if problem.prior is None:
-        return "the model has no prior, since an earlier release stored it"
     if not system.has_forward:
         return "the model has no solver"
     if system.diffusion:
         return "the system has process noise, so one run of the solver gives no likelihood"
+    if problem.prior is None:
+        return "the model has no prior, since an earlier release stored it"
     if problem.span != layout.span and not layout.timeless:
         return f"the prior is that of the state {layout.span} frames before the end"
     if not size(problem):

@@ -39,6 +39,7 @@ class FlowMatching(LearnedSampler):
         reach: the steps are even in log(τ / (1 − τ)), from −reach to reach.
         parts: of a record that is too dense for the net, over which the mean is averaged.
         draws: of τ and ε for each training case.
+        inflated: whether calibration has changed the spread. A sample then takes twice the calls.
 
     Example:
         >>> import smdp
@@ -52,6 +53,7 @@ class FlowMatching(LearnedSampler):
     reach: float = 3.0
     parts: int = 16
     draws: int = 1
+    inflated: bool = False
 
     def channels(self) -> tuple[int, int, bool]:
         joint = self.layout.channels + len(self.layout.inferred)
@@ -145,8 +147,13 @@ class FlowMatching(LearnedSampler):
         self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
     ) -> Deviation:
         z, mean = self._begin(given, rng)
-        centre = self._split(given, mean)
-        drawn = self._split(given, self._integrated(given, z, mean))
+        end = self._integrated(given, z, mean)
+        drawn = self._split(given, end)
+        if not self.inflated:
+            return drawn
+        # The net's `mean` errs more than its samples do, and an inflation about it would magnify
+        # that error. The middle of an antithetic pair has the samples' own.
+        centre = self._split(given, (end + self._integrated(given, -z, mean)) / 2)
         gain = per_channel(self.gain, given.x)
         score_gain = given.problem.unknowns.each(self.score_gain)
         return Deviation(
@@ -163,6 +170,10 @@ class FlowMatching(LearnedSampler):
         found = self.decoded(given, self._split(given, torch.stack(means).mean(0)))
         parameters = {**ensemble.parameters, **found.parameters}
         return replace(ensemble.moved(found.states), parameters=parameters)
+
+    def inflate(self, gain: Tensor, score_gain: Tensor) -> None:
+        super().inflate(gain, score_gain)
+        self.inflated = bool((torch.cat([gain, score_gain]) != 1).any())
 
     def missing_spread(self, errors: Tensor) -> Tensor:
         """Scaling moves separate modes off their places, so chance alone must not cause it."""

@@ -75,7 +75,8 @@ class LearnedSampler(Sampler):
         noise, outputs, timed = self.channels()
         inputs = states * builder.state_channels + hints + noise
         main = not self.estimator.has_net
-        job = "sampler" if main else "second_stage"
+        # To denoise a field, and to keep its modes apart, takes more than a small second net.
+        job = "sampler" if main or (timed and self.layout.grid) else "second_stage"
         self.net, self.network = builder.net(self.net, job, inputs, outputs, timed, main)
         self.gain = nn.Buffer(torch.ones(self.layout.channels))
         self.score_size = nn.Buffer(torch.ones(len(self.layout.inferred)))
@@ -165,7 +166,11 @@ class LearnedSampler(Sampler):
         """The same for the errors (cases, size) of the parameters' scores."""
 
     def widen(self, factor: float) -> None:
-        self.gain.mul_(factor)
+        self.inflate(self.gain * factor, self.score_gain)
+
+    def inflate(self, gain: Tensor, score_gain: Tensor) -> None:
+        self.gain.copy_(gain)
+        self.score_gain.copy_(score_gain)
 
     @torch.no_grad()
     def calibrate(self, data: Data, settings: Calibration) -> None:
@@ -175,17 +180,16 @@ class LearnedSampler(Sampler):
         batches = [cases.with_true_noise() for cases in data.cases("validation", settings.cases)]
         estimates = [cases.after(self.estimator.steps(Arguments())) for cases in batches]
         rng = torch.Generator(self.gain.device).manual_seed(0)
-        self.gain.fill_(1)
-        self.score_gain.fill_(1)
+        self.inflate(torch.ones_like(self.gain), torch.ones_like(self.score_gain))
         for _ in range(_ROUNDS):
             errors = [self._errors(*pair, rng) for pair in zip(batches, estimates, strict=True)]
             states, scores = (torch.cat(parts, dim=1) for parts in zip(*errors, strict=True))
-            factors = [self.missing_spread(x) for x in (states, scores)]
-            self.gain.mul_(factors[0].clamp(0.25, 4))
-            self.score_gain.mul_(factors[1].clamp(0.25, 4))
-            if (torch.cat(factors) == 1).all():
+            factors = torch.cat([self.missing_spread(states), self.missing_spread(scores)])
+            of_states, of_scores = factors.clamp(0.25, 4).tensor_split([len(self.gain)])
+            self.inflate(self.gain * of_states, self.score_gain * of_scores)
+            if (factors == 1).all():
                 break
-        if (worst := factors[0].where(factors[0] > 0, 1).log().abs().max()) > math.log(_SETTLED):
+        if (worst := factors.where(factors > 0, 1).log().abs().max()) > math.log(_SETTLED):
             warn(
                 f"The learned samples' spread was still off by a factor of {worst.exp():.2g} in "
                 "the last round of its calibration. Train the sampler's stage for longer."
