@@ -241,7 +241,8 @@ def _frames(times: np.ndarray, ticks: np.ndarray) -> np.ndarray:
 
 def _last_frame(domain: Domain) -> int:
     """At which a reading may lie. The dates of months, which are uneven, stop at the end."""
-    return np.size(domain.times) - 1 + (0 if domain.clock.get("days") else domain.later)
+    span = np.asarray(domain.times).size - 1
+    return span if domain.clock.get("days") else span + domain.later
 
 
 def _outside(frames: np.ndarray, last: int) -> np.ndarray:

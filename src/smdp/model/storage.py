@@ -126,7 +126,7 @@ def _handed_over(description: Mapping[str, Any], observation: Any) -> dict[str, 
         spec = observation.spec()
     else:  # The mask may be in a file that is gone, so the stored one stays.
         facts = (description[key] for key in ("state_shape", "span", "channel_names"))
-        spec = replace(observation, mask=None).settled(*facts) | {"mask": stored["mask"]}
+        spec = {**replace(observation, mask=None).settled(*facts), "mask": stored["mask"]}
     if ("likelihood" in stored) != ("likelihood" in spec):
         had = "a" if "likelihood" in stored else "no"
         raise SmdpError(f"It was trained with {had} likelihood=. Pass what smdp.fit got.")

@@ -34,9 +34,8 @@ def settled_for(
     else:
         shape, names = layout.state_shape, layout.channel_names
         settled = None if observation is None else observation.settled(shape, layout.span, names)
-        operator = GridOperator(
-            settled, layout, observation and likelihood_of(observation.likelihood)
-        )
+        likelihood = None if observation is None else likelihood_of(observation.likelihood)
+        operator = GridOperator(settled, layout, likelihood)
     _check_unknown(operator, physics)
     return operator
 
