@@ -1,10 +1,12 @@
 """Problems on which a textbook method is exact: do the corrections match it?
 
-python scripts/benchmark_exact.py eddies|wave|lotka_volterra|sir|pendulum|lynx_hare|two_modes
+python scripts/benchmark_exact.py TASK
+
+TASK is eddies, wave, lotka_volterra, sir, pendulum, outliers, lynx_hare or two_modes.
 
 lotka_volterra and sir take `--data FOLDER`, with sbibm's TASK_N_observation.csv and
-TASK_N_posterior.csv. pendulum takes `--data FILE`, a table of t, p and q at steps of 0.05 s.
-The last line of the output holds the figures as JSON.
+TASK_N_posterior.csv. pendulum and outliers take `--data FILE`, a table of t, p and q at steps
+of 0.05 s. The last line of the output holds the figures as JSON.
 """
 
 import argparse
@@ -253,17 +255,27 @@ def swing(state, dt, w1, w2, c, f):
     return runge_kutta(rates, state, dt, 5)
 
 
+def pendulum_model(steps, likelihood=None):
+    low, high = np.transpose(list(PENDULUM.values()))
+    drawn = np.random.default_rng(0).uniform(low, high, (4000, 8))
+    parameters = dict(zip(list(PENDULUM)[4:], drawn.T[4:], strict=True))
+    physics = smdp.Simulator(swing, dt=0.05, batched=True)
+    runs = smdp.simulate(physics, drawn[:, :4], 21, parameters)
+    camera = smdp.Observation(channels=[0, 1], interval=1, sigma=0.002, likelihood=likelihood)
+    return smdp.fit(runs, physics, observation=camera, unknown=[*parameters], max_steps=steps)
+
+
+def first_second(angles):
+    """The measurement (1, frames, channels), which lacks the rates."""
+    return np.c_[angles[:21], np.full((21, 2), np.nan)][None]
+
+
 def pendulum(data, seed=11, steps=0, samples=500):
     """A real double pendulum: eight uniform numbers from its first second, and a forecast."""
     angles = pd.read_csv(data)[["p", "q"]].to_numpy()
     rng, names = np.random.default_rng(0), list(PENDULUM)[4:]
     low, high = np.transpose(list(PENDULUM.values()))
-    drawn = rng.uniform(low, high, (4000, 8))
-    physics = smdp.Simulator(swing, dt=0.05, batched=True)
-    runs = smdp.simulate(physics, drawn[:, :4], 21, dict(zip(names, drawn.T[4:], strict=True)))
-    camera = smdp.Observation(channels=[0, 1], interval=1, sigma=0.002)
-    model = smdp.fit(runs, physics, observation=camera, unknown=names, max_steps=steps)
-    y = np.c_[angles[:21], np.full((21, 2), np.nan)][None]
+    model, y = pendulum_model(steps), first_second(angles)
     result, cost = inverted(model, y, samples, seed)
     ours = torch.cat([result.samples[:, 0], *(result.parameters[n] for n in names)], 1).numpy()
 
@@ -283,6 +295,35 @@ def pendulum(data, seed=11, steps=0, samples=500):
     error = (paths(ours, len(angles)).mean(0) - angles)[21:]
     figures = compared(ours, exact.mean(0), exact.std(0))
     return figures | {"forecast_error": np.sqrt(np.mean(error**2))} | cost
+
+
+def student(predicted, sigma):
+    return torch.distributions.StudentT(4, predicted, sigma)
+
+
+def outliers(data, cases=8, seed=11, steps=0, samples=500):
+    """The same record, with 2 of its 42 angles off by 0.1 to 1 rad: how far do w₁ and w₂ move?"""
+    clean = first_second(pd.read_csv(data)[["p", "q"]].to_numpy())
+    rng, y = np.random.default_rng(seed), clean.repeat(cases, 0)
+    for record in y:
+        frames, channels = np.divmod(rng.choice(42, 2, replace=False), 2)
+        record[frames, channels] += rng.choice([-1, 1], 2) * rng.uniform(0.1, 1, 2)
+    gaussian = pendulum_model(steps)
+    reference = inverted(gaussian, clean, samples, seed)[0].parameters
+
+    def shifts(result):
+        """(cases,), the larger of the two, in the deviations of the clean record's posterior."""
+        moved = [
+            (result.parameters[name].mean(0) - reference[name].mean()) / reference[name].std()
+            for name in ("w1", "w2")
+        ]
+        return torch.stack(moved).abs().amax(0).numpy()
+
+    result, cost = inverted(pendulum_model(steps, student), y, samples, seed)
+    figures = mean("shift", shifts(result)) | {"most_shift": shifts(result).max()}
+    return (
+        figures | cost | {"gaussian_shift": shifts(inverted(gaussian, y[:1], samples, seed)[0])[0]}
+    )
 
 
 def lynx_hare():
@@ -315,7 +356,7 @@ def two_modes(cases=8, seed=11, steps=0, samples=500):
 
 
 def main():
-    tasks = (eddies, wave, lotka_volterra, sir, pendulum, lynx_hare, two_modes)
+    tasks = (eddies, wave, lotka_volterra, sir, pendulum, outliers, lynx_hare, two_modes)
     tasks = {task.__name__: task for task in tasks}
     parser = argparse.ArgumentParser(
         description=__doc__.splitlines()[0], argument_default=argparse.SUPPRESS

@@ -1,6 +1,6 @@
-"""Forcing and unknown fields: how close do smdp's answers come, and what do long records cost?
+"""Forcing and unknown fields: how close do smdp's answers come?
 
-python scripts/benchmark_forcing.py sources|sources_net|diffusion|frames [--cases N]
+python scripts/benchmark_forcing.py sources|sources_net|diffusion [--cases N]
 
 The last line of the output holds the figures as JSON. A ratio of two means over the cases has the
 standard error of the delta method.
@@ -9,14 +9,12 @@ standard error of the delta method.
 import argparse
 import json
 import math
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
 import torch
 from benchmark_problems import crps, mean, ratio
-from torch.profiler import profile
 
 import smdp
 
@@ -75,9 +73,9 @@ def at_stations(data):
     return data["state"].values[:, 1:, 0, *STATIONS.T]
 
 
-def source_model(steps, seed, frames=SPAN + 1, cases=4000):
-    data = plumes(*releases(cases, frames, np.random.default_rng([seed, 0])))
-    stations = smdp.Stations(places=STATIONS, readings=SPAN, times=(1, frames - 1), sigma=SIGMA)
+def source_model(steps, seed):
+    data = plumes(*releases(4000, SPAN + 1, np.random.default_rng([seed, 0])))
+    stations = smdp.Stations(places=STATIONS, readings=SPAN, times=(1, SPAN), sigma=SIGMA)
     settings = {"observation": stations, "unknown": ["source"], "max_steps": steps}
     return smdp.fit(data, Plume(), correct="rml", **settings)
 
@@ -160,45 +158,11 @@ def run_diffusion(arguments):
     }
 
 
-def run_cost(frames, seed, gradient):
-    """The CPU seconds of five repeats, and the peak bytes, of 32 runs as a correction makes them."""
-    model = source_model(0, seed, frames + 1, cases=50)
-    sources, wind = releases(1, frames + 1, np.random.default_rng([seed, 3]))
-    problem = model.problem(model.observe(plumes(sources, wind), seed=0), forcing=wind)
-
-    def run():
-        maps = torch.tensor(sources).float().repeat(32, 1, 1).requires_grad_(gradient)
-        rows = problem.take(torch.zeros(32, dtype=torch.long)).given({"source": maps})
-        fit = rows.log_likelihood(torch.zeros(32, 1, CELLS, CELLS)).sum()
-        if gradient:
-            fit.backward()
-
-    seconds = []
-    for _ in range(6):
-        began = time.process_time()
-        run()
-        seconds.append(time.process_time() - began)
-    with profile(profile_memory=True) as profiled:
-        run()
-    events = profiled.profiler.kineto_results.events()
-    changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
-    return np.array(seconds[1:]), np.cumsum([size for _, size in changes]).max()
-
-
-def run_frames(arguments):
-    figures = {}
-    for name, gradient in (("run", False), ("gradient", True)):
-        few, many = (run_cost(frames, arguments.seed, gradient) for frames in (30, 300))
-        figures[name] = ratio("time", many[0], few[0]) | {"memory": many[1] / few[1]}
-    return figures
-
-
 def main():
     tasks = {
         "sources": run_sources,
         "sources_net": run_sources_net,
         "diffusion": run_diffusion,
-        "frames": run_frames,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("task", choices=tasks)

@@ -127,6 +127,15 @@ def test_a_short_record_gets_a_gaussian_and_its_parameter_keeps_its_own_law():
     assert scipy.stats.kstest(draws(prior)[1]["kappa"], "uniform").statistic < 0.04
 
 
+def test_a_short_record_of_a_field_keeps_its_thin_directions():
+    depths = torch.linspace(0, 1, 40)
+    profiles = seasons(1000).exp().log1p() @ torch.stack([1 - depths, depths])
+    states = profiles + 0.01 * torch.randn(1000, 1, 40)
+    found = draws(fitted(states + 50))[0]
+    assert float(found.diff(n=2).std() / states.diff(n=2).std()) == pytest.approx(1, abs=0.1)
+    assert found.min() < states.min() + 50
+
+
 def test_sweeps_groups_and_long_records_are_no_short_record():
     x = torch.linspace(0, 1, 1000)[:, None]
     groups = torch.randn(1000, 3) + 10 * (x > 0.5)

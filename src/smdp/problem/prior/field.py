@@ -47,14 +47,16 @@ class Field(Stored):
 
     @classmethod
     def fit(
-        cls, x: Tensor, v: Tensor, periodic: Sequence[bool], held: int, rng: Generator
+        cls, x: Tensor, v: Tensor, periodic: Sequence[bool], held: int, normal: int, rng: Generator
     ) -> tuple[Self, bool]:
         """From fields (cases, channels, *grid) and their v (cases, numbers).
 
-        The first `held` cases choose the covariance, and tell whether the result fits.
+        The first `held` cases choose the covariance, and tell whether the result fits. The first
+        `normal` channels get no normal scores.
         """
         field = cls(x.shape[2:], periodic)
-        field.transformed = skewed_channels(x, rng) if held else torch.zeros(0, dtype=torch.long)
+        skewed = skewed_channels(x, rng) if held else torch.zeros(0, dtype=torch.long)
+        field.transformed = skewed[skewed >= normal]
         if len(field.transformed):
             field.marginals = pooled_marginals(x[:, field.transformed], rng)
         z = field._mapped(field.marginals.encode, x)

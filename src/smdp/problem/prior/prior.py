@@ -100,7 +100,7 @@ class Prior(Stored):
         x = prior._note_cells(x[cases].double(), space)
         record = is_short_record(x[cases.argsort(), : layout.channels])
         prior._fit_blocks(x, numbers[cases].double(), record, rng)
-        prior._note_limits(extremes)
+        prior._note_limits(extremes, record)
         for module in prior.float().modules():
             for name, buffer in list(module.named_buffers(recurse=False)):
                 setattr(module, name, buffer.clone(memory_format=torch.contiguous_format))
@@ -214,15 +214,16 @@ class Prior(Stored):
         self.numbers, fits = Numbers.fit(x[:, self.few], numbers, held, record, rng)
         if len(self.many):
             v = self.numbers.encode(x[:, self.few].flatten(1), numbers)
-            self.field, field_fits = Field.fit(x[:, self.many], v, self.periodic, held, rng)
+            normal = int((self.many < self.layout.channels).sum()) if record else 0
+            self.field, field_fits = Field.fit(x[:, self.many], v, self.periodic, held, normal, rng)
             fits = fits and field_fits
         self.verdict = torch.tensor(fits)
 
-    def _note_limits(self, extremes: Tensor) -> None:
+    def _note_limits(self, extremes: Tensor, record: bool) -> None:
         """What is never negative stays so. Tails are cut where there is no reason to trust them."""
         cut = torch.arange(len(self.usual)) >= self.layout.channels
         cut[self.many[self.field.transformed.long()]] = True
-        if self.layout.grid and not self.fits:
+        if self.layout.grid and not (self.fits or record):  # The next year may break a record.
             cut[:] = True
         shape = (2, -1, *[1] * len(self.layout.grid))
         self.limited = torch.stack([cut | (extremes[0] >= 0), cut]).view(shape)
