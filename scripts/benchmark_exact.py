@@ -321,9 +321,11 @@ def outliers(data, cases=8, seed=11, steps=0, samples=500):
 
     result, cost = inverted(pendulum_model(steps, student), y, samples, seed)
     figures = mean("shift", shifts(result)) | {"most_shift": shifts(result).max()}
-    return (
-        figures | cost | {"gaussian_shift": shifts(inverted(gaussian, y[:1], samples, seed)[0])[0]}
-    )
+    # Even one who knew the outliers would lose what the clean readings there had told.
+    removed = np.where(y == clean, y, np.nan)
+    figures["most_if_removed"] = shifts(inverted(gaussian, removed, samples, seed)[0]).max()
+    figures["if_gaussian"] = shifts(inverted(gaussian, y[:1], samples, seed)[0])[0]
+    return figures | cost
 
 
 def lynx_hare():

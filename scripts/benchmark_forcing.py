@@ -20,7 +20,7 @@ import smdp
 
 CELLS, SPAN, LATER, SAMPLES = 16, 8, 2, 32
 SIGMA = 0.2
-STATIONS = np.array([(1, 3), (2, 10), (5, 6), (6, 14), (7, 1), (9, 9), (11, 4), (12, 13), (14, 0), (15, 8)])  # fmt: skip
+STATIONS = np.c_[[1, 2, 5, 6, 7, 9, 11, 12, 14, 15], [3, 10, 6, 14, 1, 9, 4, 13, 0, 8]]
 K = 2 * math.pi * torch.fft.fftfreq(CELLS, dtype=torch.float64)
 K2 = K[:, None] ** 2 + K**2
 

@@ -3,6 +3,7 @@ import torch
 
 from smdp.nets.fourier_filter import FourierFilter
 from smdp.nets.mlp import MLP
+from smdp.nets.scaled import ScaledNet
 from smdp.nets.unet import UNet
 from smdp.support.errors import SmdpError
 
@@ -77,3 +78,13 @@ def test_the_mlp_is_the_same_with_and_without_gradients():
     with torch.no_grad():
         plain = net(x, T)
     torch.testing.assert_close(plain, net(x, T))
+
+
+def test_inputs_that_are_ignored_do_not_weaken_the_others():
+    torch.manual_seed(0)
+    plain = UNet(2, 1, widths=[512], patch=1, coordinates=False)
+    scaled = ScaledNet(UNet(8, 1, widths=[512], patch=1, coordinates=False), 1, context_channels=6)
+    scaled.expect_context(10)
+    scaled.ignore_context(0)
+    sizes = [float(net.stem.weight.detach().std()) for net in (plain, scaled.net)]
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.1)

@@ -60,6 +60,12 @@ class ScaledNet(nn.Module):
         self.register_buffer("context_mean", torch.zeros(channels))
         self.register_buffer("context_std", torch.ones(channels))
 
+    def ignore_context(self, first: int) -> None:
+        """An untrained net is to see the context as zero, from this channel on."""
+        self.context_std[first:] = torch.inf
+        if hasattr(self.net, "expect_zeros"):
+            self.net.expect_zeros(len(self.context_std[first : self.context_channels]))
+
     def normalize(self, x: Tensor) -> Tensor:
         return (x - per_channel(self.mean, x)) / per_channel(self.std, x)
 

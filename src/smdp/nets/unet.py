@@ -136,6 +136,13 @@ class UNet(nn.Module):
         sizes = [n * side for n, side in zip(x.shape[2:], self.patch, strict=True)]
         return crop(image.reshape(*image.shape[:2], *sizes[: len(grid)]), grid)
 
+    @torch.no_grad()
+    def expect_zeros(self, channels: int) -> None:
+        """Size the first weights as if so many inputs were absent. Smaller ones learn slower."""
+        fan_in = self.stem.in_channels
+        for parameter in self.stem.parameters():
+            parameter *= math.sqrt(fan_in / (fan_in - channels))
+
     def _as_image(self, x: Tensor) -> Tensor:
         """x with its coordinates, extended to a size that every level can halve, in 2D or 3D."""
         positions = []

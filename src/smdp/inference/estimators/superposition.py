@@ -40,7 +40,7 @@ def fit_superposition(data: Data, score: ScaledNet, others: Sequence[ScaledNet])
     other = swapped.rollout(x, frames) - swapped.response()
     if len(x) > 1 and (_rms(departure - other) <= _TOLERANCE * size).all():
         for net in (score, *others):
-            net.context_std[layout.context_over(0) :] = torch.inf
+            net.ignore_context(layout.context_over(0))
     if score.normalizes:
         score.mean.zero_()
         score.std.copy_(size.where((size > 0) & score.std.isfinite(), score.std))
