@@ -13,6 +13,7 @@ nav:
       - own-data.md
       - measurements.md
       - stations.md
+      - real-experiment.md
       - instrument.md
       - checking.md
       - notebook.md
