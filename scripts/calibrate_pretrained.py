@@ -9,11 +9,13 @@ python scripts/calibrate_pretrained.py heat kolmogorov
 import argparse
 import copy
 
+from remake_pretrained import write_small
+
 import smdp
 from smdp.cli.datasets import open_data
 from smdp.cli.recipe import Recipe
 from smdp.inference.data import Calibration
-from smdp.model.file import migrated, read_model, write_model
+from smdp.model.file import migrated, read_model
 from smdp.model.storage import find
 from smdp.training.calibration import calibrate_samples
 from smdp.training.model_data import ModelData
@@ -45,7 +47,7 @@ def main() -> None:
             key: x if key.startswith("prior.") else stored[key]
             for key, x in model.state_dict().items()
         }
-        write_model(path, model.stored(), tensors)
+        write_small(path, model.stored(), tensors)
         print(f"Wrote {path}")
 
 

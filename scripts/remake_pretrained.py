@@ -22,21 +22,24 @@ EXPERIMENTS = {
     "turbulence": ["turbulence", "pretrained/turbulence_finished"],
 }
 LARGEST = 4e6  # bytes
+PRIOR_MEANS = ("prior.usual", "prior.field.mean")
+
+
+def write_small(path: Path, description: dict, tensors: dict) -> None:
+    """A model that is too large gets float16 for its prior's means, and then its nets' matrices."""
+    means = [key for key in tensors if key in PRIOR_MEANS]
+    nets = [key for key in tensors if ".net." in key and not key.startswith("prior.")]
+    matrices = [key for key in nets if tensors[key].ndim > 1 and tensors[key].is_floating_point()]
+    for keys in ([], means, matrices):
+        tensors = tensors | {key: tensors[key].half() for key in keys}
+        write_model(path, description, tensors)
+        if path.stat().st_size < LARGEST:
+            return
 
 
 def ship(run: Path, name: str) -> Path:
-    """Copy a run's model. One that is too large keeps its nets' matrices in float16."""
-    description, tensors = read_model(run / MODEL_FILE)
-    if (run / MODEL_FILE).stat().st_size > LARGEST:
-        for key, x in tensors.items():
-            if (
-                ".net." in key
-                and not key.startswith("prior.")
-                and x.ndim > 1
-                and x.is_floating_point()
-            ):
-                tensors[key] = x.half()
-    write_model(path := PRETRAINED / f"{name}.safetensors", description, tensors)
+    path = PRETRAINED / f"{name}.safetensors"
+    write_small(path, *read_model(run / MODEL_FILE))
     return path
 
 

@@ -32,6 +32,7 @@ _CASES_NAMED, _READINGS_NAMED = 3, 3
 _MEASUREMENTS, _MOST_REPEATS = 128, 8  # Where the cases are fewer, each is measured again.
 _NEAR_A_BOUND = 0.1  # a p-value at which a bound may explain why another test fails
 _FALSE_ALARMS = 0.15  # the share of the trial's cases that a test may fail, and stay
+_FEWEST_TRIED = 4  # cases. Fewer do not show that a heuristic passes a test.
 
 
 @dataclass
@@ -126,9 +127,9 @@ class Check:
     def adopt_tests(self, sound: bool, tried: Sequence[tuple[Problem, Ensemble]]) -> None:
         """Make the tests of the noise that the corrected samples of ordinary cases pass."""
         self.bounds = True
-        self.noise_tests = list(NOISE_TESTS) if sound or tried else []
         found = [own for pair in tried for own in noise_findings(*pair, self.slack) if own]
-        for name in NOISE_TESTS if found and not sound else ():
+        self.noise_tests = list(NOISE_TESTS) if sound or len(found) >= _FEWEST_TRIED else []
+        for name in () if sound else list(self.noise_tests):
             alarms = sum(len(NOISE_TESTS) * own[name].p < SUSPECT for own in found)
             if alarms > _FALSE_ALARMS * len(found):
                 self.noise_tests.remove(name)

@@ -22,5 +22,7 @@ class Stored(nn.Module):
     def _load_from_state_dict(self, tensors: Any, prefix: str, *args: Any) -> None:
         for name, present in list(self.named_buffers(recurse=False)):
             if prefix + name in tensors:
-                setattr(self, name, torch.empty_like(tensors[prefix + name], device=present.device))
+                stored = tensors[prefix + name]
+                stored = stored.float() if stored.dtype == torch.float16 else stored
+                setattr(self, name, torch.empty_like(stored, device=present.device))
         super()._load_from_state_dict(tensors, prefix, *args)
