@@ -100,6 +100,15 @@ def test_a_model_without_a_net_refuses_what_it_cannot_do(options, message):
         smdp.fit(trajectories(50), **settings)
 
 
+def test_a_model_without_a_net_says_that_its_prior_is_poor():
+    x = torch.rand(400, 1, 40, generator=torch.Generator().manual_seed(0)).gt(0.9).float()
+    data = torch.stack([x, Bumps().step(x, 1)], dim=1)
+    with pytest.warns(UserWarning, match="describes the training data only roughly"):
+        smdp.fit(data, Bumps(), observation=SEEN, max_steps=0)
+    with warnings.catch_warnings(action="error"):
+        smdp.fit(trajectories(400), Linear(), observation=SEEN, max_steps=0)
+
+
 def test_the_commands_train_no_net_and_choose_a_correction(tmp_path):
     recipe = ["experiment=heat", "solver.diffusion=0", "dataset.starts.resolution=8"]
     recipe += [
@@ -199,6 +208,21 @@ def test_a_biased_station_is_named_with_its_case():
     table["value"] = np.random.default_rng(0).normal(0, 0.1, 48) + 0.3 * (table.x == 4)
     with pytest.warns(smdp.SuspectWarning, match="Case north .* off to one side.* x=4"):
         model.invert(table, samples=16, seed=0)
+
+
+def test_a_bias_that_the_fit_absorbs_is_judged_by_what_the_others_predict():
+    """A level of the variance 4 is read with unit noise, so y has the variance 5."""
+    from smdp.inference.check.fit import _studentised
+
+    rng = np.random.default_rng(0)
+    y = np.array([-9.0, 2.0, 12.0])
+    levels = 0.8 * y + 0.8**0.5 * rng.normal(size=(400_000, 3))
+    np.testing.assert_allclose(_studentised(y - levels), y / 5**0.5, rtol=0.03)
+
+    y = 5**0.5 * rng.normal(size=20_000)
+    for members in (1, 2, 8, 64):
+        levels = 0.8 * y + 0.8**0.5 * rng.normal(size=(members, len(y)))
+        assert (np.abs(_studentised(y - levels)) > 3.29).mean() < 0.002  # 0.001 if it is normal
 
 
 def test_a_net_that_misses_the_readings_says_so():

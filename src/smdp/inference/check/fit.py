@@ -1,7 +1,8 @@
 """Tests of a fit that need no validation case.
 
 If the model is right, the residual of a true posterior sample is distributed like the noise itself
-(Johnson, 2007). So each sample gives a p-value, and a case gets the median of its samples'.
+(Johnson, 2007). So each sample gives a p-value, and a case gets the median of its samples'. The
+test of a station's mean also allows for the samples having bent to fit that station.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from smdp.inference.base import whitened
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 
-_MOST_MEMBERS = 16
+_MOST_MEMBERS = 128
+_LEAST_UNEXPLAINED = 0.1  # of the variance; a heuristic, since the samples' own is not exact
 _FEWEST_FOR_A_SHAPE = 8  # samples
 _PILED = 1.5  # The mean distance from a bound over its std is 1 in a pile, and 1.73 if uniform.
 _PILED_BY_CHANCE = 0.15  # the share of cases that lie as near to a bound, and have that shape
@@ -34,11 +36,13 @@ class _Record(NamedTuple):
         z: (members, readings), the whitened residuals.
         station: (readings,), numbered from 0.
         name: from the position of a reading to its name.
+        slack: the factor by which the noise may exceed σ.
     """
 
     z: np.ndarray
     station: np.ndarray
     name: Callable[[int], str]
+    slack: float
 
 
 def _size(record: _Record) -> Finding:
@@ -46,22 +50,40 @@ def _size(record: _Record) -> Finding:
 
     squares, count = np.median((record.z**2).sum(1)), record.z.shape[1]
     text = "The residuals are too large for the declared noise."
-    return Finding(chdtrc(count, squares), text)
+    return Finding(chdtrc(count, squares / record.slack**2), text)
 
 
 def _largest(record: _Record) -> Finding:
     sizes = np.abs(record.z)
     text = f"One residual is too large: {record.name(int(np.median(sizes, 0).argmax()))}."
-    return Finding(_tails(np.median(sizes.max(1)), record.z.shape[1]), text)
+    return Finding(_tails(np.median(sizes.max(1)) / record.slack, record.z.shape[1]), text)
 
 
 def _station_mean(record: _Record) -> Finding:
     counts = np.bincount(record.station)
     sums = np.stack([np.bincount(record.station, z) for z in record.z])
-    sizes = np.abs(sums) / np.sqrt(counts) * (counts > 1)
-    first = int(np.searchsorted(record.station, np.median(sizes, 0).argmax()))
+    sizes = np.abs(_studentised(sums / np.sqrt(counts))) * (counts > 1)
+    first = int(np.searchsorted(record.station, sizes.argmax()))
     text = f"The readings of one station are off to one side, beginning with {record.name(first)}."
-    return Finding(_tails(np.median(sizes.max(1)), max(1, (counts > 1).sum())), text)
+    return Finding(_tails(sizes.max(), max(1, (counts > 1).sum())), text)
+
+
+def _studentised(z: np.ndarray) -> np.ndarray:
+    """The members' mean over its standard deviation, for standard normal z (members, values).
+
+    By the law of total variance, the mean of m members has the variance 1 − h (1 − 1/m), where the
+    leverage h is the variance between them. For a linear problem the result is the standardised
+    residual of a fit without that value. h is taken at its lower 99% bound, so that few members
+    cause no alarm.
+    """
+    from scipy.special import chdtri
+
+    members = len(z)
+    if members == 1:
+        return z[0]
+    leverage = members * z.var(0) / chdtri(members - 1, 0.01)
+    variance = (1 - leverage * (1 - 1 / members)).clip(min=_LEAST_UNEXPLAINED)
+    return z.mean(0) / np.sqrt(variance)
 
 
 def _correlation(record: _Record) -> Finding:
@@ -84,7 +106,7 @@ NOISE_TESTS = {
 
 def noise_findings(problem: Problem, ensemble: Ensemble, slack: float) -> list[dict[str, Finding]]:
     """For each case, each test of the members' residuals, whose noise may be `slack` times σ."""
-    z = whitened(problem, ensemble)[:_MOST_MEMBERS].flatten(2).cpu().double().numpy() / slack
+    z = whitened(problem, ensemble)[:_MOST_MEMBERS].flatten(2).cpu().double().numpy()
     measured = problem.measured.flatten(1).cpu().numpy()
     noisy = problem.noisy.tolist()
     found: list[dict[str, Finding]] = []
@@ -92,12 +114,14 @@ def noise_findings(problem: Problem, ensemble: Ensemble, slack: float) -> list[d
         # A run that failed is counted elsewhere, and has no residuals to judge.
         ran = z[np.isfinite(z[:, case]).all(1), case]
         tests = NOISE_TESTS if noisy[case] and len(ran) else {}
-        record = _record(problem, case, ran, np.flatnonzero(measured[case]))
+        record = _record(problem, case, ran, np.flatnonzero(measured[case]), slack)
         found.append({name: test(record) for name, test in tests.items()})
     return found
 
 
-def _record(problem: Problem, case: int, z: np.ndarray, readings: np.ndarray) -> _Record:
+def _record(
+    problem: Problem, case: int, z: np.ndarray, readings: np.ndarray, slack: float
+) -> _Record:
     operator, measurement = problem.operator, problem.measurement
     station, time = (x[readings] for x in operator.series(measurement, case))
     order = np.lexsort([time, station])
@@ -106,7 +130,8 @@ def _record(problem: Problem, case: int, z: np.ndarray, readings: np.ndarray) ->
         index = np.unravel_index(readings[order[position]], measurement.values.shape[1:])
         return operator.name_of(measurement, case, tuple(map(int, index)))
 
-    return _Record(z[:, readings[order]], np.unique(station[order], return_inverse=True)[1], name)
+    numbers = np.unique(station[order], return_inverse=True)[1]
+    return _Record(z[:, readings[order]], numbers, name, slack)
 
 
 def _tails(size: float, count: int) -> float:
