@@ -14,7 +14,7 @@ CASES, SAMPLES = int(os.getenv("CASES", "64")), 8
 model = smdp.load("pretrained:buoyancy")
 truth, context = SmokeScenes().draw(range(CASES), np.random.default_rng(1))
 end = model.simulate(truth, context=context)
-samples = model.invert(end, method="sde", samples=SAMPLES, seed=0, context=context).samples
+samples = model.invert(end, samples=SAMPLES, seed=0, context=context).samples
 
 ratio = SpreadOverSkill()(samples, truth)  # 1 is right, and less is overconfident.
 coverage = Coverage(0.75)(samples, truth)  # how often the central 75% holds the truth

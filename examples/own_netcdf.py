@@ -26,7 +26,7 @@ bay.isel(case=slice(1, None)).to_netcdf("bay.nc")
 model = smdp.fit("bay.nc", max_steps=STEPS)
 
 spill = bay.isel(case=0)  # not in the file
-start = model.invert(spill.isel(time=-1), method="sde", samples=16, seed=0).to_xarray()
+start = model.invert(spill.isel(time=-1), samples=16, seed=0).to_xarray()
 start.to_netcdf("start.nc")  # dye, dye_std and dye_samples, with the input's coordinates and units
 
 panels = {"End state": spill.dye[-1], "Estimated start": start.dye, "True start": spill.dye[0]}

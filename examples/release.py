@@ -20,7 +20,7 @@ model = smdp.fit(data, physics, observation=stations, unknown=list(parameters), 
 
 test = data.isel(case=[-1])  # `fit` holds the last cases back.
 table = model.observe(test.state.values, seed=0)  # or pandas.read_csv("readings.csv")
-result = model.invert(table, method="sde", samples=64, seed=0)
+result = model.invert(table, samples=64, seed=0)
 tomorrow = model.forecast(result, 2)[:, :, -1]  # each sample's plume, two frames past the end
 print(result.summary())
 result.plot(truth=test.isel(time=0)).savefig("release.png", dpi=80)

@@ -36,7 +36,7 @@ model = smdp.fit(data[1:], physics, observation=sensors, max_steps=STEPS)
 
 truth, end = data[:1, 0], data[:1, -1]  # a case that the model has not seen
 seen = model.observe(end, seed=0)  # like `end`, with NaN where there is no sensor
-result = model.invert(seen, method="sde", samples=64, seed=0)
+result = model.invert(seen, samples=64, seed=0)
 mean, std = result.mean[0, 0], result.std[0, 0]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")

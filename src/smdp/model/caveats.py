@@ -44,7 +44,7 @@ def warn_of_later_readings(problem: Problem) -> None:
     if count := int(problem.counts.sum() - problem.until_end().counts.sum()):
         warn(
             f"{count} reading(s) lie after the end, and were not used. Only a correction fits "
-            'them, through the solver: pass method="sde" and correct=True.'
+            "them, through the solver: ask for several samples, with correct=True."
         )
 
 
@@ -72,5 +72,5 @@ def warn_of_poor_fit(problem: Problem, result: Inversion, draws: bool, corrected
     else:
         warn(
             f"The net's answer misses the readings in {count}: {example} For samples that fit, "
-            'pass method="sde" and correct=True.'
+            "ask for several, with correct=True."
         )

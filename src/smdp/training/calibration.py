@@ -16,7 +16,7 @@ from smdp.inference.samplers.base import Sampler
 from smdp.inference.scores import joint_scores, members_to_score
 from smdp.model.model import Model
 from smdp.support.console import say
-from smdp.support.errors import SmdpError
+from smdp.support.errors import SmdpError, warn
 from smdp.training.model_data import ModelData
 from smdp.training.trend import widen_for_trend
 from smdp.training.validation import Validation
@@ -57,6 +57,13 @@ def calibrate_samples(
     model = data.model
     if model.physics.has_forward:
         model.prior = fitted_prior(model, data.splits)
+        if not (model.sampler.informed or model.prior.fits):
+            warn(
+                "The fitted prior describes the training data only roughly: held-out cases are "
+                "unlike its draws, or too few to tell. Without a net, the samples rest on it "
+                "alone, so they may be wider than the data allows, or biased. Give more cases, "
+                "train a net, or test the error bars with smdp.assess."
+            )
     with warnings.catch_warnings(action="ignore"):
         if settings.check_cases and model.sampler.informed:
             model.check.calibrate(model.sampler, data, settings.check_cases)
@@ -115,7 +122,7 @@ def _chosen_correction(
             f"A model without a net needs a correction, but {choice.reason}. Pass correct=True to "
             "pay for that, or train a net, whose own samples honour any noise."
         )
-    if correct is False and choice.on:
+    if correct is False and (choice.on or model.operator.noisy):
         return Choice(choice.correction, False, "you turned it off")
     return choice._replace(on=True) if correct else choice
 
