@@ -109,6 +109,14 @@ def test_a_model_without_a_net_says_that_its_prior_is_poor():
         smdp.fit(trajectories(400), Linear(), observation=SEEN, max_steps=0)
 
 
+def test_the_trial_says_when_its_winner_is_too_narrow(monkeypatch):
+    monkeypatch.setattr("smdp.inference.corrections.trial._Entry.beats", lambda *_: False)
+    data = trajectories(200)
+    data[160:] *= 5  # The validation cases are wider than the prior.
+    with pytest.warns(UserWarning, match="error bars of smc were too narrow: .* 0.[1-3]"):
+        smdp.fit(data, Linear(), observation=SEEN, max_steps=2, calibration_runs=150_000)
+
+
 def test_the_commands_train_no_net_and_choose_a_correction(tmp_path):
     recipe = ["experiment=heat", "solver.diffusion=0", "dataset.starts.resolution=8"]
     recipe += [

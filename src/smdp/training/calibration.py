@@ -22,6 +22,7 @@ from smdp.training.trend import widen_for_trend
 from smdp.training.validation import Validation
 
 _USUAL_SAMPLES = 64  # for which the cost is stated
+_TOO_NARROW = 0.67  # a spread over skill, of which a few cases rarely give less by chance
 
 
 def calibrate(
@@ -122,7 +123,7 @@ def _chosen_correction(
             f"A model without a net needs a correction, but {choice.reason}. Pass correct=True to "
             "pay for that, or train a net, whose own samples honour any noise."
         )
-    if correct is False and (choice.on or model.operator.noisy):
+    if correct is False:
         return Choice(choice.correction, False, "you turned it off")
     return choice._replace(on=True) if correct else choice
 
@@ -138,3 +139,9 @@ def _report(choice: Choice, data: ModelData) -> None:
         f"The correction is {name}, since {choice.reason}. {_USUAL_SAMPLES} samples of a case cost "
         f"about {case:,.0f} runs of the solver, or {case / _USUAL_SAMPLES:,.0f} a sample."
     )
+    if choice.spread < _TOO_NARROW:
+        warn(
+            f"In the trial, the error bars of {name} were too narrow: their spread was "
+            f"{choice.spread:.2f} of their error. Train for longer, or compare it with the other "
+            "corrections by smdp.assess."
+        )

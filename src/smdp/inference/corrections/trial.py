@@ -36,12 +36,18 @@ _CONVERGED_SHARE = 0.75  # of the cases
 
 
 class Choice(NamedTuple):
-    """The correction, whether it is on by default, why, and its samples in the trial."""
+    """The correction, whether it is on by default, and why.
+
+    Attributes:
+        tried: its samples in the trial.
+        spread: their spread over skill, or NaN if too few cases were tried.
+    """
 
     correction: Correction
     on: bool
     reason: str
     tried: Sequence[tuple[Problem, Ensemble]] = ()
+    spread: float = math.nan
 
 
 def usual_heuristic(physics: Physics) -> Heuristic:
@@ -207,7 +213,9 @@ class _Trial:
             heuristic = next(candidate for candidate in candidates if not candidate.sound)
             return Choice(heuristic, False, "the net's own samples did as well in the trial")
         problems = [cases.problem for cases in self.singles]
-        return Choice(best.correction, True, why, list(zip(problems, best.ensembles, strict=False)))
+        tried = list(zip(problems, best.ensembles, strict=False))
+        spread = best.spread[0] if len(best) >= _FEWEST_CASES else math.nan
+        return Choice(best.correction, True, why, tried, spread)
 
     def _about_the_net(self, heuristic: Any, plain: _Entry) -> _Entry:
         """The heuristic at its better inflation, if that fits better than the net at no loss."""
