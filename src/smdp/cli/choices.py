@@ -63,7 +63,8 @@ def warn_of_unused(recipe: Recipe, overridden: list[str]) -> None:
 
 def record_choices(recipe: Recipe, made: Untrained, data: WindowData) -> None:
     """Replace every `auto` by what has been chosen, and print it."""
-    chosen, curricula = Description.of(made.model.stored()), made.curricula
+    chosen = Description.of(made.model.stored())
+    curricula = made.curricula
     nets = {name: getattr(chosen, name) for name in NETS}
     nets["surrogate"] = (
         (chosen.surrogate or chosen.physics).get("net") if recipe["surrogate"] else None

@@ -78,7 +78,8 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
         keep_schedule(recipe, Recipe(resumed), job.overrides)
     if checkpoint:
         require_same(recipe.settings, resumed, checkpoint)
-    splits, validation = data.splits, recipe.validation()
+    splits = data.splits
+    validation = recipe.validation()
     say(f"Run folder: {folder}")
     say(f"Data: {splits.summary}")
 
@@ -88,7 +89,8 @@ def run(job: Job, checkpoint: Path | None, trainer: L.Trainer, held: ExitStack) 
     like = torch.empty(0, dtype=model_type(trainer.precision), device=trainer.strategy.root_device)
     unknown = recipe["unknown"] or ()
     made = new_model(data, physics, observation, unknown, keys, curricula, like, description)
-    model, stages = made.model, made.stages
+    model = made.model
+    stages = made.stages
     require_same_behaviour(stored, model)
     if not (model.estimator.has_net or checkpoint):
         warn_of_unused(recipe, job.overrides or [])

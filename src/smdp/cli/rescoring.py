@@ -95,7 +95,8 @@ def _operator(model: Model, data: WindowData, changes: dict[str, Any]) -> Observ
     if not model.operator.reads_cells:
         spec = merged(model.operator.spec(), changes)
         return build(spec, ObservationOperator).settle(model.layout)
-    layout, own = model.layout, model.operator.spec()
+    layout = model.layout
+    own = model.operator.spec()
     asked = section(Observation, {"channels": own["channels"]} | changes, "observation.")
     new = cast(Observation, data.observed_by(asked) or asked).settled(
         layout.state_shape, layout.span, layout.channel_names

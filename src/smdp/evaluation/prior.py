@@ -8,7 +8,9 @@ from smdp.data.splits import Splits
 from smdp.model.model import Model
 from smdp.problem.prior import Prior
 
-_FEWEST_CASES, _MOST_CASES, _VALUES = 256, 20_000, 2**24
+_FEWEST_CASES = 256
+_MOST_CASES = 20_000
+_VALUES = 2**24
 
 
 @torch.no_grad()

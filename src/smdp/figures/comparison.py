@@ -16,19 +16,22 @@ MARKERS = "osD^vPX"  # One fewer than the colours, so that pairs of the two repe
 @page.styled
 def draw_comparison(path: Path, summary: Summary, x: str | None) -> None:
     """Plot against the key `x`: by default a numeric key, else any key, else the method."""
-    cells, keys = summary.scores(), summary.keys
+    cells = summary.scores()
+    keys = summary.keys
     settings = pd.DataFrame(list(cells.setting), columns=keys, index=cells.index)
     numeric = [key for key in keys if np.isfinite(settings[key].map(text.as_number)).all()]
     x = x or next(iter(numeric + keys), None)
     # One line joins the cells of a method that agree in all the other keys.
     line = sum((f", {key}=" + settings[key] for key in keys if key != x), cells.method)
     cells = cells.assign(line=line, tick=settings[x] if x else cells.method)
-    names, ticks = list(line.unique()), list(cells.tick.unique())
+    names = list(line.unique())
+    ticks = list(cells.tick.unique())
     if x:
         ticks.sort(key=lambda tick: (text.as_number(tick), tick))
 
     metrics = cells.groupby("metric", sort=False)
-    rows, columns = -(-len(metrics) // 3), min(len(metrics), 3)
+    rows = -(-len(metrics) // 3)
+    columns = min(len(metrics), 3)
     legend = 0.8 + 0.08 * min(48, max(map(len, names))) if x else 0
     height = max(2.9 * rows, 0.25 * len(names) + 0.3)
     sheet = page.new_page(3.8 * columns + legend, height, "Scores", summary.notes())
@@ -55,7 +58,8 @@ def _draw_panel(axes: Axes, cells: pd.DataFrame, names: list[str], ticks: list[s
         means, errors = page.drawable(
             "the metrics", line[["mean", "error"]].to_numpy(), "cells", 2
         ).T
-        xs, i = places[line.tick] + dodge * ((slot + 0.5) / len(lines) - 0.5), names.index(name)
+        xs = places[line.tick] + dodge * ((slot + 0.5) / len(lines) - 0.5)
+        i = names.index(name)
         style = f"C{i}{MARKERS[i % len(MARKERS)]}{'-' if numeric else ''}"
         axes.errorbar(xs, means, errors, fmt=style, ms=5, lw=1.2, capsize=2, label=f" {name}")
 

@@ -18,7 +18,10 @@ from smdp.figures.text import shorten
 from smdp.support.errors import SmdpError
 from smdp.support.files import atomic_path
 
-INK, MUTED, FAINT, DIVERGED = "#1c2128", "#57606a", "#d3d8de", "#e619b5"
+INK = "#1c2128"
+MUTED = "#57606a"
+FAINT = "#d3d8de"
+DIVERGED = "#e619b5"
 PALETTE = ("#1f6fb5", "#e07b1a", "#2a9d6f", "#c8402f", "#7d5bb5", "#8c6244", "#35b0c9", "#a3a01e")
 STYLE = {
     "text.parse_math": False,  # Users' names stay text.

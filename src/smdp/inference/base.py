@@ -81,7 +81,8 @@ class BatchedStep(ABC):
                     bar.update(len(batch))
             found = Ensemble.joined(parts, members)
         if ensemble.estimate is not None:
-            estimate, parameters = ensemble.estimate, ensemble.estimated_parameters
+            estimate = ensemble.estimate
+            parameters = ensemble.estimated_parameters
         elif self.members:  # It has drawn them around an estimate, which later steps need.
             estimate = ensemble.states[0]
             parameters = {n: x[0] for n, x in ensemble.parameters.items() if n != SIGMA}

@@ -144,7 +144,8 @@ def _scale(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
         return None
     import cftime
 
-    unit, calendar = units[1].lower(), calendar_named(attrs.get("calendar", "standard"))
+    unit = units[1].lower()
+    calendar = calendar_named(attrs.get("calendar", "standard"))
     year = _DAYS_A_YEAR.get(calendar, 12 * _MONTH)
     # cftime leaves out the units whose length depends on the date, and the shortest.
     days = {"month": year / 12, "year": year, "week": 7, "nanosecond": 1e-9 / 86400}.get(unit)

@@ -55,10 +55,12 @@ def locate_times(
         certain = at_one_date and not domain.along
         return _from_dates(table, times, cases, names, domain, start, certain, notes)
     if times.unit == "frame":
-        values, how = times.values, "frames, from 0 at the initial state"
+        values = times.values
+        how = "frames, from 0 at the initial state"
         ticks = np.arange(float(len(ticks)))
     else:
-        values, how = _in_models_unit(table, times, domain, notes), "the model's time"
+        values = _in_models_unit(table, times, domain, notes)
+        how = "the model's time"
     frames = _frames(values, ticks)
     last = _last_frame(domain)
     what = f"the model's frames (read as {how})"
@@ -101,7 +103,8 @@ def _from_dates(
     notes: list[str],
 ) -> tuple[np.ndarray, list[str], Dates]:
     """`certain` says that the dates can only be those of the end state."""
-    dates, ticks = times.dates, np.asarray(domain.times, np.float64)
+    dates = times.dates
+    ticks = np.asarray(domain.times, np.float64)
     assert dates is not None
     per_day = _units_per_day(table, domain, warns=not (certain and start is None))
     span = float(np.ptp(ticks)) / per_day

@@ -139,11 +139,14 @@ def from_days(days: np.ndarray, calendar: str | None, fail: Fail) -> Dates:
 
 def at_times_of_day(midnights: Dates, times: Sequence[str], fail: Fail) -> Dates:
     """With times such as "18:00", "6:00:00 PM" or "18:00+01:00". An empty one is midnight."""
-    seconds, zones = [], []
+    seconds = []
+    zones = []
     for row, text in enumerate(times):
         if not (match := TIME_OF_DAY.fullmatch(text or "0:00")):
             raise fail(row, f"{text!r} is no time of day. {_HOW}")
-        hour, minute, half = int(match[1]), int(match[2]), match[4]
+        hour = int(match[1])
+        minute = int(match[2])
+        half = match[4]
         second = float((match[3] or "0").replace(",", "."))
         if hour > (12 if half else 24) or minute > 59 or second >= 61:
             raise fail(row, f"{text!r} is no time of day. {_HOW}")

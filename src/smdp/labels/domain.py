@@ -174,7 +174,8 @@ def locate_places(
     table: Columns, columns: list[str], domain: Domain
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's position (rows, axes) in cells, and how the columns were read."""
-    rows, layout = np.arange(len(table)), []
+    rows = np.arange(len(table))
+    layout = []
     positions = np.empty((len(rows), len(columns)))
     for axis, column in enumerate(columns):
         what = "cell indices" if domain.coordinates is None else "grid's coordinates"
@@ -186,8 +187,10 @@ def locate_places(
         else:
             wanted = {"units": domain.axis_unit(axis)}
             values = in_unit(table, column, rows, values, units, wanted, layout)
-        count, step = len(ticks), domain.steps(axis)[-1] or 1.0
-        low, period = ticks.min() - step / 2, np.ptp(ticks) + step
+        count = len(ticks)
+        step = domain.steps(axis)[-1] or 1.0
+        low = ticks.min() - step / 2
+        period = np.ptp(ticks) + step
         wraps = axis < len(domain.periodic) and domain.periodic[axis]
         if direction:  # Only a full circle wraps, whatever the data look like.
             wraps, period = direction == "east" and abs(period - 360) < step / 10, 360

@@ -57,7 +57,8 @@ def from_frame(frame: "DataFrame") -> Columns:
 
     if not len(frame):
         raise SmdpError("The DataFrame has no rows. Give it a row for each reading.")
-    index, units = frame.index, frame.attrs.get("units")
+    index = frame.index
+    units = frame.attrs.get("units")
     units = dict(units) if isinstance(units, dict) else {}
     if frame.columns.nlevels > 1:
         units |= {name: str(unit) for name, unit, *_ in frame.columns if "Unnamed" not in str(unit)}

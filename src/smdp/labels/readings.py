@@ -133,7 +133,9 @@ def holds_readings(table: Columns, domain: Domain) -> bool:
 def in_model_terms(table: Columns, domain: Domain) -> tuple[Columns, tuple[str, ...]]:
     """`table` with the model's units, and its channels' columns in order, if it names them all."""
     named = named_channels(table, domain, table.names)
-    frame, notes, rows = table.frame.copy(), list(table.notes), np.arange(len(table))
+    frame = table.frame.copy()
+    notes = list(table.notes)
+    rows = np.arange(len(table))
     for channel, column in named.items():
         wanted = domain.channel_attrs(channel)
         frame[column] = in_unit(table, column, rows, *table.quantities(column), wanted, notes)
@@ -181,7 +183,8 @@ def _cases(table: Columns, roles: TableRoles, rows: np.ndarray) -> tuple[list[An
         table.take(np.sort(rows)).filled(roles.case)
     names, owner = table.cases(roles.case)
     if not (roles.case or roles.times or roles.places or roles.kind):  # Each row is a whole vector.
-        names, owner = list(range(len(table))), np.arange(len(table))
+        names = list(range(len(table)))
+        owner = np.arange(len(table))
     if not len(rows) and len(names) < 2:
         columns = ", ".join(dict.fromkeys(roles.values.values()))
         raise SmdpError(f"{table.source} has no measured value in {columns}. Give it one.")

@@ -65,7 +65,8 @@ def table_roles(table: Columns, domain: Domain, mark: str | None, noise: bool) -
     free = [name for name in free if name not in times.values()]
     identifiers = sorted(name for name in free if table.is_identifier(name))
     station = table.find("station", among=free) or next(iter(identifiers), None)
-    kind, unit = _kind_column(table, domain, free), table.find(*_UNITS, among=free)
+    kind = _kind_column(table, domain, free)
+    unit = table.find(*_UNITS, among=free)
     free = [name for name in free if name not in (station, kind, unit)]
     values = named if named and not kind else _value_columns(table, domain, free, kind)
     free = [name for name in free if name not in values.values()]
@@ -88,7 +89,8 @@ def named_channels(table: Columns, domain: Domain, free: list[str]) -> dict[int,
     names = list(domain.channel_names or ())
     exact = {name: name for name in names if name in free}
     rest = [column for column in free if column not in exact and column != "t"]
-    found, components = {}, velocities(table)
+    found = {}
+    components = velocities(table)
     for channel, name in enumerate(names):
         if column := exact.get(name) or table.find(name, among=rest) or components.get(name):
             found[channel] = column
@@ -124,7 +126,9 @@ def _value_columns(
     table: Columns, domain: Domain, free: list[str], kind: str | None
 ) -> dict[int, str]:
     """The column of each channel's readings, where none has a channel's name."""
-    count, measured, value = domain.shape[0], _measured(domain), table.find(*VALUES, among=free)
+    count = domain.shape[0]
+    measured = _measured(domain)
+    value = table.find(*VALUES, among=free)
     others = [
         name
         for name in free

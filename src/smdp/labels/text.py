@@ -83,9 +83,11 @@ def other_table(path: Path) -> SmdpError | None:
         head = file.read(8)
         members = zipfile.ZipFile(file).namelist() if head.startswith(b"PK\x03\x04") else []
     if "xl/workbook.xml" in members or "content.xml" in members or head == _OLD_OFFICE:
-        what, reader = "an Excel workbook or another spreadsheet", "read_excel"
+        what = "an Excel workbook or another spreadsheet"
+        reader = "read_excel"
     elif head.startswith(b"PAR1"):
-        what, reader = "a Parquet file", "read_parquet"
+        what = "a Parquet file"
+        reader = "read_parquet"
     else:
         return None
     return SmdpError(f"{path} is {what}. Save it as CSV, or in Python pass pandas.{reader}(path).")

@@ -37,7 +37,8 @@ def read_values(
     value that is marked as a bound, in its cell or in one of the columns `remarks`, is a reading
     only if the model's likelihood is censored there.
     """
-    table, wanted = table.take(rows), domain.channel_attrs(channel)
+    table = table.take(rows)
+    wanted = domain.channel_attrs(channel)
     sides = np.zeros(len(table), int)
     if domain.censors is not None:
         table, sides = _without_bounds(table, column, remarks)
@@ -61,7 +62,9 @@ def read_values(
             f"such as {table.shown(column, first)} in {table.row(first)}. They lie outside the "
             "training range."
         )
-    read, values, excess = read[~fills], values[~fills], excess[~fills]
+    read = read[~fills]
+    values = values[~fills]
+    excess = excess[~fills]
 
     refuse_detection_limits(table.take(read), column, remarks)
     _require_limits(table.take(read), column, values, sides[read], channel, domain)
@@ -81,7 +84,8 @@ def read_values(
 
 def _without_bounds(table: Columns, column: str, remarks: list[str]) -> tuple[Columns, np.ndarray]:
     """The table without "<" and ">", and for each row −1 or +1 where it had one, or else 0."""
-    frame, sides = table.frame.copy(), np.zeros(len(table), int)
+    frame = table.frame.copy()
+    sides = np.zeros(len(table), int)
     for name in [column, *(name for name in remarks if not _is_about_another(table, name, column))]:
         for word in table.words(name):
             if (match := _BOUND.fullmatch(word)) and bool(match[2]) == (name == column):
@@ -112,7 +116,8 @@ def refuse_detection_limits(table: Columns, column: str, remarks: list[str]) -> 
     for name in remarks:
         if _is_about_another(table, name, column):
             continue
-        cells, words = table.frame[name], table.words(name)
+        cells = table.frame[name]
+        words = table.words(name)
         marks = list(filter(CENSORED.fullmatch, words))
         # In other columns, ND is a state and "<2 mm" a class of grains.
         if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):

@@ -10,7 +10,8 @@ from smdp.problem.problem import Problem
 from smdp.support.console import listed
 from smdp.support.errors import warn
 
-_POOR_FIT, _NO_FIT = 1.5, 3.0  # misfits, with and without a correction
+_POOR_FIT = 1.5  # a misfit after a correction
+_NO_FIT = 3.0  # without one
 
 
 def warn_of_correction(correction: Correction, problem: Problem, ensemble: Ensemble) -> None:

@@ -72,7 +72,8 @@ class Description(_Flat):
     def of(cls, stored: Mapping[str, Any]) -> "Description":
         """The nearest to what `Model.stored` gives."""
         parts = stored["parts"]
-        estimator, samplers = parts["estimator"], parts["samplers"]
+        estimator = parts["estimator"]
+        samplers = parts["samplers"]
         values = {"update": FLOW, "stride": stored["span"]} | estimator | dict(stored)
         surrogate = estimator.get("surrogate_net")
         values |= {

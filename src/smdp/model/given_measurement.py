@@ -29,7 +29,8 @@ def table_domain(model: ModelBase) -> Domain | None:
     """What the model's tables are read by, with the range of the training data."""
     if (domain := model.operator.table_domain()) is None:
         return None
-    middle, half_range = model.space.middle, model.space.half_range
+    middle = model.space.middle
+    half_range = model.space.half_range
     bounds = torch.stack([middle - half_range, middle + half_range])
     if not model.operator.likelihood.gaussian:  # A count of 999 is then no fill value.
         bounds[1] = torch.inf
@@ -43,7 +44,8 @@ def reads_noise(model: ModelBase, sigma: Any) -> bool:
 
 def given_measurement(model: ModelBase, y: Any, sigma: Any) -> Measurement:
     """From a tensor or a table, with the model's type and device."""
-    operator, like = model.operator, model.middle.to(model.dtype)
+    operator = model.operator
+    like = model.middle.to(model.dtype)
     if SIGMA in model.layout.unknown:
         if sigma is not None:
             raise SmdpError("This model infers the noise level. Leave sigma out.")
@@ -61,7 +63,8 @@ def checked_measurement(
     model: ModelBase, measurement: Measurement, names: Sequence[str]
 ) -> Measurement:
     """The measurement without land, with a warning for all that is unlike training."""
-    operator, space = model.operator.reaching(measurement), model.space
+    operator = model.operator.reaching(measurement)
+    space = model.space
     names = names or [str(case) for case in range(len(measurement.values))]
     if not operator.whole:
         _require_points(measurement.values, names)
@@ -96,7 +99,8 @@ def _require_possible(
 
 
 def _require_water(model: ModelBase, measurement: Measurement, names: Sequence[str]) -> None:
-    operator, land = model.operator.reaching(measurement), model.space.land
+    operator = model.operator.reaching(measurement)
+    land = model.space.land
     if land is None:
         return
     zeros = measurement.values.new_zeros(len(measurement.values), len(operator.frames), *land.shape)
@@ -126,7 +130,8 @@ def _require_points(values: Tensor, names: Sequence[str]) -> None:
 
 def _check_points(values: Tensor, trained: Tensor, names: Sequence[str]) -> None:
     _require_points(values, names)
-    points, (fewest, most) = (~values.isnan()).flatten(1).sum(1), trained.tolist()
+    points = (~values.isnan()).flatten(1).sum(1)
+    (fewest, most) = trained.tolist()
     zeros = (values == 0).flatten(1).sum(1)
     if (padded := (points > most) & (points - zeros <= most)).any():
         case = int(padded.int().argmax())

@@ -38,7 +38,8 @@ class Parts:
 
     @classmethod
     def restored(cls, stored: dict[str, Any], trust_code: bool) -> "Parts":
-        samplers, correction = stored["samplers"], stored["correction"]
+        samplers = stored["samplers"]
+        correction = stored["correction"]
         return cls(
             rebuilt(stored["estimator"], Estimator, trust_code),
             {name: rebuilt(spec, Sampler, trust_code) for name, spec in samplers.items()},

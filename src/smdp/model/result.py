@@ -263,7 +263,8 @@ def _laid_out(problem: Problem, values: Tensor) -> Tensor:
 
 def _forcing_of(problem: Problem, device: torch.device) -> dict[str, Any]:
     """The attributes `forcing` and `forcing_times`."""
-    forcing, layout = problem.dynamics.forcing, problem.dynamics.layout
+    forcing = problem.dynamics.forcing
+    layout = problem.dynamics.layout
     assert forcing is not None
     first = layout.first_forcing_frame(problem.span)
     series = {}

@@ -31,7 +31,8 @@ def unpacked(
     parameters. Of its time axis the latest frame is taken, unless it has exactly `frames` > 1, as
     a measurement along the way has. An array is taken to be in the model's order and units.
     """
-    d, labels = layout, layout.training_labels()
+    d = layout
+    labels = layout.training_labels()
     reference = labels
     if is_xarray(states):
         own_context = needs_context and context is None and d.given_context

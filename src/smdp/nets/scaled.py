@@ -63,8 +63,8 @@ class ScaledNet(nn.Module):
     def ignore_context(self, first: int) -> None:
         """An untrained net is to see the context as zero, from this channel on."""
         self.context_std[first:] = torch.inf
-        if hasattr(self.net, "expect_zeros"):
-            self.net.expect_zeros(len(self.context_std[first : self.context_channels]))
+        if expect_zeros := getattr(self.net, "expect_zeros", None):
+            expect_zeros(len(self.context_std[first : self.context_channels]))
 
     def normalize(self, x: Tensor) -> Tensor:
         return (x - per_channel(self.mean, x)) / per_channel(self.std, x)

@@ -141,7 +141,7 @@ class UNet(nn.Module):
         """Size the first weights as if so many inputs were absent. Smaller ones learn slower."""
         fan_in = self.stem.in_channels
         for parameter in self.stem.parameters():
-            parameter *= math.sqrt(fan_in / (fan_in - channels))
+            parameter.mul_(math.sqrt(fan_in / (fan_in - channels)))
 
     def _as_image(self, x: Tensor) -> Tensor:
         """x with its coordinates, extended to a size that every level can halve, in 2D or 3D."""

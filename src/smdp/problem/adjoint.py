@@ -70,7 +70,8 @@ def _dense(problem: Problem, covariance: Covariance, innovation: Tensor) -> Tens
 
 def _rows(problem: Problem) -> Tensor:
     """H as a matrix: (cases or 1, readings, frames, channels, *grid)."""
-    values, places = problem.measurement.values, problem.measurement.places
+    values = problem.measurement.values
+    places = problem.measurement.places
     count = values[0].numel()
     if places is not None and places.shape[:2] == values.shape:
         # Each reading becomes a case of its own, so that one backward pass gives all rows.

@@ -11,8 +11,10 @@ from torch.distributions import Distribution, Normal, constraints
 from torch.distributions.utils import broadcast_all
 
 _DRAWN_VALUES = 2**20  # at a time, and in all unless that leaves fewer than the fewest draws
-_FEWEST_DRAWS, _MOST_DRAWS = 31, 1023
-_GROWTH, _REACH = 1.5, 10**7  # of the intervals over which a tail is summed
+_FEWEST_DRAWS = 31
+_MOST_DRAWS = 1023
+_GROWTH = 1.5  # of the intervals over which a tail is summed
+_REACH = 10**7
 _FINEST = 1e-4  # the first interval of a density, over the distance to the farthest draw
 
 

@@ -73,7 +73,8 @@ def krige(modes: Modes, power: Tensor, y: Tensor, sigma: Tensor, tolerance: floa
         for i in group.nonzero()[:, 0].to(y.device).split(size) if group.any() else ():
             kernel = modes.ifft(power[i])
             variance = kernel.flatten(1)[:, :1].view_as(noise[i]).clamp(min=1e-30)
-            nugget, spectrum = noise[i] / variance + NUGGET, power[i] / variance
+            nugget = noise[i] / variance + NUGGET
+            spectrum = power[i] / variance
             matrix = _Matrix(modes, known[i], kernel / variance, spectrum, nugget)
             result[i] = modes.filter(solve(matrix, rows[i]), spectrum)
     return result.view_as(y)

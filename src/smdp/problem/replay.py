@@ -100,7 +100,8 @@ def _undisturbed(device: torch.device) -> Iterator[None]:
 def _physics_record(dynamics: Dynamics, states: Tensor) -> dict[str, Tensor]:
     frames = 1
     moved = _moved(dynamics, states, frames)
-    start, after = moved[:, 0], moved[:, 1]
+    start = moved[:, 0]
+    after = moved[:, 1]
     motion = ((after - start).abs().amax(-1) / start.abs().amax(-1)).nan_to_num(0).max().item()
     if 0 < motion < _VISIBLE_MOTION and dynamics.layout.span > 1:
         frames = min(dynamics.layout.span, math.ceil(_VISIBLE_MOTION / motion))

@@ -61,7 +61,8 @@ class Unknowns(nn.Module):
             first = torch.searchsorted(quantiles, values)
             last = torch.searchsorted(quantiles, values, right=True)
             below = (last - 1).clamp(0, _KNOTS - 2)
-            low, high = quantiles[below], quantiles[below + 1]
+            low = quantiles[below]
+            high = quantiles[below + 1]
             between = below + ((values - low) / (high - low)).nan_to_num(0).clamp(0, 1)
             knots = torch.where(last > first, (first + last - 1) / 2, between)
             columns.append((knots * (2 / (_KNOTS - 1)) - 1) * _REACH)

@@ -114,7 +114,8 @@ def serve(pipe: int, stack: int) -> None:
                 os.chdir(folder)
                 os.environ.clear()
                 os.environ.update(environment)
-                function, result = pickle.loads(pickled)(), None
+                function = pickle.loads(pickled)()
+                result = None
             else:
                 arguments, seconds = content
                 faulthandler.dump_traceback_later(seconds, exit=True, file=stack)

@@ -110,7 +110,9 @@ class Runs:
             try:
                 states, cause, unshared = run(x[rows], _rows(keywords, rows))
             except ChildEnded as ended:
-                states, cause, unshared = None, str(ended), ()
+                states = None
+                cause = str(ended)
+                unshared = ()
             if states is not None:
                 return Outcome(states, cause, unshared)
             if last - first == 1:

@@ -40,11 +40,13 @@ def choose_parts(
     """
     layout = operator.layout
     keys = {**keys, "unknown": layout.unknown}
-    estimator, sampler = keys.get("estimator", AUTO), keys.get("sampler", AUTO)
+    estimator = keys.get("estimator", AUTO)
+    sampler = keys.get("sampler", AUTO)
     old_estimator, old_sampler = stored_classes(stored) if stored else (None, None)
     reason = "there is no net" if estimator == "none" else "you chose it"
     if estimator == AUTO and old_estimator:
-        estimator, reason = old_estimator, "the stored model has it"
+        estimator = old_estimator
+        reason = "the stored model has it"
     elif estimator == AUTO:
         estimator, reason = _estimator(keys, operator, physics, try_out)
     if not keys["finishes"]:

@@ -65,7 +65,8 @@ class Curricula:
 
     def scheduled(self, stages: Sequence[Stage], sizes: Sizes) -> list[ScheduledStage]:
         """Those that run, once the curricula are `sized`."""
-        splits, running = sizes.data.splits, list(filter(self.runs, stages))
+        splits = sizes.data.splits
+        running = list(filter(self.runs, stages))
         if self.compiles and not any(stage.unrolls for stage in running):
             warn("compile has no effect: it compiles reverse steps, and no stage trains any.")
         scheduled = []

@@ -162,7 +162,8 @@ class WindowData(L.LightningDataModule):
         """An epoch is as many windows as the trajectories have reverse steps."""
         trainer: Any = self.trainer
         model, stage = trainer.lightning_module.model, trainer.lightning_module.stage
-        stride, parts = model.estimator.stride, trainer.accumulate_grad_batches
+        stride = model.estimator.stride
+        parts = trainer.accumulate_grad_batches
         physics = model.physics
         if self.splits.simulation:
             physics = self.splits.simulation.physics.to(model.device)

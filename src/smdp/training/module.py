@@ -109,7 +109,8 @@ class ReverseModule(L.LightningModule):
             self._plan()
         if stage != "fit":
             return
-        model, task = self.model, self.stage.task
+        model = self.model
+        task = self.stage.task
         model.train().requires_grad_(False)
         model.physics.train(isinstance(model.physics, Surrogate))
         for module in task.modules():

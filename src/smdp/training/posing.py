@@ -32,7 +32,8 @@ def settled_for(
     if isinstance(observation, ObservationOperator):
         operator = observation.settle(layout)
     else:
-        shape, names = layout.state_shape, layout.channel_names
+        shape = layout.state_shape
+        names = layout.channel_names
         settled = None if observation is None else observation.settled(shape, layout.span, names)
         likelihood = None if observation is None else likelihood_of(observation.likelihood)
         operator = GridOperator(settled, layout, likelihood)

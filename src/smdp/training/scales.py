@@ -10,7 +10,9 @@ from smdp.nets.scaled import ScaledNet, by_channel, per_channel
 from smdp.problem.layout import Layout
 from smdp.support.errors import SmdpError
 
-_CASES, _CONTEXTS, _CASES_FOR_QUANTILES = 64, 1024, 20_000
+_CASES = 64
+_CONTEXTS = 1024
+_CASES_FOR_QUANTILES = 20_000
 _VALUES_FOR_QUANTILES = 2**22
 _STEPS = 8
 _VALUES_TO_COMPARE = 2**21

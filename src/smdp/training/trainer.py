@@ -119,7 +119,8 @@ def _run(
     resume: Path | None,
 ) -> int:
     """One stage. Returns the steps that it has made."""
-    stage, count = module.stage, module.validation.count * module.model.estimator.inverts
+    stage = module.stage
+    count = module.validation.count * module.model.estimator.inverts
     steps = stage.schedule.steps
     interval = math.ceil(steps / count) if count else 0
     if (epochs := options.get("max_epochs")) not in (None, -1):

@@ -77,7 +77,8 @@ class Validation:
 
         with warnings.catch_warnings(action="ignore"):
             if self.stage is None:
-                samples, truth = invert(None, None), cases.start
+                samples = invert(None, None)
+                truth = cases.start
             else:
                 samples, truth = self.stage.answer(cases.posed, invert)
         card.update(samples, cases.states[:, -1] if by_the_end else truth, cases.context)

@@ -56,7 +56,8 @@ class KeptWeights(L.Callback):
         module = pl_module.to(trainer.strategy.root_device)
         _assign(module, self.averaged or module.trained_weights())
         if module.validation.keep_best and self.best:
-            judge, task = module.validation, module.stage.task
+            judge = module.validation
+            task = module.stage.task
             last = judge.score(module.model, module.data.splits)
             self._consider(module, last - task.tolerance * abs(last) * judge.sign)
             _assign(module, self.best)

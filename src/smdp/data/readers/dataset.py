@@ -101,7 +101,8 @@ def read_dataset(
     result.periodic = stated_periodic(dataset[roles.fields[0]], roles.dims("xyz"))
     stated = with_role(dataset, "context") + with_role(dataset, "parameter")
     statics = [name for name in roles.statics if result.add_static(field(name), name in stated)]
-    labels["context"], used = describe_channels(dataset, roles, statics), variables + statics
+    labels["context"] = describe_channels(dataset, roles, statics)
+    used = variables + statics
     for name in roles.parameters:
         values = as_parameter(dataset[name].values)
         if name == "dt" and times is None and np.ptp(values) == 0:

@@ -40,7 +40,8 @@ def read_points(
     case = table.case_column(ids=False)
     times = find_times(table, [name for name in free if name_and_unit(name)[0] != "T"])
     frames = _frames(table, case, times)
-    rows, count = len(table), math.prod(len(values) for values, _, _ in frames.values())
+    rows = len(table)
+    count = math.prod(len(values) for values, _, _ in frames.values())
     places = [x, y] if x and y and not line_only else []
     if places and z and bare_name(z) == "z" and 1 < table.frame[z].nunique() <= rows / 4:
         places.append(z)  # Otherwise it is a plane's height, or a field.
@@ -95,7 +96,8 @@ def _frames(table: Columns, case: str | None, times: Times | None) -> Axes:
         frames["case"] = _axis(owners, "")
     if times is None:
         return frames
-    values, unit = times.values, times.unit
+    values = times.values
+    unit = times.unit
     own = [np.unique(values[owners == owner]) for owner in range(owners.max() + 1)]
     firsts = np.array([ticks[0] for ticks in own])
     if np.ptp(firsts) and len({len(ticks) for ticks in own}) == 1:  # Each begins at its own time.

@@ -90,7 +90,8 @@ def _method(bench: Bench, denoise: bool) -> Method:
     def run(cases: Cases, seed: int) -> Tensor:
         end, context = cases.end, cases.context
         t = end.new_full((len(end),), model.layout.start_time + duration)
-        views, factor = 1 + estimator.sees_before, estimator.C["sde"] / g**2
+        views = 1 + estimator.sees_before
+        factor = estimator.C["sde"] / g**2
         return langevin(
             model.space.completed(cases.invert(model).mean),
             lambda x: factor * estimator.score([x] * views, t, context),

@@ -28,8 +28,10 @@ from smdp.problem.problem import Problem
 from smdp.support.console import say
 from smdp.support.errors import SuspectWarning, warn
 
-_CASES_NAMED, _READINGS_NAMED = 3, 3
-_MEASUREMENTS, _MOST_REPEATS = 128, 8  # Where the cases are fewer, each is measured again.
+_CASES_NAMED = 3
+_READINGS_NAMED = 3
+_MEASUREMENTS = 128  # Where the cases are fewer, each is measured again.
+_MOST_REPEATS = 8
 _NEAR_A_BOUND = 0.1  # a p-value at which a bound may explain why another test fails
 _FALSE_ALARMS = 0.15  # the share of the trial's cases that a test may fail, and stay
 _FEWEST_TRIED = 4  # cases. Fewer do not show that a heuristic passes a test.
@@ -140,7 +142,8 @@ class Check:
         count = data.count("validation", most)
         repeats = min(_MOST_REPEATS, math.ceil(_MEASUREMENTS / count), max(1, most // count))
         repeats = 1 if data.operator.whole else repeats
-        estimating, sampling = sampler.estimating(Arguments()), sampler.sampling(Arguments())
+        estimating = sampler.estimating(Arguments())
+        sampling = sampler.sampling(Arguments())
         if data.physics.has_forward:
             say(f"Calibrating the check: at least {2 * count * repeats:,} runs of the solver.")
         found: dict[str, list[dict[str, Tensor]]] = {"ode": [], "sde": []}
@@ -197,10 +200,13 @@ def _worst_readings(
     exact = own.likelihood.gaussian and not own.measurement.sigma.any()
     left_out = estimator.left_out(own) if exact and own.trained is None else None
     if left_out is not None and not left_out[0].isnan().all():
-        residual, sizes, source = left_out[0], left_out[0] / left_out[1], "the other readings"
+        residual = left_out[0]
+        sizes = left_out[0] / left_out[1]
+        source = "the other readings"
     elif ensemble.residuals is not None:
         residual = ensemble.residuals[:, case].nanmean(0).where(own.measured[0], 0)
-        sizes, source = own.standardised(residual[None])[0], "the solver"
+        sizes = own.standardised(residual[None])[0]
+        source = "the solver"
     else:
         return []
     count = min(_READINGS_NAMED, int(own.counts.sum()))

@@ -48,7 +48,8 @@ class _Record(NamedTuple):
 def _size(record: _Record) -> Finding:
     from scipy.special import chdtrc
 
-    squares, count = np.median((record.z**2).sum(1)), record.z.shape[1]
+    squares = np.median((record.z**2).sum(1))
+    count = record.z.shape[1]
     text = "The residuals are too large for the declared noise."
     return Finding(chdtrc(count, squares / record.slack**2), text)
 
@@ -122,7 +123,8 @@ def noise_findings(problem: Problem, ensemble: Ensemble, slack: float) -> list[d
 def _record(
     problem: Problem, case: int, z: np.ndarray, readings: np.ndarray, slack: float
 ) -> _Record:
-    operator, measurement = problem.operator, problem.measurement
+    operator = problem.operator
+    measurement = problem.measurement
     station, time = (x[readings] for x in operator.series(measurement, case))
     order = np.lexsort([time, station])
 

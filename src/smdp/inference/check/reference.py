@@ -43,11 +43,13 @@ class Reference:
         """From the `statistics` and the `covariates` of so many cases, perhaps measured again."""
         from scipy.special import ndtri, stdtrit
 
-        values, x = _array(torch.stack(list(found.values()), dim=1)), _array(given)
+        values = _array(torch.stack(list(found.values()), dim=1))
+        x = _array(given)
         finite = np.isfinite(values).all(1)
         if min(cases, finite.sum()) < FEWEST_CASES:
             return None
-        values, bounds = values[finite], np.stack([x.min(0), x.max(0)])
+        values = values[finite]
+        bounds = np.stack([x.min(0), x.max(0)])
         design = _design(x[finite], bounds)
         ridge = np.diag([0.0] + [0.01 * len(values)] * x.shape[1])
         slopes = np.linalg.solve(design.T @ design + ridge, design.T @ values)
@@ -73,7 +75,8 @@ class Reference:
         usual = _design(_array(given), np.array(self.bounds)) @ np.array(self.slopes)
         shared = [(i, name) for i, name in enumerate(self.names) if name in found]
         values = _array(torch.stack([found[name] for _, name in shared]))
-        p, freedom = {}, _freedom(self.cases)
+        p = {}
+        freedom = _freedom(self.cases)
         for (i, name), value in zip(shared, values, strict=True):
             t = (value - usual[:, i]) / (self.scales[i] * math.sqrt(1 + 1 / self.cases))
             p[name] = np.minimum(1, len(shared) * np.nan_to_num(stdtr(freedom, -t), nan=0))
@@ -106,7 +109,8 @@ def _effective_count(scatter: np.ndarray) -> float:
 
 def _design(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """A constant, and each covariate from −1 to 1 over its range. One without a range is 0."""
-    middle, half = bounds.mean(0), np.ptp(bounds, axis=0) / 2
+    middle = bounds.mean(0)
+    half = np.ptp(bounds, axis=0) / 2
     scaled = (x.clip(*bounds) - middle) / np.where(half > 0.05, half, np.inf)
     return np.column_stack([np.ones(len(x)), scaled])
 

@@ -13,7 +13,9 @@ from smdp.problem.ensemble import Ensemble
 from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
 
-MISFIT, WORST_READING, OF_THE_END = "the misfit", "the largest residual", "of the end state"
+MISFIT = "the misfit"
+WORST_READING = "the largest residual"
+OF_THE_END = "of the end state"
 LACK_OF = "the lack of"  # begins the name of a statistic that is large where its quantity is small
 
 _TINY = 1e-6  # of a usual value. Below it lies rounding.
@@ -26,7 +28,8 @@ def statistics(problem: Problem, ensemble: Ensemble) -> dict[str, Tensor]:
 
     Each is a mean over the members, so it does not depend on how many there are.
     """
-    found, members = {}, min(len(ensemble), _MOST_MEMBERS)
+    found = {}
+    members = min(len(ensemble), _MOST_MEMBERS)
     if ensemble.residuals is not None:
         sizes = torch.stack([_sizes(problem, r).flatten(1) for r in ensemble.residuals[:members]])
         rms = sizes.norm(dim=2) / problem.counts.sum(1).sqrt()
@@ -57,7 +60,8 @@ def _sizes(problem: Problem, residual: Tensor) -> Tensor:
 
 
 def _of_states(problem: Problem, states: Tensor, which: str) -> dict[str, Tensor]:
-    space, names = problem.space, problem.dynamics.layout.channel_names
+    space = problem.space
+    names = problem.dynamics.layout.channel_names
     mean, std = (v.view(-1, *[1] * (states.ndim - 3)) for v in space.moments)
     x = (states - mean) / std
     found = {f"the peak {which}": x.flatten(2).abs().amax(2).asinh().mean(0)}
@@ -85,10 +89,13 @@ def _of_states(problem: Problem, states: Tensor, which: str) -> dict[str, Tensor
 
 def _octaves(x: Tensor) -> dict[str, Tensor]:
     """The power in each octave of wavenumbers, and its lack: other physics can shift either way."""
-    modes, found = Modes.wrapped(x.shape[3:]), {}
-    power, k = modes.power(x).flatten(3), modes.wavenumbers().flatten()
+    modes = Modes.wrapped(x.shape[3:])
+    found = {}
+    power = modes.power(x).flatten(3)
+    k = modes.wavenumbers().flatten()
     for octave in range(1, int(math.log2(max(modes.grid))) - 1):
-        low, high = 2**octave, 2 ** (octave + 1)
+        low = 2**octave
+        high = 2 ** (octave + 1)
         band = ((k > low) & (k <= high)).to(power)
         level = (((power * band).sum(3) / band.sum()).sqrt() + _TINY).log()
         found[f"the power at wavenumbers {low} to {high}"] = level

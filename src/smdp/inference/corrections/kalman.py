@@ -82,12 +82,16 @@ def updated(
     settings: KalmanCorrection, problem: Problem, ensemble: Ensemble, rng: Generator
 ) -> Ensemble:
     """The members of one case after all rounds."""
-    rounds, neighbours, inflation = settings.rounds, settings.neighbours, settings.inflation
+    rounds = settings.rounds
+    neighbours = settings.neighbours
+    inflation = settings.inflation
     unknowns = problem.unknowns
-    x, members = ensemble.states[:, 0], len(ensemble)
+    x = ensemble.states[:, 0]
+    members = len(ensemble)
     rows = problem.take(torch.zeros(members, dtype=torch.long, device=x.device))
     parameters = {name: values[:, 0] for name, values in ensemble.parameters.items()}
-    scale, cells = Anamorphosis(problem.space), x[0].numel()
+    scale = Anamorphosis(problem.space)
+    cells = x[0].numel()
     v = torch.cat([scale.forward(x).flatten(1), unknowns.scores(parameters, x)], dim=1)
     metric = torch.full_like(v[0], settings.parameter_weight)
     metric[:cells] = math.sqrt(x.shape[1] / cells)
@@ -117,13 +121,15 @@ def updated(
         if not good.any():
             return ensemble
         kept = _replacements(_within(settings.limits, found, good), rng)
-        v, residual = v[kept], residual[kept]
+        v = v[kept]
+        residual = residual[kept]
         if SIGMA in parameters:
             # With a level of its own, every member would seem to fit. The best ones set it for all.
             levels = draw_level(rows, residual, rng)
             parameters[SIGMA] = levels.sort(0).values[members // 10].expand_as(levels)
         d = _standardised(rows.given(parameters), residual) / math.sqrt(rounds)
-        near, chosen = _nearest(v * metric, neighbours), torch.arange(members, device=x.device)
+        near = _nearest(v * metric, neighbours)
+        chosen = torch.arange(members, device=x.device)
         if len(near) > 1:
             weights = _tempered(-d.square().sum(1) / 2, settings.effective_share)
             chosen = resampled(weights, members, rng)
@@ -191,7 +197,8 @@ def _weights(d: Tensor, innovations: Tensor, near: Tensor) -> Tensor:
 
     d = (y − H F) / σ, so the anomalies of the predictions are those of −d.
     """
-    count, parts = near.shape[1], []
+    count = near.shape[1]
+    parts = []
     targets = innovations.view(len(near), -1, d.shape[1])
     for rows in torch.arange(len(near)).split(max(1, _VALUES_AT_A_TIME // (count * d.shape[1]))):
         local = d[near[rows]]

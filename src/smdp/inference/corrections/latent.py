@@ -19,7 +19,8 @@ _VALUES_PER_BATCH = 2**18
 
 def refusal(problem: Problem) -> str | None:
     """Why no correction under the prior can serve this problem, if none can."""
-    system, layout = problem.dynamics.system, problem.dynamics.layout
+    system = problem.dynamics.system
+    layout = problem.dynamics.layout
     if not system.has_forward:
         return "the model has no solver"
     if system.diffusion:

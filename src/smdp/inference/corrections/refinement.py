@@ -30,10 +30,12 @@ class Refinement(BatchedStep):
     local_spread: Callable[[Problem, Ensemble], Tensor] | None = None
 
     def apply(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
-        x, refined = ensemble.states[0], []
+        x = ensemble.states[0]
+        refined = []
         with progress_bar("L-BFGS", len(x) * self.steps) as bar:
             for row in torch.arange(len(x), device=x.device)[:, None]:
-                case, scale = problem.take(row), torch.ones_like(x[row])
+                case = problem.take(row)
+                scale = torch.ones_like(x[row])
                 if self.local_spread is not None:
                     member = ensemble.take(torch.zeros_like(row), row)
                     scale = self.local_spread(case.until_end(), member)
@@ -55,8 +57,12 @@ class _Search:
     """
 
     def __init__(self, problem: Problem, start: Tensor, scale: Tensor) -> None:
-        self.problem, self.start, self.scale = problem, start, scale
-        counts, sigma, residual = problem.counts[0], problem.measurement.sigma[0], self._r(start)
+        self.problem = problem
+        self.start = start
+        self.scale = scale
+        counts = problem.counts[0]
+        sigma = problem.measurement.sigma[0]
+        residual = self._r(start)
         self.rho = (residual.cpu().double().square().sum() / counts.sum().cpu()).sqrt().item()
         norms = (residual / self.rho).norm(dim=1)
         # A group that already fits more closely than its noise is asked to stay as it is.
@@ -64,7 +70,8 @@ class _Search:
         # Where every group has noise, each counts in the unit of its own.
         noisy = bool((sigma[counts > 0] > 0).all())
         self.weights = (sigma.max() / sigma).nan_to_num(0, 0) if noisy else torch.ones_like(sigma)
-        self.best, self.best_loss = start, self._loss(residual).item()
+        self.best = start
+        self.best_loss = self._loss(residual).item()
         self.delta = torch.zeros_like(start, requires_grad=True)
         self.optimiser = torch.optim.LBFGS(
             [self.delta], history_size=10, max_iter=4, line_search_fn="strong_wolfe"
@@ -87,7 +94,8 @@ class _Search:
         return loss if finite else plateau
 
     def _loss_and_gradient(self) -> tuple[float, Tensor]:
-        dynamics, change = self.problem.dynamics, self.rho * self.delta * self.scale
+        dynamics = self.problem.dynamics
+        change = self.rho * self.delta * self.scale
         change = change if dynamics.project else dynamics.physics.constrain(change)
         x = dynamics.constrained(self.start + change)
         loss = self._loss(self._r(x))
@@ -99,7 +107,8 @@ class _Search:
                 "Write its step with torch operations, without detach() or NumPy."
             )
         if loss.item() < self.best_loss:
-            self.best, self.best_loss = x.detach(), loss.item()
+            self.best = x.detach()
+            self.best_loss = loss.item()
         return loss.item(), torch.autograd.grad(loss, self.delta)[0]
 
     def _loss(self, residual: Tensor) -> Tensor:

@@ -195,7 +195,9 @@ class _Tempering:
             if not len(moving):
                 break
             own = rows[moving]
-            u, before, step = self.u[own], self.log_likelihood[own], self.step[own]
+            u = self.u[own]
+            before = self.log_likelihood[own]
+            step = self.step[own]
             proposed, log_ratio = proposal.propose(moving, u, step, self.rng)
             proposed = proposed.where(proposed.isfinite(), u)
             after = latent.log_likelihood(self.problem.take(own), proposed)

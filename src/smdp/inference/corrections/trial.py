@@ -31,7 +31,8 @@ FEW_NUMBERS = 30  # that the prior may take, for SMC to be the first choice
 _FEWEST_CASES = 4  # for a standard error
 _FITS_ALREADY = 1.1  # a misfit
 _TOLERATED_LOSS = 1.1  # of the score, which a few cases do not measure more finely
-_ENOUGH_SPREAD, _MOST_INFLATION = 0.92, 2.4
+_ENOUGH_SPREAD = 0.92
+_MOST_INFLATION = 2.4
 _CONVERGED_SHARE = 0.75  # of the cases
 
 
@@ -206,9 +207,11 @@ class _Trial:
             return Choice(favoured, True, f"{why}, and calibration.runs ended its trial")
         for other in filter(len, others):
             if other.converges and not best.converges:
-                best, why = other, f"{favoured.name} did not converge"
+                best = other
+                why = f"{favoured.name} did not converge"
             elif other.converges and other.beats(best):
-                best, why = other, "it won the trial by two standard errors"
+                best = other
+                why = "it won the trial by two standard errors"
         if best.correction is None:
             heuristic = next(candidate for candidate in candidates if not candidate.sound)
             return Choice(heuristic, False, "the net's own samples did as well in the trial")

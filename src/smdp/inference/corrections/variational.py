@@ -90,7 +90,8 @@ class VariationalCorrection(Heuristic):
         scores = problem.unknowns.scores({n: v[0] for n, v in ensemble.parameters.items()}, x)
 
         if self.spin_up is not None:
-            state, u = self.spin_up.state(problem, analysed(ensemble)[0], x), torch.zeros_like(x)
+            state = self.spin_up.state(problem, analysed(ensemble)[0], x)
+            u = torch.zeros_like(x)
         else:
             root, u = self._root(problem, ensemble, rng)
 
@@ -124,7 +125,8 @@ class VariationalCorrection(Heuristic):
 
     def _root(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> tuple[Root, Tensor]:
         """L, from further draws of the sampler, and u = 0."""
-        x, layout = ensemble.states[0], problem.dynamics.layout
+        x = ensemble.states[0]
+        layout = problem.dynamics.layout
         count = self.field_draws if layout.grid else max(32, min(256, 3 * layout.channels))
         drawn = self.draw.drawing(count)(problem, ensemble.at(slice(None)), rng)
         flat = {name: values.flatten(0, 1) for name, values in drawn.parameters.items()}
@@ -140,13 +142,15 @@ class VariationalCorrection(Heuristic):
 
             return combined, x.new_zeros(len(x), count)
 
-        std, modes = per_channel(problem.space.std, x), Modes.wrapped(layout.grid)
+        std = per_channel(problem.space.std, x)
+        modes = Modes.wrapped(layout.grid)
         local = local_spread((states / std).square().sum(0))
         power = modes.ring_means(modes.power(states / std / local).sum(0))
         covariance = Covariance(
             modes, power + self.white_share * power.mean(modes.axes, keepdim=True)
         )
-        size, cells = local * std.nan_to_num(posinf=0), x[0].numel()
+        size = local * std.nan_to_num(posinf=0)
+        cells = x[0].numel()
 
         def coloured(u: Tensor) -> tuple[Tensor, Tensor]:
             change = size * covariance.colour(u[:, :cells].view_as(x))

@@ -19,7 +19,10 @@ from smdp.problem.problem import Problem
 
 INNER_TOLERANCE = 0.03  # of an outer iteration's kriging. The next takes up what it leaves.
 _CASES_FOR_SIZES = 64
-_FEWEST_CASES, _MOST_CASES, _VALUES = 16, 2048, 2**23  # for the climatology
+# For the climatology:
+_FEWEST_CASES = 16
+_MOST_CASES = 2048
+_VALUES = 2**23
 
 
 class Analysis(NamedTuple):
@@ -120,7 +123,8 @@ class AnalysisNet(nn.Module, ABC):
 
     def forward(self, problem: Problem) -> tuple[Analysis, Tensor]:
         """The analysis, and the parameters' scores (cases, size)."""
-        net, unknowns = self.net, problem.unknowns
+        net = self.net
+        unknowns = problem.unknowns
         analysis, misfit = self.kriged(problem)
         guess = analysis.end
         # The context of a training case holds its unknown parameters, which the net must not see.

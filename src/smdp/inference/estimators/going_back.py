@@ -42,9 +42,11 @@ class ReverseODE(BatchedStep):
     superposes: bool = False
 
     def reverse_step(self, dynamics: Dynamics, hints: Tensor | None = None) -> ReverseStep:
-        physics, substeps = dynamics.physics, dynamics.layout.substeps
+        physics = dynamics.physics
+        substeps = dynamics.layout.substeps
         if self.surrogate is not None:
-            physics, substeps = self.surrogate.with_context(dynamics.static_context), 1
+            physics = self.surrogate.with_context(dynamics.static_context)
+            substeps = 1
         return ReverseStep(
             physics,
             self.score,

@@ -8,8 +8,11 @@ from smdp.problem.modes import Modes
 from smdp.problem.operator import ObservationOperator
 from smdp.problem.problem import Problem
 
-_PLANES, _SPARSEST = 3, 0.02
-_NEARBY_CELLS, _NEARBY_FRAMES = 1.2, 0.8  # the widths of the weights
+_PLANES = 3
+_SPARSEST = 0.02
+# The widths of the weights:
+_NEARBY_CELLS = 1.2
+_NEARBY_FRAMES = 0.8
 _BACKGROUND_WEIGHT = 0.03  # of the mean state, where a reading's is 1
 _LONGEST_MATRIX = 512  # cells of an axis
 
@@ -54,7 +57,8 @@ class Gridding(nn.Module):
 
         A net could learn this division too, but it would take most of its training.
         """
-        layout, planes = problem.dynamics.layout, torch.stack([anomaly, coverage, noise])
+        layout = problem.dynamics.layout
+        planes = torch.stack([anomaly, coverage, noise])
         frames = torch.arange(anomaly.shape[1]).to(anomaly)
         in_time = torch.exp(-((frames[:, None] - frames) ** 2) / (2 * _NEARBY_FRAMES**2))
         planes = (in_time @ planes.flatten(3)).view_as(planes)
@@ -69,7 +73,9 @@ class Gridding(nn.Module):
 
     def adjoints(self, problem: Problem) -> Tensor:
         """(3, cases, frames, channels, *grid), not yet at unit size."""
-        operator, space, measurement = problem.operator, problem.space, problem.measurement
+        operator = problem.operator
+        space = problem.space
+        measurement = problem.measurement
         mean = space.mean.view(-1, *[1] * (len(self.shape) - 2)).expand(len(problem), *self.shape)
         usual = operator.predict(space.without_land(mean), measurement.places)
         noise = operator.spread_over(self.log_noise(problem) - self.log_sigma, usual)

@@ -18,8 +18,11 @@ from smdp.problem.ensemble import Ensemble
 from smdp.problem.operator import ObservationOperator
 from smdp.problem.problem import Problem
 
-_CASES, _MOST_CASES, _VALUES = 256, 8192, 2**23
-_MOST_WEIGHTS, _CASES_A_READING = 2**22, 4
+_CASES = 256
+_MOST_CASES = 8192
+_VALUES = 2**23
+_MOST_WEIGHTS = 2**22
+_CASES_A_READING = 4
 
 
 @dataclass(eq=False, repr=False)

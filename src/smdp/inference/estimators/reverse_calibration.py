@@ -67,7 +67,8 @@ def _choose_passes(estimator: Any, data: Data, settings: Calibration) -> None:
 @torch.no_grad()
 def fit_simulated_power(estimator: Any, batches: Sequence[Cases]) -> None:
     """Give the kriging of outer iterations the spectrum of F(x) − the true end state."""
-    analysis, errors = estimator.analysis, []
+    analysis = estimator.analysis
+    errors = []
     for cases in batches:
         first = _first_guess(estimator, cases)
         problem = first.bound(cases.problem)

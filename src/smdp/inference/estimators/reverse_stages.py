@@ -15,7 +15,8 @@ from smdp.nets.scaled import ScaledNet, by_channel
 from smdp.nets.transport_fno import TransportFNO
 from smdp.problem.problem import Problem
 
-_SCALE_CASES, _SCALE_STEPS = 16, 8
+_SCALE_CASES = 16
+_SCALE_STEPS = 8
 _SHRINKING = (1 / 2, 1 / 2, 1 / 256)  # one after the other; powers of 2 are undone exactly
 _PARAMETER_WEIGHT = 0.25  # of the parameters' error, where that of kriging has 1
 
@@ -64,9 +65,11 @@ class _WindowStage(Stage):
         return batches.windows(self.objective.states_needed(S))
 
     def loss(self, batch: Window, S: int) -> Tensor:
-        data, net = self.data, self.estimator.analysis
+        data = self.data
+        net = self.estimator.analysis
         begin = data.space.completed(batch.states[:, -1])
-        dynamics, hints = data.dynamics(batch.context), None
+        dynamics = data.dynamics(batch.context)
+        hints = None
         loss: Tensor | float = 0.0
         if batch.measurement is not None:
             problem = data.posed(batch.measurement, batch.context)
@@ -82,7 +85,8 @@ class _WindowStage(Stage):
     @torch.no_grad()
     def _fit_scale(self, net: ScaledNet) -> None:
         """Size the output of `net`, as yet untrained, like the error that it has to correct."""
-        estimator, layout = self.estimator, self.data.operator.layout
+        estimator = self.estimator
+        layout = self.data.operator.layout
         if isinstance(net.net, TransportFNO):  # Its output is in the units of its input.
             net.scale.copy_(net.std.nan_to_num(posinf=0) / layout.dt)
             return
@@ -90,7 +94,8 @@ class _WindowStage(Stage):
         from_analysis = estimator.analysis is not None and net is estimator.score
         squares = []
         for cases in self.data.cases("train", _SCALE_CASES, estimator.stride):
-            states, last = cases.states, cases.states.shape[1] - 1
+            states = cases.states
+            last = cases.states.shape[1] - 1
             analysis, _ = analysed(cases.after([Analyse(estimator.analysis)]))
             step = ode.reverse_step(cases.problem.dynamics, analysis.hints)
             for later in range(1, last + 1, max(1, (last + 1) // _SCALE_STEPS)):

@@ -115,7 +115,9 @@ class ReverseSteps(Estimator):
 
     def build(self, builder: Builder) -> None:
         super().build(builder)
-        layout, operator, physics = self.layout, builder.operator, builder.physics
+        layout = self.layout
+        operator = builder.operator
+        physics = builder.physics
         assert physics is not None
         self.has_solver = physics.has_forward
         self.time_unit = self.time_unit or layout.end_time
@@ -127,7 +129,8 @@ class ReverseSteps(Estimator):
         self.extra_channels = hints + marks
         if self.perturbs == AUTO:
             self.perturbs = bool(layout.grid) and (operator.scattered or builder.clouds)
-        state, channels = builder.state_channels, layout.channels
+        state = builder.state_channels
+        channels = layout.channels
         inputs = state * (1 + self.sees_before) + hints
         seen = min(builder.seen_context, layout.context_over(self.stride + 1))
         self.net, self.score = replace(builder, context_channels=seen or None).net(

@@ -10,9 +10,12 @@ class LinearMap:
     """Ridge regression on (cases, channels, *grid), with the ridge that leave-one-out prefers."""
 
     def __init__(self, starts: Tensor, ends: Tensor) -> None:
-        y, x = starts.flatten(1).double(), ends.flatten(1).double()
-        self.start_mean, self.end_mean = y.mean(0), x.mean(0)
-        y, x = y - self.start_mean, x - self.end_mean
+        y = starts.flatten(1).double()
+        x = ends.flatten(1).double()
+        self.start_mean = y.mean(0)
+        self.end_mean = x.mean(0)
+        y = y - self.start_mean
+        x = x - self.end_mean
         U, sigma, self.Vh = torch.linalg.svd(x, full_matrices=False)
         projected = U.T @ y
 

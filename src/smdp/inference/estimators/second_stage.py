@@ -20,9 +20,12 @@ from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
 
 # Inverting a batch costs more than learning from it, so each returns a few times, steps apart.
-_USES, _APART = 4, 16
+_USES = 4
+_APART = 16
 _RESIMULATED = 0.25  # of a batch
-_FIELDS, _VECTORS = 64, 1024  # cases, from which the sizes are taken
+# The cases from which the sizes are taken:
+_FIELDS = 64
+_VECTORS = 1024
 
 
 class _FirstPass(NamedTuple):
@@ -67,7 +70,8 @@ class SecondStage(Stage):
     def prepare(self, data: Data, objective: Objective, seed_of: Callable[[int], int]) -> None:
         """Size the nets like the errors that they face, unless they have a size already."""
         super().prepare(data, objective, seed_of)
-        estimator, iteration = self.estimator, self.estimator.iteration
+        estimator = self.estimator
+        iteration = self.estimator.iteration
         if self.sampler.ready and (iteration is None or iteration.net.scale.any()):
             return
         batches = data.cases("validation", _FIELDS if estimator.layout.grid else _VECTORS)
@@ -83,7 +87,8 @@ class SecondStage(Stage):
             iteration.fit_sizes(joined, torch.cat([cases.start for cases in batches]) - joined.x)
 
     def loss(self, batch: Window, S: int) -> Tensor:
-        estimator, objective = self.estimator, self.objective
+        estimator = self.estimator
+        objective = self.objective
         assert isinstance(objective, MultiStep)
         truth = batch.states[:, 0]
         posed = self.data.posed(batch.measurement, batch.context)
@@ -135,7 +140,8 @@ class SecondStage(Stage):
 
     @torch.no_grad()
     def _first_pass(self, problem: Problem, seed: int) -> _FirstPass:
-        estimator, ode = self.estimator, self.estimator.ode()
+        estimator = self.estimator
+        ode = self.estimator.ode()
         estimate = Analyse(estimator.analysis).apply(problem, Ensemble.of_mean(problem), None)
         problem = estimate.bound(problem)
         estimate = ode.apply(problem, estimate, None)

@@ -21,7 +21,8 @@ def fit_superposition(data: Data, score: ScaledNet, others: Sequence[ScaledNet])
     x − r is also the same under another case's forcing, the forcing can tell `score` and the
     `others` nothing, and they see it as zero.
     """
-    physics, layout = data.physics, data.operator.layout
+    physics = data.physics
+    layout = data.operator.layout
     if not (layout.forcing and physics.has_forward and physics.reversible) or physics.diffusion:
         return False
     starts, context = next(data.trajectories("train", _CASES, [0]))

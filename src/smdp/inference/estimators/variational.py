@@ -57,7 +57,8 @@ class FourDVar(BatchedStep):
 
     def state(self, problem: Problem, analysis: Analysis, x: Tensor) -> Callable[[Tensor], Tensor]:
         """u → F(z + L u), where z is x, taken `lead` reverse steps further back."""
-        dynamics, ode = problem.dynamics, self.ode
+        dynamics = problem.dynamics
+        ode = self.ode
         step = ode.reverse_step(dynamics, analysis.hints)
         # The net knows no time before that of its last step.
         t = x.new_full((len(x),), dynamics.layout.start_time + ode.stride * dynamics.layout.dt)

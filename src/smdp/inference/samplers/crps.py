@@ -18,7 +18,8 @@ from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
 from smdp.support.errors import SmdpError
 
-_FAIRNESS, _SPECTRAL_WEIGHT = 0.95, 0.1
+_FAIRNESS = 0.95
+_SPECTRAL_WEIGHT = 0.1
 _GLOBAL_NUMBERS = 2
 _DRAWS = 4  # for the local spread
 
@@ -76,7 +77,8 @@ class CRPSNet(LearnedSampler):
     def deviation(
         self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
     ) -> Deviation:
-        x, net = given.x, self.network
+        x = given.x
+        net = self.network
         white = white_noise(x, rng)
         z = Covariance.of_amplitude(self.modes, self.colour).colour(white)
         if perturbation is not None:

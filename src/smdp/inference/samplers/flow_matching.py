@@ -119,7 +119,9 @@ class FlowMatching(LearnedSampler):
     ) -> Tensor:
         if self.draws > 1:
             rows = torch.arange(len(truth), device=truth.device).repeat(self.draws)
-            given, truth, scores = given.take(rows), truth[rows], scores[rows]
+            given = given.take(rows)
+            truth = truth[rows]
+            scores = scores[rows]
         states = self.network.relative(truth - given.x)
         unknowns = given.problem.unknowns
         scores = (scores - given.scores) / unknowns.each(self.score_size)

@@ -24,7 +24,9 @@ from smdp.problem.unknowns import Unknowns
 from smdp.support.errors import warn
 from smdp.support.specs import Spec
 
-_SAMPLES, _ROUNDS = 4, 2  # of the calibration
+# Of the calibration:
+_SAMPLES = 4
+_ROUNDS = 2
 _SETTLED = 1.5  # A last round that changes the spread by a larger factor has not converged.
 _MOST_OFFSET = 0.4
 _CASES_FOR_SIZES = 256
@@ -260,7 +262,8 @@ class SamplerStage(Stage):
         return batches.measured(gaps=True)
 
     def loss(self, batch: Window, S: int) -> Tensor:
-        estimator, truth = self.sampler.estimator, batch.states[:, 0]
+        estimator = self.sampler.estimator
+        truth = batch.states[:, 0]
         problem = self.data.posed(batch.measurement, batch.context)
         estimate = estimator.estimate(problem)
         given = estimator.evidence(estimate.bound(problem), estimate)

@@ -193,7 +193,8 @@ class FittedSDE(SDE):
         One-step residuals are not enough where errors add up coherently over the steps, or where
         the net has learned to remove perturbations, as in deterministic flows.
         """
-        noise, land = self.noise, batches[0].problem.space.land
+        noise = self.noise
+        land = batches[0].problem.space.land
         steps = self.sampling(Arguments(passes=1, members=_SAMPLES))
 
         def power(x: Tensor) -> Tensor:
@@ -224,7 +225,8 @@ class FittedSDE(SDE):
 
         A step begins at the true state; or, from a measurement, where the steps before it ended.
         """
-        estimator, layout = self.estimator, self.layout
+        estimator = self.estimator
+        layout = self.layout
         ode = estimator.ode(estimator.C["sde"])
         measured = estimator.analysis is not None
         last = len(self.noise.power) - 1

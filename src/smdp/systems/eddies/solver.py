@@ -15,7 +15,9 @@ class Eddies(VorticityFlow):
     arguments.
     """
 
-    length, wave, phase = 2 * math.pi, (0, 1), 1
+    length = 2 * math.pi
+    wave = (0, 1)
+    phase = 1
 
     def __init__(
         self,
