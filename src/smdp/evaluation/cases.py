@@ -106,7 +106,7 @@ class Cases:
     @torch.no_grad()
     def end(self) -> Tensor:
         """The analysis of the end states, for a baseline that needs them whole."""
-        end = self.model.estimator.whole_end(self.problem)
+        end = self.model.estimator.whole_end(self.problem.until_end())
         if end is None:
             raise NotApplicable("It needs whole end states, which this model does not estimate.")
         return end

@@ -90,7 +90,8 @@ class Operator(ObservationOperator):
         return self._reaching(measurement.values)
 
     def until_end(self, measurement: Measurement) -> Measurement:
-        return measurement._replace(values=measurement.values[:, : len(self.frames)])
+        values = measurement.values[:, : len(self.frames)]
+        return Measurement(values, measurement.sigma[:, : self.grouped(values).shape[1]])
 
     def measure(self, states: Tensor, rng: np.random.Generator) -> Measurement:
         if self._each is None:
@@ -99,12 +100,18 @@ class Operator(ObservationOperator):
         return self.with_noise(Measurement(self.predict(states, None), sigma), rng)
 
     def read(self, y: Tensor, sigma: Any, like: Tensor) -> Measurement:
-        if self._each is None:
-            return ObservationOperator.read(self._reaching(y), y, sigma, like)
+        own = self._reaching(y)
+        if own._each is None:
+            return ObservationOperator.read(own, y, sigma, like)
         y = y.detach().to(like)
-        check_batch(y, self._each.shape, "measurement", gaps=True)
-        noise = _broadcast(self._each if sigma is None else sigma, y.shape).flatten(1)
-        self.compare_sigma(noise, *self.sigma_bounds)
+        check_batch(y, own._each.shape, "measurement", gaps=True)
+        if sigma is None and own is not self and (own._each != own._each[0]).any():
+            raise SmdpError(
+                "This model's sigma differs from frame to frame, so it has none for the readings "
+                "after the end. Pass sigma= for all frames."
+            )
+        noise = _broadcast(own._each if sigma is None else sigma, y.shape).flatten(1)
+        self.compare_sigma(noise, *own.sigma_bounds)
         return Measurement(y, noise.to(like))
 
     def stated(self, sigma: Tensor) -> Tensor:
@@ -148,7 +155,10 @@ class Operator(ObservationOperator):
         if not self.interval or y.ndim < 3 or y.shape[1] <= len(self.frames):
             return self
         later = range(1, y.shape[1] - len(self.frames) + 1)
-        return self._with_frames(self.frames + [self.frames[-1] + n * self.interval for n in later])
+        own = self._with_frames(self.frames + [self.frames[-1] + n * self.interval for n in later])
+        if self._each is not None:
+            own._each = torch.cat([self._each, *[self._each[-1:]] * len(later)])
+        return own
 
 
 def _broadcast(sigma: Any, shape: Any) -> Tensor:

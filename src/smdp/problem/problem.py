@@ -134,7 +134,10 @@ class Problem:
     def rollout(self, x: Tensor) -> Tensor:
         """F(x): the states (cases, frames, channels, *grid) at the frames that H reads."""
         self._count(x, max(self.frames))
-        return self.dynamics.rollout(x, [max(0, frame) for frame in self.frames])
+        frames = [max(0, frame) for frame in self.frames]
+        distinct = sorted(set(frames))
+        states = self.dynamics.rollout(x, distinct)
+        return states if distinct == frames else states[:, [distinct.index(f) for f in frames]]
 
     def advance(self, x: Tensor, frames: int) -> Tensor:
         """The states that many frames after x."""

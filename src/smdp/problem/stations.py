@@ -18,7 +18,7 @@ from smdp.problem.layout import Layout
 from smdp.problem.observation import channel_indices, sigma_by_channel
 from smdp.problem.operator import Measurement, ObservationOperator
 from smdp.problem.ranges import Range, draw, options, plain
-from smdp.problem.station_tables import merged_repeats, packed
+from smdp.problem.station_tables import for_correlated_errors, packed
 from smdp.problem.thinning import thinned
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, require_count, require_number, warn
@@ -199,7 +199,7 @@ class Stations(ObservationOperator):
         if self.has_nets:
             self._compare_count(np.bincount(table.case[~later], minlength=len(table.cases)))
         table = replace(table, frame=frames, sigma=noise)
-        return packed(merged_repeats(table) if self.correlation_time else table, like)
+        return packed(for_correlated_errors(table) if self.correlation_time else table, like)
 
     def write(self, measurement: Measurement) -> "DataFrame":
         from pandas import DataFrame
@@ -216,7 +216,9 @@ class Stations(ObservationOperator):
         table.insert(1, "station", station - station.groupby(case).transform("min"))
         if domain.clock.get("origin") is not None:
             table.attrs["units"] = {"t": domain.time_unit}
-        return table.assign(value=values[case, slot], sigma=sigma[case, slot])
+        table = table.assign(value=values[case, slot], sigma=sigma[case, slot])
+        # A declared likelihood may need no sigma, and a table's has to be above 0.
+        return table if table["sigma"].all() else table.drop(columns="sigma")
 
     def with_sigma(self, sigma: Any) -> Self:
         changed = copy.copy(self)
