@@ -15,7 +15,7 @@ correct: null # fit the samples to the data: true, false, smc, rml or es_mda; nu
 check: true # run each sample forward, and say whether the case is like those of validation
 forecast: null # also write each sample's path, to this many frames past the end
 sigma: null # the measurement's noise; null is that of training
-parameters: {} # those that the file lacks, as in +parameters.nu=0.01
+parameters: {} # those that the file lacks, as in +parameters.nu=0.01, or +parameters.source=FILE
 forcing: null # a file with the forcing by name (.nc, .zarr, .npz or .csv); null is the input
 start: null # for a table with dates, the date of the initial state, as in start=2024-06-01T06:00
 device: auto # cpu, cuda, cuda:N or mps; auto is CUDA where there is one

@@ -10,6 +10,7 @@ import numpy as np
 from smdp.data.readers.formats import labelled_format
 from smdp.labels.moments import Moment, moment_of
 from smdp.labels.readings import Readings
+from smdp.labels.series import clock_names
 from smdp.model.given_forcing import forcing_index, inputs_beside, moment_of_table
 from smdp.model.model import Model
 from smdp.support.errors import SmdpError
@@ -36,6 +37,8 @@ def inputs_of(
     layout = model.layout
     if isinstance(forcing, str):
         path = user_path(forcing)
+        if path.suffix == ".npy":
+            raise SmdpError(f"{path} names no forcing. Use NetCDF, Zarr, .npz or a CSV table.")
         forcing = _variables(path) or path  # Any other file is a text table.
         if isinstance(forcing, dict) and layout.forcing:  # A file may hold more.
             forcing = {name: x for name, x in forcing.items() if name in layout.forcing}
@@ -48,10 +51,25 @@ def inputs_of(
         forcing = series if forcing is None else forcing
     else:
         _, fields, forcing = inputs_beside(layout, held, {}, forcing, begin)
-    moment = moment_of(held, begin)
+    moment = moment_of(held, begin, clock_names(forcing))
     if readings is not None:
         moment = moment_of_table(layout, readings, back)
     return Inputs(fields, {} if forcing is None else forcing, moment)
+
+
+def stated_parameters(stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `parameters=`. A file's name stands for its variable, which may be a field."""
+    found = dict(stated)
+    for name, given in stated.items():
+        if isinstance(given, str):
+            held = _variables(user_path(given))
+            if name not in held:
+                raise SmdpError(
+                    f"parameters.{name}={given} is no number, and no NetCDF, Zarr or .npz file "
+                    f"with a variable {name}."
+                )
+            found[name] = held[name]
+    return found
 
 
 def _variables(path: Path) -> Any:
@@ -66,6 +84,6 @@ def _variables(path: Path) -> Any:
                 return dict(arrays)
     except (OSError, ValueError, BadZipFile) as error:
         raise SmdpError(
-            f"Cannot read a forcing from {path}: {error}. Use NetCDF, Zarr, .npz or a CSV table."
+            f"Cannot read {path}: {error}. Use NetCDF, Zarr, .npz or a CSV table."
         ) from error
     return {}

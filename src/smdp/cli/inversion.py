@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from smdp import figures
-from smdp.cli.forcing import inputs_of
+from smdp.cli.forcing import inputs_of, stated_parameters
 from smdp.data.readers import EndStates, read_end_states
 from smdp.data.readers.archive import NOT_USED, unused_names, unused_note
 from smdp.labels.cases import case_names, with_cases
@@ -17,7 +17,7 @@ from smdp.labels.readings import Readings, read_readings
 from smdp.labels.results import as_the_input
 from smdp.model.given import Labelled
 from smdp.model.given_context import by_case, checked_context, warn_of_order
-from smdp.model.given_forcing import given_forcing
+from smdp.model.given_forcing import given_forcing, plain_series
 from smdp.model.given_measurement import reads_noise, table_domain
 from smdp.model.model import Model
 from smdp.model.result import Inversion
@@ -88,12 +88,12 @@ def invert_file(
     labels = labels | {"moment": moment} if d.forcing else labels
     known = d.parameters.keys() - d.unknown - set(d.fields)
     parameters = {name: x for name, x in given.parameters.items() if name in known}
-    stated = options.pop("parameters")
-    warn_of_order(given.cases, None, None, stated)
-    parameters |= dict(fields) | by_case(stated, labels)
+    stated = stated_parameters(options.pop("parameters"))
+    parameters |= by_case({**fields, **stated}, labels, len(end))
     first = d.first_forcing_frame(back)
     # It has to reach to the forecast's end, which must not show only after the inversion.
     whole = given_forcing(model, forcing, end, d.span - first + (frames or 0), labels, first)
+    warn_of_order(given.cases, {**stated, **plain_series(forcing)})
     try:
         context = checked_context(model, given.context, parameters, end, True, whole, labels)
     except SmdpError as error:

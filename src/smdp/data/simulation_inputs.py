@@ -11,6 +11,11 @@ import torch
 from torch import Tensor
 
 from smdp.data.runner import Batch, Block, Runner
+from smdp.labels.cases import in_order_of
+from smdp.labels.decoding import is_xarray
+from smdp.labels.forcing_tables import with_labels
+from smdp.labels.moments import Clock, successive
+from smdp.labels.series import time_of
 from smdp.labels.stated import AXES, PERIODIC, ROLE
 from smdp.method.forcing import checked_series, require_no_gaps
 from smdp.method.physics import Physics, loose_tensors
@@ -69,6 +74,8 @@ class SimulationInputs:
         self.grid, self.coords = self._checked_coords(_by_name("coords", coords))
         self.periodic = None if periodic is None else self._checked_periodic(periodic)
         self.context = None if context is None else self._checked_context(context)
+        # The names of the cases are those of the starts, or else of the first input that has any.
+        self._cases = _case_labels(starts)
         self.parameters = {
             name: self._checked_parameter(name, values)
             for name, values in _by_name("parameters", parameters).items()
@@ -201,10 +208,17 @@ class SimulationInputs:
                 f"{', '.join(taken)}."
             )
 
-    def _in_order(self, given: Any) -> Any:
+    def _in_order(self, name: str, given: Any) -> Any:
         """A DataArray with the axes that it names as the Dataset has them."""
+        if not is_xarray(given):
+            return given
+        if own := _case_labels(given):
+            self._cases = self._cases or own
+            given = in_order_of(given, self._cases, name)
+        for dim in set(self.grid) & self.coords.keys() & given.indexes.keys():
+            given = _on_cells(name, given, dim, self.coords[dim][1])
         order = ["case", "time", *self.grid]
-        if not hasattr(given, "dims") or not set(given.dims) <= set(order):
+        if not set(given.dims) <= set(order):
             return given
         given = given.transpose(*order, missing_dims="ignore")
         return given if "case" in given.dims else given.expand_dims("case")
@@ -212,7 +226,11 @@ class SimulationInputs:
     def _checked_forcing(self, name: str, given: Any) -> np.ndarray:
         self._require_free("forcing", name, self.parameters)
         grid = self.starts.shape[2:]
-        values = checked_series(name, self._in_order(given), len(self), self.frames, grid)
+        given = self._in_order(name, with_labels(name, given))
+        if is_xarray(given) and (time := time_of(given)) in given.indexes:
+            clock = Clock.of_coordinate(given[time])
+            given = given.isel({time: successive(name, clock, self.frames, self.physics.dt)})
+        values = checked_series(name, given, len(self), self.frames, grid)
         values = values[:, : self.frames].cpu()
         require_no_gaps(name, values)
         return np.broadcast_to(values.numpy(), (len(self), *values.shape[1:]))
@@ -225,7 +243,8 @@ class SimulationInputs:
     def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
         self._require_free("parameter", name)
         grid = self.starts.shape[2:]
-        values = as_tensor(self._in_order(given), f"parameter {name}").detach().cpu().numpy()
+        given = self._in_order(name, given)
+        values = as_tensor(given, f"parameter {name}").detach().cpu().numpy()
         if grid and values.shape in ((1, *grid), (len(self), *grid)):
             return self._checked_field(name, values)
         if np.isfinite(values).all():
@@ -241,6 +260,22 @@ class SimulationInputs:
             case = finite.argmin()
             raise SmdpError(f"{name} is {values[case]} in case {case}. Give it a value.")
         return values
+
+
+def _case_labels(given: Any) -> list[Any]:
+    """Those of a DataArray with several cases. A single one serves all."""
+    labelled = is_xarray(given) and "case" in given.indexes and given.sizes["case"] > 1
+    return given["case"].values.tolist() if labelled else []
+
+
+def _on_cells(name: str, given: Any, dim: str, cells: np.ndarray) -> Any:
+    """A DataArray in the direction of these positions along `dim`."""
+    tolerance = 0.01 * np.abs(np.diff(cells)).min(initial=np.inf)
+    for turned in (given, given.isel({dim: slice(None, None, -1)})):
+        own = turned[dim].values
+        if own.shape == cells.shape and (np.abs(own - cells) <= tolerance).all():
+            return turned
+    raise SmdpError(f"{name} has other positions along {dim} than coords=. Interpolate it to them.")
 
 
 def _with_own_type(given: Any) -> np.ndarray:

@@ -90,7 +90,7 @@ def _cases(
     start = _true_states(model, truth, len(problem), labels)
 
     values = {}
-    for name, given in by_case(true, labels).items():
+    for name, given in by_case(true, labels, len(start)).items():
         if name in layout.fields:
             given = given_field(model, name, given, len(start), labels)
         values[name] = _like(problem.parameters[name], given, name)

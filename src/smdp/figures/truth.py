@@ -8,6 +8,7 @@ import numpy as np
 from smdp.figures.fields import find_land
 from smdp.labels import Labels, decoded, default_labels, from_xarray
 from smdp.labels.alignment import case_order
+from smdp.labels.cases import case_names, in_order_of
 from smdp.labels.decoding import is_xarray
 from smdp.labels.inputs import alignment_of
 from smdp.labels.results import field_labels
@@ -53,7 +54,9 @@ def _field(source: Any, name: str, grid: Sequence[int], labels: Labels) -> np.nd
     own = field_labels(labels, name, len(grid))
     alignment = alignment_of(own)
     cells = [grid[axis] for axis in np.argsort(alignment.axes)]
-    values = aligned_variable(source, name, own["channels"][0]["attrs"], labels, cells, labels)
+    if (names := case_names(labels)) is not None:
+        source = in_order_of(source, list(names), name)
+    values = aligned_variable(source, name, own["channels"][0]["attrs"], labels, cells)
     return alignment.apply(values[:, None], alignment.channels)[:, 0]
 
 

@@ -15,7 +15,7 @@ from smdp.labels.dimensions import VERSIONS, failure, long_dims
 from smdp.labels.layout import Labels, describe
 from smdp.labels.missing import IntegerMarkers, storage_of, valid_values
 from smdp.labels.roles import Roles, assign_roles
-from smdp.support.errors import SmdpError
+from smdp.support.errors import SmdpError, warn
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -75,6 +75,16 @@ def from_xarray(
         fix = f"The model takes (channels, *grid) = {tuple(state_shape)}: use states of that shape."
         raise failure(dataset, cause, fix)
     return states, None if context is None else _zero_for_nan(context), parameters, labels
+
+
+def warn_of_record(given: int, taken: int) -> None:
+    """For a record with so many frames, where a model along the way has `taken`."""
+    if taken > 1 and given not in (1, taken):
+        warn(
+            f"The record has {given} frames, and the model takes {taken}, so only its last is "
+            "used, as the end state. To use readings after the end, pass a table or a plain "
+            "array, which in a .npz file is named state."
+        )
 
 
 def aligned(given: Unpacked, trained: Labels | None) -> Unpacked:

@@ -1,5 +1,6 @@
 """Finding the frames of a run in a forcing that has times of its own."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from smdp.labels.calendars import months_apart, read_clock
 from smdp.labels.dates import DAY, EPOCH, Dates, duration
 from smdp.labels.decoding import is_xarray
+from smdp.labels.dimensions import STEP, holds_time, kind_of
 from smdp.labels.domain import FRAME_TOLERANCE
 from smdp.labels.units import conversion
 from smdp.support.errors import SmdpError, warn
@@ -42,9 +44,15 @@ class Clock(NamedTuple):
         rows, epoch = read_clock(coordinate)
         if epoch is not None:
             offsets = coordinate[OFFSET].values if OFFSET in coordinate.coords else None
-            return cls(epoch + rows[0], "days", True, offsets)
+            return cls(epoch + rows.ravel(), "days", True, offsets)
         unit = "days" if coordinate.dtype.kind == "m" else coordinate.attrs.get("units", "")
-        return cls(rows[0], str(unit), False)
+        counts_frames = not unit and STEP.fullmatch(str(coordinate.name))
+        return cls(rows.ravel(), FRAME if counts_frames else str(unit), False)
+
+    @property
+    def kind(self) -> tuple[bool, bool]:
+        """Only clocks of one kind can be compared: dates, counts of frames, or other numbers."""
+        return self.dated, self.unit == FRAME
 
     def take(self, rows: Any) -> "Clock":
         offsets = None if self.offsets is None else self.offsets[rows]
@@ -69,32 +77,51 @@ class Frames(NamedTuple):
     """What a run needs of a forcing.
 
     Attributes:
-        count: the values, from the first frame on.
+        needed: the values, from the first frame on.
         dt, start: the step between the model's frames, and the time of its initial state.
         unit: of those two, or "" if it is not known.
         date: the initial state's in training, in days since 1970, if all cases had the same.
     """
 
-    count: int
+    needed: int
     dt: float
     start: float
     unit: str
     date: float | None
 
 
-def moment_of(states: Any, begin: int) -> Moment | None:
+def moment_of(states: Any, begin: int, names: Sequence[str] = ()) -> Moment | None:
     """From an xarray object's clock, on which the forcing begins at the index `begin`.
 
     A negative index counts from the last frame. Neither has to lie within the states' own frames.
+    The clock has one of the forcing's `names` for its time, or else a usual one. Each case may have
+    times of its own.
     """
-    for name, own in states.coords.items() if is_xarray(states) else ():
-        if name not in _CLOCKS or own.dims not in ((), (name,)) or own.dtype.kind not in "fiuM":
+    if not is_xarray(states):
+        return None
+    coords = states.coords.to_dataset()
+    for own in (coords[name] for name in (*names, *_CLOCKS) if name in coords):
+        kinds = {dim: kind_of(coords, dim) for dim in own.dims}
+        along = [dim for dim, kind in kinds.items() if kind in ("t", "step")]
+        by_case = [dim for dim, kind in kinds.items() if kind == "n"]
+        readable = own.dtype.kind in "fiu" or holds_time(own)
+        if not readable or len(along) > 1 or len(by_case) > 1 or len(along + by_case) < own.ndim:
             continue
+        own = own.transpose(*by_case, *along)
         clock = Clock.of_coordinate(own)
-        if begin < 0:
-            return Moment(clock.take([clock.times.argmax()]), -begin - 1)
-        return Moment(clock.take([clock.times.argmin()]), -begin)
+        times = clock.times.reshape(-1, own.shape[-1] if along else 1)
+        chosen = times.argmax(1) if begin < 0 else times.argmin(1)
+        clock = clock.take(chosen + times.shape[1] * np.arange(len(times)))
+        return Moment(clock, -begin - 1 if begin < 0 else -begin)
     return None
+
+
+def successive(name: str, clock: Clock, needed: int, dt: float) -> np.ndarray:
+    """The indices of the frames from the first time on, for a solver whose dt has no known unit."""
+    order = clock.times.argsort(kind="stable")
+    clock = clock.take(order)
+    step = _usual_step(clock) if clock.unit else _step(name, clock, Frames(needed, dt, 0, "", None))
+    return order[: _unbroken(name, clock, 0, step, needed)]
 
 
 def frame_indices(name: str, clock: Clock, moment: Moment | None, frames: Frames) -> np.ndarray:
@@ -105,12 +132,12 @@ def frame_indices(name: str, clock: Clock, moment: Moment | None, frames: Frames
     order = clock.times.argsort(kind="stable")
     clock = clock.take(order)
     step = _step(name, clock, frames)
-    if moment is None or moment.clock.dated != clock.dated or clock.unit == FRAME:
+    if moment is None or moment.clock.kind != clock.kind:
         firsts = [_assumed_first(name, clock, step, frames)]
     else:
         rows = range(len(moment.clock.times))
         firsts = [_first(name, clock, moment, row, step) for row in rows]
-    count = min(_unbroken(name, clock, first, step, frames.count) for first in firsts)
+    count = min(_unbroken(name, clock, first, step, frames.needed) for first in firsts)
     return order[np.add.outer(firsts, np.arange(count))]
 
 
@@ -122,7 +149,7 @@ def _step(name: str, clock: Clock, frames: Frames) -> float:
         factor = frames.dt
     elif clock.unit and unit:
         factor = conversion({"units": clock.unit}, {"units": unit}, f"The time of {name}")[0]
-    usual = float(np.median(np.diff(np.unique(clock.times)))) if np.ptp(clock.times) else np.nan
+    usual = _usual_step(clock)
     if abs(usual * factor / frames.dt - 1) > _tolerance(clock):
         own = f" {clock.unit}" if clock.unit else ""
         hint = ' If that has a unit, train with it, as in data["time"].attrs["units"] = "h".'
@@ -132,6 +159,10 @@ def _step(name: str, clock: Clock, frames: Frames) -> float:
             f"Resample it to one value a frame.{hint if clock.unit and not unit else ''}"
         )
     return frames.dt / factor
+
+
+def _usual_step(clock: Clock) -> float:
+    return float(np.median(np.diff(np.unique(clock.times)))) if np.ptp(clock.times) else np.nan
 
 
 def _tolerance(clock: Clock) -> float:
@@ -146,7 +177,7 @@ def _assumed_first(name: str, clock: Clock, step: float, frames: Frames) -> int:
     own = 0 if clock.unit == FRAME else own
     if own is not None and (index := _index(clock.times, own, step)) is not None:
         return index
-    if len(clock.times) > frames.count:
+    if len(clock.times) > frames.needed:
         warn(
             f"Nothing says where the initial state lies in the forcing {name}, so it is taken to "
             f"be at its first value, {clock.written(0)}. To be sure, give the measurement times "

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smdp.labels.alignment import case_order
+from smdp.labels.columns import clock_kind
 from smdp.labels.decoding import decoded, is_xarray
 from smdp.labels.dimensions import kind_of
 from smdp.labels.inputs import from_xarray
 from smdp.labels.layout import Labels
-from smdp.labels.moments import FRAME, Clock, Frames, frame_indices
+from smdp.labels.moments import Clock, Frames, Moment, frame_indices
 from smdp.labels.stated import ROLE
 from smdp.support.errors import SmdpError
 
@@ -24,20 +24,26 @@ def time_of(array: "DataArray") -> str | None:
     return next((str(dim) for dim in array.dims if kind_of(dataset, dim) in ("t", "step")), None)
 
 
+def clock_names(forcing: Any) -> list[str]:
+    """What a forcing, in any form, calls its time."""
+    if hasattr(forcing, "columns"):
+        return [name for name in [*forcing.index.names, *forcing.columns] if clock_kind(str(name))]
+    series = forcing.values() if isinstance(forcing, Mapping) else ()
+    return [time for x in series if hasattr(x, "to_dataset") and (time := time_of(x))]
+
+
 def aligned_variable(
     array: "DataArray",
     name: str,
     attrs: Mapping[str, Any],
     trained: Labels,
     grid: Sequence[int],
-    states: Labels | None,
     timed: bool = False,
 ) -> np.ndarray:
     """(cases, *grid), or if `timed` (cases, time, *grid), as the training data had it.
 
     Args:
         attrs, trained: the training data's attributes of this variable, and its labels.
-        states: the labels of the input, whose order of cases it takes.
     """
     if not is_xarray(array) or hasattr(array, "data_vars"):
         raise SmdpError(f"{name} must be one array, and not a Dataset.")
@@ -55,14 +61,12 @@ def aligned_variable(
     reference = trained | {"channels": [{"name": name, "attrs": attrs}], "context": []}
     reference = reference if grid else reference | {"grid": [], "coords": {}}
     try:
-        values, _, _, labels = from_xarray(
+        values, *_ = from_xarray(
             dataset, [1, *grid], None, (), keys=[name], frames=frames, trained=reference
         )
     except SmdpError as error:
         raise SmdpError(f"{name} does not fit the model. {error}") from error
-    values = values[:, :, 0] if timed else values[:, 0]
-    order = case_order(labels, states) if states else []
-    return values[order] if order else values
+    return values[:, :, 0] if timed else values[:, 0]
 
 
 def aligned_forcing(
@@ -70,22 +74,20 @@ def aligned_forcing(
     name: str,
     trained: Labels,
     grid: Sequence[int],
-    states: Labels | None,
+    moment: Moment | None,
     frames: Frames,
 ) -> np.ndarray:
-    """(cases or 1, frames, *grid). If it has times, it begins where the moment of `states` says."""
+    """(cases or 1, frames, *grid). If it has times, it begins where `moment` says."""
     attrs = trained.get("forcing", {}).get(name, {})
     time = None if hasattr(array, "data_vars") else time_of(array)
     if time is None or time not in array.coords:
-        return aligned_variable(array, name, attrs, trained, grid, states, timed=True)
+        return aligned_variable(array, name, attrs, trained, grid, timed=True)
     clock = Clock.of_coordinate(array[time])
-    if not clock.unit and kind_of(array[time].to_dataset(name="values"), time) == "step":
-        clock = clock._replace(unit=FRAME)
-    indices = frame_indices(name, clock, (states or {}).get("moment"), frames)
+    indices = frame_indices(name, clock, moment, frames)
 
     along = [key for key, coordinate in array.coords.items() if time in coordinate.dims]
     array = array.drop_vars(along).rename({time: "time"})
-    values = aligned_variable(array, name, attrs, trained, grid, states, timed=True)
+    values = aligned_variable(array, name, attrs, trained, grid, timed=True)
     if len(indices) == 1 or len(values) not in (1, len(indices)):
         return values[:, indices[0]]
     return values[np.arange(len(values))[:, None], indices]

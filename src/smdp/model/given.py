@@ -9,10 +9,11 @@ from torch import Tensor
 
 from smdp.labels.cases import case_names, with_cases
 from smdp.labels.decoding import is_xarray
-from smdp.labels.inputs import static_fields
+from smdp.labels.inputs import static_fields, warn_of_record
 from smdp.labels.layout import Labels
 from smdp.labels.moments import moment_of
 from smdp.labels.readings import Readings, read_readings
+from smdp.labels.series import clock_names
 from smdp.model.base import ModelBase
 from smdp.model.given_context import by_case, checked_context, is_whole, warn_of_order
 from smdp.model.given_forcing import (
@@ -21,6 +22,7 @@ from smdp.model.given_forcing import (
     given_forcing,
     inputs_beside,
     moment_of_table,
+    plain_series,
 )
 from smdp.model.given_measurement import (
     checked_measurement,
@@ -34,7 +36,7 @@ from smdp.problem.dynamics import Dynamics
 from smdp.problem.operator import Measurement
 from smdp.problem.problem import Problem
 from smdp.problem.solver_runs import SolverRuns
-from smdp.support.errors import SmdpError, warn
+from smdp.support.errors import SmdpError
 from smdp.support.inputs import as_tensor
 
 
@@ -58,9 +60,9 @@ def given_problem(
     """The problem that a caller poses, with the labels and the device that its result takes."""
     layout = model.layout
     begin = forcing_index(model, y, span)
-    moment = moment_of(y, begin)
-    y, parameters, forcing = inputs_beside(layout, y, parameters, forcing, begin)
-    y, context, parameters, labels = _unlabelled(model, y, context, sigma, parameters, start)
+    states, parameters, forcing = inputs_beside(layout, y, parameters, forcing, begin)
+    moment = moment_of(y, begin, clock_names(forcing))
+    y, context, parameters, labels = _unlabelled(model, states, context, sigma, parameters, start)
     if isinstance(y, Readings):
         moment = moment_of_table(layout, y, span)
     if moment is not None and layout.forcing:
@@ -71,7 +73,7 @@ def given_problem(
     measurement = given_measurement(model, y, sigma)
     named = case_names(labels, len(measurement.values))
     names = () if named is None else tuple(map(str, named))
-    parameters = parameters and by_case(parameters, labels)
+    parameters = parameters and by_case(parameters, labels, len(measurement.values))
     # Autograd cannot save a tensor that was made in inference mode, but it can save a clone.
     measurement = checked_measurement(model, measurement, names).map(torch.clone)
 
@@ -81,6 +83,8 @@ def given_problem(
         whole = given_forcing(
             model, forcing, x, _last_frame(model, measurement) - first, labels, first
         )
+    if isinstance(y, Readings):
+        warn_of_order(y.names, plain_series(forcing))
     context = checked_context(model, context, parameters, x, forcing=whole, labels=labels)
     problem = model.posed(measurement, None if context is None else context.clone())
     dynamics = replace(problem.dynamics, whole_forcing=whole, frame=layout.span - span)
@@ -101,6 +105,7 @@ def given_dynamics(
     labels: Labels,
 ) -> Dynamics:
     """For running the states x forward by so many frames."""
+    parameters = parameters and by_case(parameters, labels, len(x))
     whole = None
     if forcing is not None or not is_whole(model.layout, context, parameters):
         whole = given_forcing(model, forcing, x, frames, labels)
@@ -120,18 +125,16 @@ def _unlabelled(
     if domain is not None:
         y = read_readings(y, domain, start, noise=reads_noise(model, sigma))
         labels = with_cases(labels, y.names)
-        warn_of_order(y.names, context, sigma if np.ndim(sigma) > 1 else None, parameters)
+        # A whole context comes from a command, which has matched it to the cases.
+        own = None if is_whole(layout, context, parameters) else context
+        each = {"context": own, "sigma": sigma if np.ndim(sigma) > 1 else None}
+        warn_of_order(y.names, each | dict(parameters or {}))
     elif isinstance(y, Labelled):
         y, labels = y
     elif not (isinstance(y, Measurement) or is_table(y)):
         if operator.reads_cells:
             frames = layout.span + 1 if len(operator.frames) > 1 else 1
-            if frames > 1 and (given := frames_in(layout, y)) not in (1, frames):
-                warn(
-                    f"The record has {given} frames, and the model takes {frames}, so only its "
-                    "last is used, as the end state. To use readings after the end, pass a table "
-                    "or a plain array."
-                )
+            warn_of_record(frames_in(layout, y), frames)
             y, context, parameters, labels = unpacked(
                 layout, y, context, parameters, frames=frames, inverting=True
             )

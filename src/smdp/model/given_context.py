@@ -16,6 +16,7 @@ from smdp.method.forcing import Forcing
 from smdp.model.base import ModelBase
 from smdp.model.given_forcing import (
     forcing_planes,
+    warn_of_bare_field,
     warn_of_range,
     zero_on_land,
 )
@@ -80,12 +81,15 @@ def given_field(model: ModelBase, name: str, given: Any, cases: int, labels: Any
     if given is None:
         raise SmdpError(
             f"This model needs the field {name}, of shape {shape}. Pass parameters="
-            f"{{{name!r}: values}}, or add it to the input file."
+            f"{{{name!r}: values}}, or add it to the input file; in a command, "
+            f"+parameters.{name}=FILE."
         )
     if is_xarray(given):
         trained = layout.training_labels()
         attrs = trained["parameters"].get(name, {})
-        given = aligned_variable(given, name, attrs, trained, layout.grid, labels)
+        given = aligned_variable(given, name, attrs, trained, layout.grid)
+    else:
+        warn_of_bare_field(name, labels)
     values = as_tensor(given, name).detach().to(model.device)
     values = values[None] if list(values.shape) == layout.grid else values
     if list(values.shape[1:]) != layout.grid or len(values) not in (1, cases):
@@ -97,20 +101,17 @@ def given_field(model: ModelBase, name: str, given: Any, cases: int, labels: Any
     return values
 
 
-def by_case(parameters: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+def by_case(parameters: Mapping[str, Any], labels: Labels, cases: int) -> dict[str, Any]:
     """The parameters, with those that are given by the cases' names in the order of the cases."""
-    if (names := case_names(labels)) is None:
+    if (names := case_names(labels, cases)) is None:
         return dict(parameters)
     return {key: for_each_case(values, list(names), key) for key, values in parameters.items()}
 
 
-def warn_of_order(
-    names: list[Any] | None, context: Any, sigma: Any, parameters: Parameters
-) -> None:
+def warn_of_order(names: list[Any] | None, given: Mapping[str, Any]) -> None:
     """Values for each case that come without names could as well be meant in sorted order."""
     if not names or sorted_order(names) == list(range(len(names))):
         return
-    given = {"context": context, "sigma": sigma, **(parameters or {})}
     for key, values in given.items():
         named = is_by_name(values, names) or is_xarray(values)
         if not named and np.shape(values)[:1] == (len(names),):

@@ -4,11 +4,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from smdp.labels.cases import case_names, for_each_case
 from smdp.labels.decoding import is_xarray
-from smdp.labels.forcing_tables import column_of, columns_of
+from smdp.labels.forcing_tables import columns_of, with_labels
+from smdp.labels.inputs import alignment_of
 from smdp.labels.layout import Labels
 from smdp.labels.moments import Clock, Frames, Moment
 from smdp.labels.readings import Readings, read_table
@@ -42,6 +45,7 @@ def given_forcing(
     given = _by_name(layout, forcing)
     if not layout.forcing:
         return None
+    names = case_names(labels, len(like))
     series = {}
     for name in layout.forcing:
         if name not in given:
@@ -50,7 +54,13 @@ def given_forcing(
                 f"frames from the initial state on. Pass forcing={{{name!r}: values}}, or a table "
                 "with such a column; in a command, forcing=FILE."
             )
-        values = _in_frames(layout, name, given[name], frames + 1, labels)
+        values = with_labels(name, given[name])
+        if names is not None:
+            values = for_each_case(values, list(names), f"The forcing {name}")
+        if is_xarray(values):
+            values = _in_frames(layout, name, values, frames + 1, labels)
+        elif name in layout.fields:
+            warn_of_bare_field(f"the forcing {name}", labels)
         series[name] = _checked(model, name, values, like, frames + 1)
     return Forcing(series, layout.dt, layout.timed, first)
 
@@ -62,8 +72,9 @@ def forecast_forcing(
     layout = model.layout
     first = layout.first_forcing_frame(result.span or layout.span)
     reach = layout.span - first
-    own = result.forcing if forcing is None else forcing
-    whole = given_forcing(model, own, like, reach + ahead, result.labels, first)
+    if forcing is None:  # It is in the model's order already.
+        return given_forcing(model, result.forcing, like, reach + ahead, None, first)
+    whole = given_forcing(model, forcing, like, reach + ahead, result.labels, first)
     for name, series in whole.series.items() if whole else ():
         before = result.forcing[name][:, : reach + 1].to(series)
         change = series[:, : reach + 1] - before.reshape(len(before), reach + 1, *series.shape[2:])
@@ -142,6 +153,13 @@ def moment_of_table(layout: Layout, readings: Readings, back: int) -> Moment | N
     return Moment(Clock.of_dates(readings.dates), frame - layout.first_forcing_frame(back))
 
 
+def plain_series(forcing: Any) -> dict[str, Any]:
+    """Those of a checked forcing that have an axis of cases, and no labels."""
+    series = forcing.items() if isinstance(forcing, Mapping) else ()
+    bare = {name: x for name, x in series if not is_xarray(with_labels(name, x))}
+    return {f"The forcing {name}": x for name, x in bare.items() if np.ndim(x) > 1}
+
+
 def _by_name(layout: Layout, forcing: Any) -> Any:
     """A Dataset or a mapping. It refuses what the model has no use for."""
     is_table = hasattr(forcing, "columns") or isinstance(forcing, str | os.PathLike)
@@ -159,15 +177,11 @@ def _by_name(layout: Layout, forcing: Any) -> Any:
 
 
 def _in_frames(layout: Layout, name: str, given: Any, count: int, labels: Labels | None) -> Any:
-    """A labelled forcing in the order and the units of the training data. An array is as it is."""
-    if type(given).__name__ == "Series":
-        given = column_of(name, given)
-    if not is_xarray(given):
-        return given
+    """A labelled forcing in the order and the units of the training data."""
     trained, domain = layout.training_labels(), layout.domain(along=True)
     frames = Frames(count, layout.dt, layout.data_times[0], domain.time_unit, domain.start_date)
     grid = layout.grid if name in layout.fields else []
-    return aligned_forcing(given, name, trained, grid, labels, frames)
+    return aligned_forcing(given, name, trained, grid, (labels or {}).get("moment"), frames)
 
 
 def _checked(model: ModelBase, name: str, given: Any, like: Tensor, count: int) -> Tensor:
@@ -192,6 +206,14 @@ def _checked(model: ModelBase, name: str, given: Any, like: Tensor, count: int) 
 def zero_on_land(model: ModelBase, values: Tensor) -> Tensor:
     """Zeros where a field is missing on land, as in training."""
     return values.masked_fill(values.isnan() & model.land.all(0), 0)
+
+
+def warn_of_bare_field(what: str, labels: Labels | None) -> None:
+    if alignment_of(labels).reorders:
+        warn(
+            f"The state was reordered to match the training data, but {what} is a bare array, "
+            "which must be in that order already. Pass it with its coordinates."
+        )
 
 
 def warn_of_range(what: str, values: Tensor, low: float, high: float) -> None:

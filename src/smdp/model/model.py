@@ -19,6 +19,7 @@ from smdp.inference.forecast import Forecast
 from smdp.inference.part import Arguments
 from smdp.inference.samplers.base import Sampler
 from smdp.labels.moments import moment_of
+from smdp.labels.series import clock_names
 from smdp.method.physics import loose_tensors
 from smdp.model import caveats
 from smdp.model.arguments import (
@@ -255,7 +256,7 @@ class Model(ReleasedNames):
         x = given.to(self.device, torch.promote_types(given.dtype, self.dtype))
         check_batch(x, layout.state_shape, "initial state", gaps=True)
         check_batch(x := space.completed(x), layout.state_shape, "initial state")
-        labels = labels | {"moment": moment_of(start_state, -1)}
+        labels = labels | {"moment": moment_of(start_state, -1, clock_names(forcing))}
         dynamics = given_dynamics(self, x, context, parameters, forcing, frames, labels)
         end = dynamics.advance(x, frames)
         self._report_failed_runs()

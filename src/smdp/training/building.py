@@ -22,7 +22,7 @@ from smdp.problem.operator import ObservationOperator
 from smdp.problem.replay import record
 from smdp.support.console import say
 from smdp.support.devices import seed_generators
-from smdp.support.errors import SmdpError, require_count
+from smdp.support.errors import SmdpError, require_count, warn
 from smdp.support.solvers import call_step, frozen_copy
 from smdp.support.specs import describe
 from smdp.training.choosing import choose_parts
@@ -172,6 +172,12 @@ def _settle_time(model: Model, splits: Splits) -> None:
                 "begin at different times. Train on whole trajectories, or give the solver what "
                 "changes in time as a forcing."
             ) from None
+        if first := model.layout.data_times[0]:
+            warn(
+                f"{type(model.physics).__name__} reads the time, which it gets from 0 at the "
+                f"initial state, and the data's times begin at {first:g}. Add that in the solver "
+                'if it needs it, and subtract it from data["time"].'
+            )
         model.layout.timed = True
         _try_solver(model, splits)
 

@@ -27,7 +27,7 @@ from smdp.labels.cases import case_names
 from smdp.labels.dimensions import TIME, VERSIONS
 from smdp.labels.domain import Coordinates, Domain
 from smdp.labels.headers import from_text
-from smdp.labels.inputs import aligned, alignment_of, from_xarray
+from smdp.labels.inputs import aligned, alignment_of, from_xarray, warn_of_record
 from smdp.labels.layout import Labels
 from smdp.labels.readings import Readings, holds_readings, in_model_terms, read_readings
 from smdp.labels.snapping import snap
@@ -72,12 +72,8 @@ class _Request:
     channel_names: Sequence[str] | None
     context_names: Sequence[str] | None
     gaps: bool
-    times: np.ndarray | None
+    frames: int
     trained: Labels | None
-
-    @property
-    def frames(self) -> int:
-        return 1 if self.times is None else len(self.times)
 
 
 def read_end_states(
@@ -116,8 +112,9 @@ def read_end_states(
     frames = None if times is None else np.asarray(times, np.float64)
     axes = None if axes is None else str(axes)
     domain = domain or Domain(shape, channel_names, coordinates, frames)
+    count = 1 if frames is None else len(frames)
     want = _Request(
-        path, shape, as_keys(key), axes, channel_names, context_names, gaps, frames, trained
+        path, shape, as_keys(key), axes, channel_names, context_names, gaps, count, trained
     )
     if start is not None:  # It means nothing to any other input.
         found = _from_sensors(want, path, domain, start, noise)
@@ -127,7 +124,7 @@ def read_end_states(
         found = _last_frames(read_path(path, want.keys, axes, ""), want)
     elif archive := open_archive(path, prefix=""):
         known = read_benchmark(archive, want.keys) if axes is None else None
-        found = _last_frames(known or _from_arrays(archive, want), want)
+        found = _last_frames(known, want) if known else _from_archive(archive, want)
     else:
         found = _from_text(want, domain, noise)
     fix = f"Replace the value. {UNMEASURED}"
@@ -143,6 +140,15 @@ def read_end_states(
     if changes := alignment_of(found.labels).changes:
         found.notes.append(f"To match the training data: {', '.join(changes)}.")
     return found
+
+
+def _from_archive(archive: Archive, want: _Request) -> EndStates:
+    """An array `state` is the measurement, as in Python, so its frames may go on after the end."""
+    source = _from_arrays(archive, want)
+    promised = "state" in archive and want.keys in ((), ("state",)) and want.axes is None
+    if promised and source.shape[1] > want.frames:
+        want = replace(want, frames=source.shape[1])
+    return _last_frames(source, want)
 
 
 def _from_labelled(want: _Request, kind: str) -> EndStates:
@@ -169,6 +175,7 @@ def _from_labelled(want: _Request, kind: str) -> EndStates:
     for dim in stored.keys() - {VERSIONS, *labels["channels"][0]["dims"]}:
         last = stored[dim] > 1 and states.ndim == len(want.shape) + 1
         layout += f"; the last frame of {stored[dim]}" * last
+        warn_of_record(stored[dim], want.frames)
     used = {*names, *parameters, *(want.context_names or ())}
     notes = unused_note(str(name) for name in group.dataset if name not in used)
     unnamed = context is not None and not want.context_names
@@ -187,6 +194,7 @@ def _last_frames(source: Stored, want: _Request) -> EndStates:
         source.layout += f"; {', '.join(found)} taken as the model's {', '.join(names)}"
     cases, frames = source.shape[:2]
     whole = frames == want.frames > 1 and source.lengths is None
+    warn_of_record(frames, want.frames)
     what = f"{path}: {cases} end states of shape {source.shape[2:]}"
     size = 16 * cases * want.frames * math.prod(source.shape[2:])
     require_memory(size, what, "Split the file into smaller ones.")
@@ -238,7 +246,7 @@ def _from_text(want: _Request, domain: Domain, noise: bool) -> EndStates:
     except SmdpError as error:
         raise (fault or error) from None
     others = [n for n in table.names if n not in (want.channel_names or ())] if table else []
-    if table and vector and want.times is None and find_times(table, others):
+    if table and vector and want.frames == 1 and find_times(table, others):
         table, named = in_model_terms(table, domain) if not want.keys else (table, want.keys)
         vectors = read_vectors(table, named, None, "", sort=False)
         names, vectors.labels = case_names(vectors.labels), None

@@ -32,7 +32,7 @@ def guess_axes(archive: Archive, keys: Keys, state_shape: Shape, frames: int) ->
     if (axes := state_axes(stored, shape)) is not None:
         return Reading(keys, axes)
     halved = (shape[0] / 2, *shape[1:])  # A complex channel makes two.
-    if stored[2:] in (shape, halved) and (free or stored[1] == frames > 1):
+    if stored[2:] in (shape, halved) and (free or stored[1] >= frames > 1):
         return Reading(keys, "ntcxyz"[: len(stored)], "assumed; axes= overrides it")
     # Without a channel axis, a few frames cannot be told from too many channels.
     if free and shape[0] == 1 and stored[2:] == shape[1:] != () and stored[1] > 4:
