@@ -203,6 +203,11 @@ def test_sound_records_are_rarely_suspect(cooling):
     assert result.suspect.sum() <= 1
 
 
+def test_readings_without_any_noise_are_not_suspect(cooling):
+    clean = np.exp(-0.06 * np.arange(21))[None, :, None] * [5.0, 4.5]
+    assert not cooling.invert(clean, samples=32, seed=0).suspect.any()
+
+
 def test_a_biased_station_is_named_with_its_case():
     class Still(smdp.Physics):
         def step(self, x, dt):

@@ -88,10 +88,13 @@ def _studentised(z: np.ndarray) -> np.ndarray:
 
 
 def _correlation(record: _Record) -> Finding:
-    """The correlation of n pairs of independent errors is 0 ± 1/√n, whatever their size is."""
+    """The correlation of n pairs of independent errors is 0 ± 1/√n, whatever their size is.
+
+    Residuals that are smaller than the noise count for less, since a pattern in them does no harm.
+    """
     follows = np.diff(record.station) == 0
     products = (record.z[:, 1:] * record.z[:, :-1])[:, follows]
-    variance = (record.z**2).mean(1).clip(min=1e-30)
+    variance = (record.z**2).mean(1).clip(min=1)
     score = products.sum(1) / variance / np.sqrt(max(1, follows.sum()))
     text = "The residuals of a station are correlated in time."
     return Finding(_tails(max(0, np.median(score)), 1) / 2, text)
