@@ -20,7 +20,7 @@ from smdp.metrics import SpreadOverSkill
 from smdp.systems.release import PuffStarts
 
 STATIONS = smdp.Stations(16, readings=4, times=(0.25, 1.0), sigma={"low": 0.01, "high": 0.05})
-STEPS = {"regression": 1500, "reverse_steps": 200}  # of each stage, for equal time in all
+STEPS = {"regression": 1500, "reverse_steps": 300}  # of each stage, for equal time in all
 SAMPLES = 16
 
 

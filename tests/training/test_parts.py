@@ -190,6 +190,23 @@ def test_flow_matching_keeps_two_modes_about_the_estimate_of_reverse_steps():
     assert (peaks.abs() < 0.5).float().mean() < 0.2  # A Gaussian would have 0.38 there.
 
 
+def test_an_error_of_a_flow_that_feeds_on_itself_does_not_run_away(monkeypatch):
+    """The net errs by the square of its input, as one may that has seen no large value."""
+    test = waves(20, 1)
+    model = fitted(waves(200, 0), observation=smdp.Stations(4, sigma=0.1), estimator="regression")
+
+    def erring(inputs, tau, context):
+        return torch.cat([torch.zeros_like(inputs[0]), 0.1 * inputs[0].square()], dim=1)
+
+    monkeypatch.setattr(model.sampler.network, "unscaled", erring)
+    y = model.observe(test.state.values, 0)
+    size = float(abs(test.state).max())
+    assert model.invert(y, samples=8, seed=0, check=False).samples.abs().max() < 10 * size
+    model.sampler.noise_bound = None
+    with pytest.warns(UserWarning, match="diverge"):
+        model.invert(y, samples=8, seed=0, check=False)
+
+
 def test_the_spread_of_a_flow_is_calibrated():
     from smdp.inference.data import Calibration
     from smdp.training.model_data import ModelData

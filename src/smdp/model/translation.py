@@ -150,7 +150,10 @@ def released_parts(description: Keys, physics: Physics, operator: ObservationOpe
 
 def _released(description: Keys) -> Parts:
     if description["update"] == FLOW:
-        return parts_of(Regression, FlowMatching, description)
+        parts = parts_of(Regression, FlowMatching, description)
+        flow: Any = parts.samplers[LEARNED]
+        flow.noise_bound = None  # so that its samples stay as they were
+        return parts
     sampler = CRPSNet if description["state_shape"][1:] else VelocityFlowMatching
     surrogate = description["surrogate"] and description["surrogate"]["net"]
     keys = {**description, "surrogate": surrogate}

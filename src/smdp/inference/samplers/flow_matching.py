@@ -17,7 +17,7 @@ from smdp.problem.ensemble import Ensemble
 from smdp.problem.modes import Modes
 from smdp.problem.problem import Problem
 from smdp.problem.unknowns import Unknowns
-from smdp.support.errors import require_count
+from smdp.support.errors import require_count, require_number
 
 _AT_NOISE = 0.2  # the share of training at τ = 0, where the net gives the posterior mean
 _LEAST_ERROR = 0.5  # below which the loss weighs the net's error no higher
@@ -40,6 +40,8 @@ class FlowMatching(LearnedSampler):
         parts: of a record that is too dense for the net, over which the mean is averaged.
         draws: of τ and ε for each training case.
         inflated: whether calibration has changed the spread. A sample then takes twice the calls.
+        noise_bound: on the ε that the net's prediction implies. ε has unit variance, so only an
+            error of the net exceeds it. Without a bound, such an error can grow at every step.
 
     Example:
         >>> import smdp
@@ -54,6 +56,7 @@ class FlowMatching(LearnedSampler):
     parts: int = 16
     draws: int = 1
     inflated: bool = False
+    noise_bound: float | None = 6.0
 
     def channels(self) -> tuple[int, int, bool]:
         joint = self.layout.channels + len(self.layout.inferred)
@@ -64,6 +67,8 @@ class FlowMatching(LearnedSampler):
         require_count("FlowMatching's steps", self.steps, minimum=3)
         require_count("FlowMatching's parts", self.parts)
         require_count("FlowMatching's draws", self.draws)
+        if self.noise_bound is not None:
+            require_number("FlowMatching's noise_bound", self.noise_bound, 1)
         self.modes = Modes.wrapped(self.layout.grid)
         self.power = nn.Buffer(torch.ones(self.layout.channels, *self.modes.shape))
         self.mixing = nn.Buffer(torch.eye(self.layout.channels))
@@ -198,6 +203,9 @@ class FlowMatching(LearnedSampler):
         before = None
         for now, then in pairwise([*levels, 1.0]):
             clean = self.denoised(given, z, z.new_full((len(z),), now))
+            if (bound := self.noise_bound) is not None:
+                noise = (z - now * clean) / (1 - now)
+                clean = clean + (1 - now) / now * (noise - noise.clamp(-bound, bound))
             aim = clean if before is None or then == 1 else 1.5 * clean - 0.5 * before
             z = then * aim + (1 - then) / (1 - now) * (z - now * aim)
             before = clean
@@ -223,6 +231,7 @@ class VelocityFlowMatching(FlowMatching):
 
     steps: int = 16
     draws: int = 4
+    noise_bound: float | None = None
 
     def channels(self) -> tuple[int, int, bool]:
         return self.layout.channels, self.layout.channels, True
