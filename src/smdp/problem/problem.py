@@ -94,6 +94,10 @@ class Problem:
             measurement = measurement._replace(sigma=sigma)
         return replace(self, dynamics=self.dynamics.given(physical), measurement=measurement)
 
+    def decode(self, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The prior's states and parameters for u (cases, prior.size), given what is known."""
+        return self.prior.decode(u, self.dynamics.context)
+
     @property
     def parameters(self) -> dict[str, Tensor]:
         """Each case's parameters (cases,), as its context holds them."""

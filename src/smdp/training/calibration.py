@@ -14,6 +14,7 @@ from smdp.inference.data import Calibration, Cases
 from smdp.inference.part import Arguments
 from smdp.inference.samplers.base import Sampler
 from smdp.inference.scores import joint_scores, members_to_score
+from smdp.model.arguments import chosen_correction
 from smdp.model.model import Model
 from smdp.support.console import say
 from smdp.support.errors import SmdpError, warn
@@ -61,9 +62,9 @@ def calibrate_samples(
         if not (model.sampler.informed or model.prior.fits):
             warn(
                 "The fitted prior describes the training data only roughly: held-out cases are "
-                "unlike its draws, or too few to tell. Without a net, the samples rest on it "
-                "alone, so they may be wider than the data allows, or biased. Give more cases, "
-                "train a net, or test the error bars with smdp.assess."
+                "unlike its draws, or too few to tell, or depend on a known field. Without a net, "
+                "the samples rest on it alone, so they may be wider than the data allows, or "
+                "biased. Give more cases, train a net, or test the error bars with smdp.assess."
             )
     with warnings.catch_warnings(action="ignore"):
         if settings.check_cases and model.sampler.informed:
@@ -110,15 +111,18 @@ def _size(errors: torch.Tensor) -> float:
 def _chosen_correction(
     data: ModelData, settings: Calibration, correct: Correction | bool | None
 ) -> Choice:
+    model = data.model
     if isinstance(correct, Correction):
+        if not model.sampler.informed:  # It has no answer without this correction.
+            problem = data.cases("validation", 1)[0].problem
+            chosen_correction(model, problem, model.sampler, correct, possible=True)
         return Choice(correct, True, "you chose it")
     if correct is False:
         settings = replace(settings, correct_cases=0)
-    model = data.model
     kept = model.correction if model.corrects_by_default else None
     tuned = kept if isinstance(kept, Heuristic) else None
     choice = choose_correction(model.sampler, data, settings, tuned)
-    if not (choice.on or correct or model.sampler.informed or model.operator.likelihood.gaussian):
+    if not (choice.on or correct or model.sampler.informed):
         raise SmdpError(
             f"A model without a net needs a correction, but {choice.reason}. Pass correct=True to "
             "pay for that, or train a net, whose own samples honour any noise."

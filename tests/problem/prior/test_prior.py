@@ -72,6 +72,13 @@ def test_a_parameter_has_its_own_density_out_to_the_tails(law):
     assert tuple(far.tolist()) == prior.bounds["k"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_offset_keeps_the_precision_of_float32(seed):
+    values = 1e5 + torch.randn(2000, generator=torch.Generator().manual_seed(seed))
+    found = draws(fitted(torch.ones(2000, 1), {"p": values}))[1]["p"]
+    assert found.unique().diff().median() == 2**-7
+
+
 def test_the_rosenblatt_map_gives_the_mixture_and_its_jacobian():
     z = torch.randn(3000, 3).double()
     z[:900] = 0.3 * z[:900] + torch.tensor([4.0, -3.0, 0.0])

@@ -5,7 +5,7 @@ If the model is right, the residual of a true posterior sample is distributed li
 test of a station's mean also allows for the samples having bent to fit that station.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from smdp.inference.base import whitened
 from smdp.problem.ensemble import Ensemble
 from smdp.problem.problem import Problem
+from smdp.problem.unknowns import SIGMA
 
 _MOST_MEMBERS = 128
 _LEAST_UNEXPLAINED = 0.1  # of the variance; a heuristic, since the samples' own is not exact
@@ -43,6 +44,16 @@ class _Record(NamedTuple):
     station: np.ndarray
     name: Callable[[int], str]
     slack: float
+
+
+class _Bounded(NamedTuple):
+    """A number's samples (members, cases), the prior's share below each, and the prior's bounds."""
+
+    name: str
+    values: np.ndarray
+    shares: np.ndarray
+    low: float
+    high: float
 
 
 def _size(record: _Record) -> Finding:
@@ -152,26 +163,16 @@ def bound_findings(problem: Problem, ensemble: Ensemble) -> list[Finding | None]
     A sample lies within a share ε of the prior from a given bound in a share ε of all cases. That
     the samples also crowd against the bound is rarer, by a factor that is a heuristic.
     """
-    unknowns = problem.unknowns
-    names = [name for name in unknowns.names if name not in unknowns.integers]
-    names = [name for name in names if ensemble.parameters.get(name, torch.zeros(0)).ndim == 2]
     found: list[Finding | None] = [None] * len(problem)
-    if len(ensemble) < 2 or not names:
+    if len(ensemble) < 2:
         return found
-    flat = {name: x.flatten(0, 1) for name, x in ensemble.parameters.items()}
-    scores = unknowns.scores(flat, ensemble.states.flatten(0, 1))
-    shares = torch.special.ndtr(scores.cpu().double()).unflatten(0, (len(ensemble), -1)).numpy()
-    for name in names:
-        index = unknowns.names.index(name)
-        column = sum(unknowns.widths[:index])
-        values = ensemble.parameters[name].cpu().double().numpy()
-        low, high = unknowns.quantiles[index, [0, -1]].tolist()
-        sides = (("lower", low, shares[..., column]), ("upper", high, 1 - shares[..., column]))
-        for side, bound, share in sides:
+    bounded = [*_parameters(problem, ensemble), *_noise_levels(problem, ensemble)]
+    for name, values, shares, low, high in bounded:
+        for side, bound, share in (("lower", low, shares), ("upper", high, 1 - shares)):
             distance = np.abs(values - bound)
             piled = distance.mean(0) <= _PILED * distance.std(0, ddof=1) + 1e-3 * (high - low)
             chance = _PILED_BY_CHANCE if len(values) >= _FEWEST_FOR_A_SHAPE else 1
-            p = np.where(piled, 2 * len(names) * chance * share.mean(0), 1).clip(max=1)
+            p = np.where(piled, 2 * len(bounded) * chance * share.mean(0), 1).clip(max=1)
             text = (
                 f"The samples of {name} pile up at the {side} bound of its prior, {bound:.4g}, so "
                 "its true value may lie beyond. Train on a wider range."
@@ -181,3 +182,31 @@ def bound_findings(problem: Problem, ensemble: Ensemble) -> list[Finding | None]
                 for old, new in zip(found, p, strict=True)
             ]
     return found
+
+
+def _parameters(problem: Problem, ensemble: Ensemble) -> Iterator[_Bounded]:
+    """The unknown parameters that are real numbers."""
+    unknowns = problem.unknowns
+    names = [name for name in unknowns.names if name not in unknowns.integers]
+    names = [name for name in names if ensemble.parameters.get(name, torch.zeros(0)).ndim == 2]
+    if not names:
+        return
+    flat = {name: x.flatten(0, 1) for name, x in ensemble.parameters.items()}
+    scores = unknowns.scores(flat, ensemble.states.flatten(0, 1))
+    shares = torch.special.ndtr(scores.cpu().double()).unflatten(0, (len(ensemble), -1)).numpy()
+    for name in names:
+        index = unknowns.names.index(name)
+        column = sum(unknowns.widths[:index])
+        values = ensemble.parameters[name].cpu().double().numpy()
+        low, high = unknowns.quantiles[index, [0, -1]].tolist()
+        yield _Bounded(name, values, shares[..., column], low, high)
+
+
+def _noise_levels(problem: Problem, ensemble: Ensemble) -> Iterator[_Bounded]:
+    """An unknown σ of each measured channel, whose prior is uniform."""
+    if SIGMA not in ensemble.parameters:
+        return
+    levels = ensemble.parameters[SIGMA].cpu().double().numpy()
+    for channel, (low, high) in enumerate(problem.operator.sigma_bounds.T.tolist()):
+        values = levels[..., channel]
+        yield _Bounded(SIGMA, values, ((values - low) / (high - low)).clip(0, 1), low, high)

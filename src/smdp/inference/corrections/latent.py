@@ -72,7 +72,7 @@ def normal(problem: Problem, shape: Sequence[int], rng: Generator) -> Tensor:
 
 def decoded(rows: Problem, u: Tensor) -> tuple[Problem, Tensor, dict[str, Tensor]]:
     """For u (rows, size): the problem with their parameters, their states, and those parameters."""
-    states, parameters = rows.prior.decode(u[:, : rows.prior.size])
+    states, parameters = rows.decode(u[:, : rows.prior.size])
     if has_unknown_level(rows):
         low, high = rows.operator.sigma_bounds.to(u)
         parameters[SIGMA] = torch.lerp(low, high, normal_cdf(u[:, rows.prior.size :]))

@@ -113,8 +113,9 @@ class RML(Correction):
         if reason := self.refusal(problem):
             raise SmdpError(f"RML cannot serve this problem: {reason}.")
         shape = (len(problem), len(ensemble))
-        guesses = _encoded(problem, ensemble)
-        cases = torch.arange(len(guesses), device=guesses.device) // len(ensemble)
+        cases = torch.arange(len(problem), device=ensemble.states.device)
+        cases = cases.repeat_interleave(len(ensemble))
+        guesses = _encoded(problem.take(cases), ensemble)
         found = self._searches(problem, cases, guesses, rng)
 
         again = self._stuck(problem, found.cost.view(shape)).flatten().nonzero()[:, 0]
@@ -206,13 +207,13 @@ class RML(Correction):
         return found
 
 
-def _encoded(problem: Problem, ensemble: Ensemble) -> Tensor:
+def _encoded(rows: Problem, ensemble: Ensemble) -> Tensor:
     """The members' u (cases × members, size), within the reach of the prior."""
     states = ensemble.states.transpose(0, 1).flatten(0, 1)
-    _, usual = problem.prior.decode(states.new_zeros(1, problem.prior.size))
+    _, usual = rows.prior.decode(states.new_zeros(1, rows.prior.size))
     parameters = {name: x.expand(len(states), *x.shape[1:]) for name, x in usual.items()}
     parameters |= {name: x.transpose(0, 1).flatten(0, 1) for name, x in ensemble.parameters.items()}
-    return problem.prior.encode(states, parameters).nan_to_num(0).clamp(-5, 5)
+    return rows.prior.encode(states, parameters, rows.dynamics.context).nan_to_num(0).clamp(-5, 5)
 
 
 @torch.enable_grad()

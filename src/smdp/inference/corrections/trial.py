@@ -77,8 +77,8 @@ def choose_correction(
     sound = sound_correction(problem)
     if sound is not None and (heuristic.refusal(problem) or not sampler.informed):
         return Choice(sound, True, "it is the only one that applies")
-    if sound is None and not problem.likelihood.gaussian:
-        return _for_other_noise(problem)
+    if sound is None and not (problem.likelihood.gaussian and sampler.informed):
+        return _costly_smc(problem)
     if sound is not None and sampler.layout.known_start:
         return Choice(sound, True, "the trial scores initial states, and this one is known")
     favoured = sound if sound is not None and problem.prior.fits else heuristic
@@ -110,14 +110,17 @@ def choose_correction(
         data.budget.most = math.inf
 
 
-def _for_other_noise(problem: Problem) -> Choice:
-    """Only SMC honours it. With many numbers, its cost is too high to be paid unasked."""
+def _costly_smc(problem: Problem) -> Choice:
+    """Where nothing else applies. With many numbers, its cost is too high to be paid unasked."""
     smc = SMC(particles=max(500, SMC().fewest_particles(problem)))
-    reason = smc.refusal(problem) or (
+    if refusal := smc.refusal(problem):
+        return Choice(smc, False, refusal)
+    cost = (
         f"the prior's {problem.prior.size} numbers need {smc.particles} particles, or about "
         f"{smc.runs(problem, 1):,.0f} runs of the solver for a case"
     )
-    return Choice(smc, False, f"only SMC honours a likelihood that is not Gaussian, and {reason}")
+    need = "an unknown sigma" if problem.likelihood.gaussian else "noise that is not Gaussian"
+    return Choice(smc, False, f"only SMC honours {need}, and {cost}")
 
 
 def _noisy_cases(batches: Sequence[Cases]) -> list[Cases]:

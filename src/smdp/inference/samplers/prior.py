@@ -23,7 +23,7 @@ class PriorDraws(Sampler):
 
     def forward(self, problem: Problem, ensemble: Ensemble, rng: Generator) -> Ensemble:
         x = ensemble.states[0]
-        x, values = problem.prior.decode(white_noise(x.new_empty(len(x), problem.prior.size), rng))
+        x, values = problem.decode(white_noise(x.new_empty(len(x), problem.prior.size), rng))
         x = problem.given(values).dynamics.constrained(x)
         if SIGMA in self.layout.unknown:
             low, high = problem.operator.sigma_bounds.to(x)

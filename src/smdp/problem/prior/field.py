@@ -17,13 +17,14 @@ from smdp.problem.prior.subspace import channel_units
 _LONGEST_LEARNED_AXIS = 256
 _MOST_COUPLED_CHANNELS = 8
 _SIGNIFICANT = 12  # times the share of the variance that a number explains by chance
+_COLLINEAR = 1e-4  # the share of a covariate's variance that the chosen ones leave
 _FLATNESS = 1.1  # times a Gaussian's
 
 
 class Field(Stored):
     """x = g(mean + v · slopes + unit · L u), where L Lᵀ is a `Spectrum` with `Components`.
 
-    v are the normal numbers of the few-number block, so that the field may depend on a parameter.
+    v are the covariates of the few-number block, so that the field may depend on a parameter.
     g is nothing for most channels, and maps normal scores to a skewed or bounded one.
 
     Attributes:
@@ -49,13 +50,13 @@ class Field(Stored):
     def fit(
         cls, x: Tensor, v: Tensor, periodic: Sequence[bool], held: int, normal: int, rng: Generator
     ) -> tuple[Self, bool]:
-        """From fields (cases, channels, *grid) and their v (cases, numbers).
+        """From fields (cases, channels, *grid) and their v (cases, covariates).
 
         The first `held` cases choose the covariance, and tell whether the result fits. The first
         `normal` channels get no normal scores.
         """
         field = cls(x.shape[2:], periodic)
-        skewed = skewed_channels(x, rng) if held else torch.zeros(0, dtype=torch.long)
+        skewed = _skewed_given(x, v, rng) if held else torch.zeros(0, dtype=torch.long)
         field.transformed = skewed[skewed >= normal]
         if len(field.transformed):
             field.marginals = pooled_marginals(x[:, field.transformed], rng)
@@ -64,7 +65,9 @@ class Field(Stored):
         field.unit = channel_units(z)
         anomalies = (z - field.mean) / field.unit
         field.drivers, field.slopes = _regression(anomalies.flatten(1), v)
-        anomalies = anomalies - (v[:, field.drivers] @ field.slopes).view_as(z)
+        shifts = (v[:, field.drivers] @ field.slopes).view_as(z)
+        field.mean = field.mean - field.unit * shifts.mean(0)
+        anomalies = anomalies - (shifts - shifts.mean(0))
 
         basis: tuple[list[int], bool] = ([], False)
         shrinkage = (0, 1.0)
@@ -149,9 +152,40 @@ def _best_spectrum(
     return best[1:]
 
 
+def _skewed_given(x: Tensor, v: Tensor, rng: Generator) -> Tensor:
+    """The skewed channels, without those that only a linear dependence on v makes look so."""
+    skewed = skewed_channels(x, rng)
+    if not len(skewed):
+        return skewed
+    x = x[:, skewed]
+    unit = channel_units(x)
+    drivers, slopes = _regression(((x - x.mean(0)) / unit).flatten(1), v)
+    if not len(drivers):
+        return skewed
+    return skewed[skewed_channels(x - unit * (v[:, drivers] @ slopes).view_as(x), rng)]
+
+
 def _regression(anomalies: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns of v that explain more of the anomalies than chance does, and their slopes."""
+    """The columns of v that explain more of the anomalies than chance does, and their slopes.
+
+    Forward selection: the best column goes first, and the others are judged by what it leaves.
+    """
     v = v - v.mean(0)
-    explained = (v.T @ anomalies).square().sum(1) / v.square().sum(0)
-    drivers = (explained > _SIGNIFICANT * anomalies.square().mean(0).sum()).nonzero()[:, 0]
-    return drivers, torch.linalg.pinv(v[:, drivers]) @ anomalies
+    lengths = v.norm(dim=0).clamp(min=torch.finfo(v.dtype).tiny)
+    v = v / lengths
+    chosen = []
+    others = v
+    left = anomalies
+    for _ in range(v.shape[1]):
+        squares = others.square().sum(0)
+        explained = (others.T @ left).square().sum(1) / squares
+        explained = explained.where(squares > _COLLINEAR, 0)
+        best = int(explained.argmax())
+        if explained[best] <= _SIGNIFICANT * left.square().mean(0).sum():
+            break
+        chosen.append(best)
+        direction = others[:, best, None] / squares[best].sqrt()
+        others = others - direction @ (direction.T @ others)
+        left = left - direction @ (direction.T @ left)
+    drivers = torch.tensor(chosen, dtype=torch.long)
+    return drivers, torch.linalg.pinv(v[:, drivers]) @ anomalies / lengths[drivers, None]

@@ -16,6 +16,7 @@ _REACH = 6.0  # deviations of a component, over which its knots spread
 _QUANTILES = 200  # that stand in for the data
 _MOST_COMPONENTS = 8
 _MOST_LEVELS = 8  # of a discrete variable
+_WIDE = 1.1  # the greatest value over the least, for a logarithm to be tried
 _REPEATS = 4  # of each level, on average, that it takes to tell
 
 
@@ -147,6 +148,8 @@ def _best_links(ordered: Tensor, draws: int, normal: int, rng: Generator) -> tup
 
 def _link(ordered: Tensor, logarithmic: bool, bounded: bool) -> Link:
     positive = (ordered[0] > torch.finfo(torch.float32).tiny) & logarithmic
+    # Over a narrow range the logarithm is straight, and float32 would round it to a few steps.
+    positive &= ordered[-1] > _WIDE * ordered[0]
     v = ordered.log().where(positive, ordered)
     if not bounded:
         return Link(positive, torch.zeros_like(positive), v.mean(0), v.std(0))

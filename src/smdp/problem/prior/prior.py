@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from smdp.problem.layout import Layout
+from smdp.problem.prior.dependence import depends
 from smdp.problem.prior.field import Field
 from smdp.problem.prior.filling import filled
 from smdp.problem.prior.numbers import Numbers
@@ -27,7 +28,8 @@ class Prior(Stored):
 
     It has two blocks. `Numbers` holds the parameters that are numbers, and whatever varies in a few
     directions only. `Field` holds the rest. A parameter that is a field counts as a further channel
-    of the state. What does not vary takes no number.
+    of the state. What does not vary takes no number. A known number of the context takes one if the
+    unknowns depend on it, and `decode` conditions on it.
 
     Attributes:
         names: of the unknown parameters. An unknown σ is not among them.
@@ -77,13 +79,19 @@ class Prior(Stored):
     @classmethod
     @torch.no_grad()
     def fit(
-        cls, states: Tensor, parameters: Mapping[str, Tensor], layout: Layout, space: StateSpace
+        cls,
+        states: Tensor,
+        parameters: Mapping[str, Tensor],
+        layout: Layout,
+        space: StateSpace,
+        context: Tensor | None = None,
     ) -> Self:
         """The same data gives the same prior, which is on the CPU.
 
         Args:
             states: the initial states (cases, channels, *grid), with NaN on land and in gaps.
             parameters: each unknown one, as (cases,) or (cases, *grid).
+            context: `Dynamics.static_context` of the cases, which holds the known parameters.
         """
         prior = cls(layout)
         parameters = {name: parameters[name].cpu().float() for name in prior.names}
@@ -99,8 +107,12 @@ class Prior(Stored):
         cases = _chosen_cases(x, rng)
         x = prior._note_cells(x[cases].double(), space)
         record = is_short_record(x[cases.argsort(), : layout.channels])
-        prior._fit_blocks(x, numbers[cases].double(), record, rng)
+        numbers = numbers[cases].double()
+        context = x[:, :0] if context is None else context.cpu()[cases].double()
+        conditions, of_fields = _dependence(x, numbers, context, layout)
+        prior._fit_blocks(x, numbers, context, conditions, record, rng)
         prior._note_limits(extremes, record)
+        prior.verdict &= not of_fields
         for module in prior.float().modules():
             for name, buffer in list(module.named_buffers(recurse=False)):
                 setattr(module, name, buffer.clone(memory_format=torch.contiguous_format))
@@ -124,7 +136,10 @@ class Prior(Stored):
 
     @property
     def fits(self) -> bool:
-        """Whether held-out training cases look like its draws. Fewer than 40 cases cannot tell."""
+        """Whether held-out training cases look like its draws. Fewer than 40 cases cannot tell.
+
+        It does not fit if the unknowns depend on a known field, on which it cannot condition.
+        """
         return bool(self.verdict)
 
     @property
@@ -135,17 +150,25 @@ class Prior(Stored):
     @property
     def discrete(self) -> bool:
         """Whether something takes separate values only, so that it has no gradient."""
-        marginals = (self.numbers.marginals, self.field.marginals)
-        return bool(self._integers) or any(bool(m.discrete.any()) for m in marginals)
+        return bool(self._integers or self.numbers.discrete or self.field.marginals.discrete.any())
 
-    def decode(self, u: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """The states (rows, channels, *grid) and the parameters, for u (rows, size)."""
+    def decode(self, u: Tensor, context: Tensor | None = None) -> tuple[Tensor, dict[str, Tensor]]:
+        """The states (rows, channels, *grid) and the parameters, for u (rows, size).
+
+        Args:
+            context: `Dynamics.context` of the rows. Without it, the prior is that of all cases.
+        """
         v = u[:, : self.numbers.size]
-        flat, numbers = self.numbers.decode(v)
+        if context is not None and len(self.numbers.conditions):
+            v = self.numbers.conditioned(v, context)
+        values = self.numbers.values(v)
+        flat, numbers = self.numbers.split(values)
         x = self.usual.new_zeros(len(u), *self.usual.shape)
         x = x.index_copy(1, self.few, flat.view(len(u), len(self.few), *self.layout.grid))
         if len(self.many):
-            x = x.index_copy(1, self.many, self.field.decode(u[:, self.numbers.size :], v))
+            covariates = self.numbers.covariates(v, values)
+            fields = self.field.decode(u[:, self.numbers.size :], covariates)
+            x = x.index_copy(1, self.many, fields)
         x = x.clamp(min=self.limits[0].where(self.limited[0], -torch.inf))
         x = x.clamp(max=self.limits[1].where(self.limited[1], torch.inf))
         x = x.where(self.varies, self.usual)
@@ -158,17 +181,20 @@ class Prior(Stored):
             parameters[name] = parameters[name].round()
         return x[:, :channels], parameters
 
-    def encode(self, states: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+    def encode(
+        self, states: Tensor, parameters: Mapping[str, Tensor], context: Tensor | None = None
+    ) -> Tensor:
         """The u (rows, size) that `decode` takes to these values, or nearest to them."""
         x, numbers = self._stacked(states, parameters)
         x = x.where(self.varies, self.usual)
         if len(self.land):
             x = x.flatten(1).index_fill(1, self.land, torch.nan).view_as(x)
             x = filled(x, self.usual, self.periodic)
-        v = self.numbers.encode(x[:, self.few].flatten(1), numbers)
+        v = self.numbers.encode(x[:, self.few].flatten(1), numbers, context)
         if not len(self.many):
             return v
-        return torch.cat([v, self.field.encode(x[:, self.many], v)], dim=1)
+        covariates = self.numbers.covariates(v, self.numbers.values(v))
+        return torch.cat([v, self.field.encode(x[:, self.many], covariates)], dim=1)
 
     @property
     def _integers(self) -> list[str]:
@@ -199,7 +225,15 @@ class Prior(Stored):
             return x
         return filled(x.where(self.varies | land, mean), mean, self.periodic)
 
-    def _fit_blocks(self, x: Tensor, numbers: Tensor, record: bool, rng: Generator) -> None:
+    def _fit_blocks(
+        self,
+        x: Tensor,
+        numbers: Tensor,
+        context: Tensor,
+        conditions: Tensor,
+        record: bool,
+        rng: Generator,
+    ) -> None:
         varies = self.varies.reshape(len(self.usual), -1).any(1)
         few = torch.zeros_like(varies)
         state = torch.arange(self.layout.channels)
@@ -211,9 +245,11 @@ class Prior(Stored):
 
         held = min(len(x) // 5, _ENOUGH_CASES)
         held = held if held >= _FEWEST_HELD_OUT else 0
-        self.numbers, fits = Numbers.fit(x[:, self.few], numbers, held, record, rng)
+        low_rank = x[:, self.few]
+        self.numbers, fits = Numbers.fit(low_rank, numbers, context, conditions, held, record, rng)
         if len(self.many):
-            v = self.numbers.encode(x[:, self.few].flatten(1), numbers)
+            v = self.numbers.encode(low_rank.flatten(1), numbers, context)
+            v = self.numbers.covariates(v, self.numbers.values(v))
             normal = int((self.many < self.layout.channels).sum()) if record else 0
             self.field, field_fits = Field.fit(x[:, self.many], v, self.periodic, held, normal, rng)
             fits = fits and field_fits
@@ -234,6 +270,22 @@ def _note_fields(prior: Prior, _: object = None) -> None:
     """Keeps the names of the fields on the host, so that `decode` need not wait for the device."""
     flags = prior.fields.tolist()
     prior.field_names = [name for name, field in zip(prior.names, flags, strict=True) if field]
+
+
+def _dependence(x: Tensor, numbers: Tensor, context: Tensor, layout: Layout) -> tuple[Tensor, bool]:
+    """The channels of the known numbers that matter, and whether a known field does."""
+    hidden = [layout.channel_of(name) for name in layout.unknown if name in layout.parameters]
+    conditions = []
+    of_fields = False
+    for channel in (channel for channel in range(context.shape[1]) if channel not in hidden):
+        known = context[:, channel, None].flatten(1)[:, None]
+        if not any(depends(unknown, known, layout.timeless) for unknown in (x, numbers)):
+            continue
+        if (known == known[..., :1]).all():
+            conditions.append(channel)
+        else:
+            of_fields = True
+    return torch.tensor(conditions, dtype=torch.long), of_fields
 
 
 def _range(x: Tensor) -> Tensor:
