@@ -1,5 +1,7 @@
 """A forcing from a logger's table is found by its times, or refused."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,12 +22,17 @@ def heated(state, dt, heat):
     return state + dt * heat
 
 
-def fitted(observation, unit="days"):
-    rng, physics = np.random.default_rng(0), smdp.Simulator(heated, 1.0)
+def fitted(observation, unit="days", dates=None):
+    rng = np.random.default_rng(0)
+    dt = 1.0 if dates is None else (dates[1] - dates[0]).total_seconds() / 86400
+    physics = smdp.Simulator(heated, dt)
     forcing = {"heat": rng.uniform(-10, 10, (100, 4))}
     data = smdp.simulate(physics, rng.normal(size=(100, 1, 1)).repeat(2, 2), 4, forcing=forcing)
     if unit:
         data["time"].attrs["units"] = unit
+    data["heat"].attrs["units"] = "K/d"
+    if dates is not None:
+        data = data.assign_coords(time=dates)
     return smdp.fit(data, physics, observation=observation, max_steps=0)
 
 
@@ -60,6 +67,8 @@ def without(row):
         LOG.assign(date=DAYS.tz_localize("Europe/Berlin")),
         LOG[["heat"]].assign(year=2024, month=DAYS.month, day=DAYS.day),
         pd.concat([LOG, LOG]),  # as in a table with a row for each station
+        pd.concat([LOG, LOG.assign(heat=np.nan)]),  # or in the row of only one
+        LOG.reindex(range(21)),  # with a blank last row
         LOG.drop(3),
         without(3),
     ],
@@ -145,3 +154,70 @@ def test_the_command_reads_a_log_as_python_does(which, request, tmp_path, monkey
     written = np.load("out.npz")
     assert written["heat_forcing"].tolist() == [list(range(13))]
     assert abs(written["mean"]).max() < 0.3
+
+
+def dated_model(dates):
+    last = (dates[-1] - dates[0]).total_seconds() / 86400
+    return fitted(smdp.Stations(places=[0], readings=3, times=(0, last), sigma=0.1), dates=dates)
+
+
+def log_of(dates):
+    """The initial state is at the fourth date."""
+    return pd.DataFrame({"time": dates, "heat": np.arange(len(dates)) - 3.0})
+
+
+@pytest.mark.filterwarnings("ignore:The forcing heat has no time zone")
+@pytest.mark.parametrize(("freq", "first"), [("h", "2024-03-30 22:00"), ("D", "2024-03-27")])
+def test_no_zone_or_change_to_summer_time_moves_it(freq, first):
+    trained = pd.date_range("2024-01-01", periods=4, freq=freq, tz="Europe/Berlin")
+    model = dated_model(trained)
+    local = pd.date_range(first, periods=9, freq=freq, tz=trained.tz)
+    forms = [local, local.tz_convert("Asia/Tokyo"), local.tz_localize(None)]
+    for dates, logged in product(forms, forms):
+        table = pd.DataFrame({"time": dates[4:7], "x": 0, "value": 1.0})
+        for log in (log_of(logged), log_of(logged).set_index("time").to_xarray()):
+            assert heat_of(model, log, table, start=dates[3]) == list(range(6))
+        with pytest.warns(UserWarning, match="latest reading is taken for the end"):
+            assert heat_of(model, log_of(logged), table)[0] == 0
+    around = pd.date_range(end=trained[-1], periods=7, freq=freq).tz_localize(None)
+    counted = DATED.assign(date=trained[1:] - trained[0]).rename(columns={"date": "t"})
+    assert heat_of(model, log_of(around), counted)[0] == 0
+
+
+def test_a_zone_that_only_the_forcing_has_is_told(model, cells):
+    zoned = DAYS.tz_localize("Asia/Tokyo")
+    with pytest.warns(UserWarning, match="measurement has none. It is read in the forcing's"):
+        assert heat_of(model, LOG.assign(date=zoned))[0] == 0
+    record = xr.DataArray(np.ones((20, 2)), {"time": zoned}, ["time", "x"], "state")
+    assert heat_of(cells, LOG.assign(date=zoned), record[7:11])[0] == 0
+    with pytest.warns(UserWarning, match="UTC, which xarray makes of a single date"):
+        assert heat_of(cells, LOG.assign(date=zoned), record[10])[0] == 0
+
+
+def test_it_is_read_in_the_calendar_of_the_readings(model):
+    noleap = dated_model(xr.date_range("2020-01-01", periods=4, calendar="noleap", use_cftime=True))
+    gregorian = LOG.rename(columns={"date": "time"}).set_index("time").to_xarray()
+    converted = gregorian.convert_calendar("noleap")
+    for log in (LOG, {"heat": LOG.set_index("date").heat}, converted):
+        assert heat_of(noleap, log)[0] == 0
+    for trained, log in [(noleap, gregorian), (model, converted)]:
+        with pytest.raises(SmdpError, match=r"heat is in the calendar.*convert_calendar"):
+            heat_of(trained, log)
+
+
+def test_its_unit_counts_without_times_too(model):
+    hourly = pd.DataFrame({"heat [K/h]": np.arange(4) / 24})
+    for log in (hourly, {"heat": hourly["heat [K/h]"]}):
+        assert heat_of(model, log, COUNTED) == pytest.approx([0, 1, 2, 3])
+
+
+def test_numbers_that_lack_the_initial_time_are_told(model):
+    with pytest.warns(UserWarning, match="at its first value, 1. To be sure, give it a value at 0"):
+        heat_of(model, pd.DataFrame({"t": [1, 2, 3, 4], "heat": 1.0}), COUNTED)
+
+
+def test_its_cases_may_be_named_after_dates(model):
+    both = pd.concat([COUNTED.assign(case=day) for day in DAYS[:2]])
+    logs = [pd.DataFrame({"case": DAYS[n], "heat": [n] * 4}) for n in (1, 0)]
+    for log in (pd.concat(logs), pd.concat(logs).rename_axis("t")):
+        assert [row[0] for row in heat_of(model, log, both)] == [0, 1]

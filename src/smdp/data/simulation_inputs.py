@@ -13,6 +13,7 @@ from torch import Tensor
 from smdp.data.runner import Batch, Block, Runner
 from smdp.labels.cases import in_order_of
 from smdp.labels.decoding import is_xarray
+from smdp.labels.domain import FRAME_TOLERANCE
 from smdp.labels.forcing_tables import with_labels
 from smdp.labels.moments import Clock, successive
 from smdp.labels.series import time_of
@@ -72,19 +73,19 @@ class SimulationInputs:
         self.trajectory_shape = (self.frames, *self.starts.shape[1:])
         self.trajectory_bytes = math.prod(self.trajectory_shape) * self.dtype.itemsize
         self.grid, self.coords = self._checked_coords(_by_name("coords", coords))
+        self.grid = self._grid_of(starts)
         self.periodic = None if periodic is None else self._checked_periodic(periodic)
-        self.context = None if context is None else self._checked_context(context)
         # The names of the cases are those of the starts, or else of the first input that has any.
         self._cases = _case_labels(starts)
+        self.context = None if context is None else self._checked_context(context)
         self.parameters = {
             name: self._checked_parameter(name, values)
             for name, values in _by_name("parameters", parameters).items()
         }
-        self.forcing = {
-            name: self._checked_forcing(name, values)
-            for name, values in _by_name("forcing", forcing).items()
-        }
-        given = _by_name("parameters", parameters) | _by_name("forcing", forcing)
+        series = _labelled_series(forcing)
+        _require_one_beginning(series)
+        self.forcing = {name: self._checked_forcing(name, x) for name, x in series.items()}
+        given = _by_name("parameters", parameters) | series
         self._units = {name: _units_of(values) for name, values in given.items()}
         workers = workers_for(physics.jobs) if isinstance(physics, Simulator) else 1
         self._fewest = 1 if workers == 1 else workers * _CASES_PER_WORKER
@@ -182,6 +183,21 @@ class SimulationInputs:
             coords[name] = (name, positions, dict(getattr(values, "attrs", {})))
         return list(given or "xyz"[: len(cells)]), coords
 
+    def _grid_of(self, starts: Any) -> list[str]:
+        """The grid's names in the order that labelled starts have, which `coords` must keep."""
+        own = list(starts.dims[2:]) if is_xarray(starts) else []
+        if set(own) != set(self.grid):
+            return self.grid
+        for dim in (dim for dim in self.grid if dim in self.coords):
+            moved = own.index(dim) != self.grid.index(dim)
+            turned = dim in starts.indexes and _turned(starts[dim].values, self.coords[dim][1])
+            if moved or turned:
+                raise SmdpError(
+                    f"The starts have the axes ({', '.join(own)}), and coords= has {dim} in "
+                    f"another {'place' if moved else 'direction'}. List them as the starts do."
+                )
+        return own
+
     def _checked_periodic(self, periodic: Any) -> list[bool]:
         wraps, rank = np.asarray(periodic), len(self.grid)
         if wraps.dtype != bool or wraps.shape not in ((), (rank,)):
@@ -191,7 +207,8 @@ class SimulationInputs:
         return np.broadcast_to(wraps, rank).tolist()
 
     def _checked_context(self, given: Any) -> Tensor:
-        context, cells = as_tensor(given, "context").detach().cpu(), self.starts.shape[2:]
+        context = as_tensor(self._in_order("The context", given), "context").detach().cpu()
+        cells = self.starts.shape[2:]
         shaped = context.ndim == self.starts.ndim and context.shape[2:] == cells
         if not (shaped and len(context) in (1, len(self)) and context.numel()):
             expected = ", ".join(map(str, [f"{len(self)} or 1", "channels", *cells]))
@@ -217,7 +234,7 @@ class SimulationInputs:
             given = in_order_of(given, self._cases, name)
         for dim in set(self.grid) & self.coords.keys() & given.indexes.keys():
             given = _on_cells(name, given, dim, self.coords[dim][1])
-        order = ["case", "time", *self.grid]
+        order = ["case", "time", "channel", *self.grid]
         if not set(given.dims) <= set(order):
             return given
         given = given.transpose(*order, missing_dims="ignore")
@@ -226,7 +243,7 @@ class SimulationInputs:
     def _checked_forcing(self, name: str, given: Any) -> np.ndarray:
         self._require_free("forcing", name, self.parameters)
         grid = self.starts.shape[2:]
-        given = self._in_order(name, with_labels(name, given))
+        given = self._in_order(name, given)
         if is_xarray(given) and (time := time_of(given)) in given.indexes:
             clock = Clock.of_coordinate(given[time])
             given = given.isel({time: successive(name, clock, self.frames, self.physics.dt)})
@@ -243,7 +260,7 @@ class SimulationInputs:
     def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
         self._require_free("parameter", name)
         grid = self.starts.shape[2:]
-        given = self._in_order(name, given)
+        given = self._in_order(name, _with_case_labels(given))
         values = as_tensor(given, f"parameter {name}").detach().cpu().numpy()
         if grid and values.shape in ((1, *grid), (len(self), *grid)):
             return self._checked_field(name, values)
@@ -266,6 +283,45 @@ def _case_labels(given: Any) -> list[Any]:
     """Those of a DataArray with several cases. A single one serves all."""
     labelled = is_xarray(given) and "case" in given.indexes and given.sizes["case"] > 1
     return given["case"].values.tolist() if labelled else []
+
+
+def _with_case_labels(given: Any) -> Any:
+    """A pandas Series as a DataArray, if its index holds names and no numbers."""
+    if type(given).__name__ != "Series" or given.index.inferred_type != "string":
+        return given
+    import xarray
+
+    return xarray.DataArray(given.to_numpy(), {"case": list(given.index)})
+
+
+def _labelled_series(forcing: Any) -> dict[str, Any]:
+    """By name, with the times that a pandas object has in its index or in a column of dates."""
+    if hasattr(forcing, "columns"):
+        dated = [n for n, x in forcing.items() if n in ("time", "date") or x.dtype.kind == "M"]
+        forcing = forcing.set_index(dated) if dated else forcing
+    return {name: with_labels(name, x) for name, x in _by_name("forcing", forcing).items()}
+
+
+def _require_one_beginning(series: Mapping[str, Any]) -> None:
+    """Each forcing is read from its first time on, so those that have times must begin together."""
+    firsts: dict[tuple, tuple[str, Clock]] = {}
+    for name, given in series.items():
+        if not is_xarray(given) or (time := time_of(given)) not in given.indexes:
+            continue
+        clock = Clock.of_coordinate(given[time])
+        first = clock.take([clock.times.argmin()])
+        other, begins = firsts.setdefault((clock.unit, clock.dated), (name, first))
+        step = np.ptp(clock.times) / len(clock.times)
+        if abs(first.times[0] - begins.times[0]) > FRAME_TOLERANCE * step:
+            raise SmdpError(
+                f"The forcing {name} begins at {first.written(0)}, and {other} at "
+                f"{begins.written(0)}. Cut both so that they begin at the initial state."
+            )
+
+
+def _turned(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether one of two axes rises and the other falls."""
+    return bool((a[0] < a[-1]) != (b[0] < b[-1]))
 
 
 def _on_cells(name: str, given: Any, dim: str, cells: np.ndarray) -> Any:

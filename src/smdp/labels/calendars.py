@@ -74,14 +74,19 @@ def describe_time(clock: "DataArray | None") -> dict[str, Any] | None:
     }
     if epoch is None:
         return about
-    stated = clock.attrs.get("calendar", "standard" if clock.dtype.kind in "iuf" else GREGORIAN)
-    about["calendar"] = calendar_named(getattr(clock.values.flat[0], "calendar", stated))
+    about["calendar"] = calendar_of(clock)
     if ZONE in clock.attrs:
         about |= {"zone": str(clock.attrs[ZONE]), "local": bool(clock.attrs.get(LOCAL))}
     days = np.sort(times[0]) - times[0].min()
     if months_apart(days, origin):
         about["days"] = days[:_MOST_MONTHS].tolist()
     return about
+
+
+def calendar_of(clock: "DataArray") -> str:
+    """That of a coordinate of dates."""
+    stated = clock.attrs.get("calendar", "standard" if clock.dtype.kind in "iuf" else GREGORIAN)
+    return calendar_named(getattr(clock.values.flat[0], "calendar", stated))
 
 
 def months_apart(times: np.ndarray | None, epoch: float | None) -> int:

@@ -1,17 +1,21 @@
 """The names of an input's cases, and arguments that have a value for each of them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smdp.labels.decoding import is_xarray
-from smdp.labels.dimensions import kind_of
+from smdp.labels.dimensions import holds_time, kind_of
 from smdp.labels.layout import Labels, coordinate
+from smdp.labels.text import natural_order
 from smdp.support.errors import SmdpError, warn
 
 if TYPE_CHECKING:
     from xarray import DataArray
+
+_ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(?::00(?:\.0+)?)?")
 
 
 def with_cases(labels: Labels, names: Sequence[Any] | None) -> Labels:
@@ -41,8 +45,13 @@ def as_parameter(values: np.ndarray) -> np.ndarray:
 def is_by_name(values: Any, names: Sequence[Any]) -> bool:
     """Whether `values` is a mapping, or a pandas Series whose index does not just number rows."""
     if type(values).__name__ == "Series":
-        named = set(map(str, names)) <= set(map(str, values.index))
-        return named or values.index.dtype.kind not in "iu"
+        own = _keys(values.index)
+        wanted = _keys(names)
+        if set(wanted) <= set(own) or values.index.dtype.kind not in "iu":
+            return True
+        numbers = {str(int(name)) for name in wanted if name.isdecimal()}
+        only_rows = _counts_rows(sorted(own, key=natural_order)) or _counts_rows(wanted)
+        return bool(numbers & set(own)) and not only_rows
     return isinstance(values, Mapping)
 
 
@@ -50,14 +59,22 @@ def for_each_case(values: Any, names: Sequence[Any], argument: str) -> Any:
     """Values that are given by the cases' names, in their order; others unchanged."""
     if is_xarray(values):
         return in_order_of(values, names, argument)
+    wanted = _keys(names)
+    if hasattr(values, "columns") and set(wanted) <= set(_keys(values.index)):
+        values = dict(zip(values.index, values.to_numpy(), strict=True))
     if not is_by_name(values, names):
         return values
-    found = {str(name): value for name, value in values.items()}
-    for name in map(str, names):
+    found: dict[str, Any] = {}
+    for label, value in values.items():
+        name = _key(label)
+        if name in found and name in wanted and not np.array_equal(found[name], value):
+            raise SmdpError(f"{argument} has different entries for case {name}. Keep one.")
+        found[name] = value
+    for name in wanted:
         if name not in found:
             known = ", ".join(list(found)[:8])
             raise SmdpError(f"{argument} has no entry for case {name}, only for {known}. Add it.")
-    return [found[str(name)] for name in names]
+    return [found[name] for name in wanted]
 
 
 def in_order_of(array: "DataArray", names: Sequence[Any], argument: str) -> "DataArray":
@@ -66,19 +83,19 @@ def in_order_of(array: "DataArray", names: Sequence[Any], argument: str) -> "Dat
     The numbers from 0 on may only count rows, as those of `Model.observe` do. So where they do not
     match, as many cases are taken in their order.
     """
-    coords = array.coords.to_dataset()
-    dim = next((dim for dim in coords.dims if dim in coords and kind_of(coords, dim) == "n"), None)
-    if dim is None:
+    wanted = _keys(names)
+    if (dim := _case_dimension(array, wanted)) is None:
         return array
-    own = list(map(str, array[dim].values))
-    wanted = list(map(str, names))
+    own = _keys(array[dim].values)
+    if holds_time(array[dim]):  # Cases that are named after dates are no frames.
+        array = array.assign_coords({dim: own})
     if own == wanted:
         return array
     places = {name: index for index, name in enumerate(own)}
     if len(places) == len(own) and places.keys() >= set(wanted):
         return array.isel({dim: [places[name] for name in wanted]})
     sides = f"{argument} has the cases {_some(own)}, and the states have {_some(wanted)}"
-    if len(own) != len(wanted) or list(map(str, range(len(own)))) not in (own, wanted):
+    if len(own) != len(wanted) or not (_counts_rows(own) or _counts_rows(wanted)):
         raise SmdpError(
             f"{sides}. Give it one entry for each. Without labels, its entries are taken in their "
             "order, and a single one serves all cases."
@@ -86,6 +103,33 @@ def in_order_of(array: "DataArray", names: Sequence[Any], argument: str) -> "Dat
     if places.keys() & set(wanted):
         warn(f"{sides}. They are taken in their order.")
     return array
+
+
+def _case_dimension(array: "DataArray", names: list[str]) -> Any:
+    """The labelled dimension that is called like one of cases, or else whose words name them."""
+    coords = array.coords.to_dataset()
+    labelled = [dim for dim in coords.dims if dim in coords]
+    found = [dim for dim in labelled if dim == "case" or kind_of(coords, dim) == "n"]
+    worded = [dim for dim in labelled if coords[dim].dtype.kind in "OUT"]
+    found += [dim for dim in worded if set(names) <= set(_keys(coords[dim].values))]
+    return found[0] if found else None
+
+
+def _key(label: Any) -> str:
+    """A case's name as text, which is the same for 9 and 9.0, and for each type of a date."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if date := _ISO_DATE.fullmatch(str(label)):
+        return f"{date[1]} {date[2]}".removesuffix(" 00:00")
+    return str(label)
+
+
+def _keys(labels: Any) -> list[str]:
+    return list(map(_key, labels))
+
+
+def _counts_rows(names: list[str]) -> bool:
+    return names == list(map(str, range(len(names))))
 
 
 def _some(names: list[str]) -> str:

@@ -7,7 +7,18 @@ import numpy as np
 
 from smdp.labels.cases import for_each_case
 from smdp.labels.columns import Columns
-from smdp.labels.dates import DAY, EPOCH, GREGORIAN, Dates, as_dates, duration, in_zones, wall_clock
+from smdp.labels.dates import (
+    DAY,
+    EPOCH,
+    GREGORIAN,
+    Dates,
+    as_dates,
+    duration,
+    in_zones,
+    to_utc,
+    wall_clock,
+)
+from smdp.labels.decoding import is_xarray
 from smdp.labels.domain import FRAME_TOLERANCE, Domain, fractional_index, in_unit, refuse_outside
 from smdp.labels.table_times import Times
 from smdp.labels.units import conversion
@@ -37,7 +48,10 @@ def locate_times(
         raise SmdpError("This model takes only the end state, whatever its date. Leave start= out.")
     if start is not None and (times is None or times.dates is None):
         found = f"{times.columns[0]} holds numbers" if times else "it has no column of times"
-        raise SmdpError(f"start= needs dates in {table.source}, and {found}. Leave start= out.")
+        raise SmdpError(
+            f"start= needs dates in {table.source}, and {found}. Leave start= out, or if a column "
+            "counts from a date, name it as in 'time [seconds since 1970-01-01]'."
+        )
     if times is None:
         return None, [], None
     column = "+".join(times.columns)
@@ -116,11 +130,13 @@ def _from_dates(
     if start is not None:
         given = _starts(start, names, dates, domain.clock)
         origins = _on_clock(given, domain.clock, _start_error)
+        initial = given
         guessed = np.zeros(len(names), bool)
         how = "dates, from start="
     else:
         # A case counts from the training data's first date if it has a date in that first span.
-        origins = instants[_latest_rows(instants, cases)] - duration(span)
+        latest = _latest_rows(instants, cases)
+        origins = instants[latest] - duration(span)
         guessed = np.ones(len(names), bool)
         if first is not None:
             within = np.abs((instants - first) / DAY - span / 2) <= span / 2 + _ROUNDING
@@ -132,11 +148,9 @@ def _from_dates(
             first_date = Dates(origins[~guessed], None, dates.calendar).written(0)
             notes.append(f"The dates count from the training data's first, {first_date}.")
             _warn_of_assumed_zone(table, dates, domain.clock)
+        initial = _as_dates(origins, dates.take(latest), domain.clock)
 
     days = (instants - origins[cases]) / DAY
-    # Each case's initial state, on the clock of its latest reading.
-    latest = _latest_rows(instants, cases)
-    initial = dates.take(latest).later(-days[latest])
     frames = _frames(ticks[0] + days * per_day, ticks)
     months = domain.clock.get("days", ())[: len(ticks)]
     if first is not None and len(months) == len(ticks):  # They are even steps of unequal length.
@@ -179,6 +193,18 @@ def _on_clock(dates: Dates, clock: Mapping[str, Any], fail: Any) -> np.ndarray:
     return in_zones(dates, zone, fail).utc if zone and dates.offset is None else dates.utc
 
 
+def _as_dates(instants: np.ndarray, like: Dates, clock: Mapping[str, Any]) -> Dates:
+    """The inverse of `_on_clock`: dates in the zone of `like`, or in the training data's."""
+    zone = clock.get("zone")
+    if like.offset is None and (clock.get("local") or not zone):
+        return Dates(instants, None, like.calendar)
+    if clock.get("local"):
+        utc = to_utc(instants, str(zone))
+        return Dates(instants, None if np.isnat(utc).any() else instants - utc, like.calendar)
+    offset = wall_clock(instants, str(zone)) - instants if like.offset is None else like.offset
+    return Dates(instants + offset, offset, like.calendar)
+
+
 def _is_in_models_zone(dates: Dates, clock: Mapping[str, Any]) -> bool:
     """Whether dates with a zone read as on the clocks of the training data's zone, or of UTC."""
     return bool((wall_clock(dates.utc, clock.get("zone") or "UTC") == dates.wall).all())
@@ -189,6 +215,13 @@ def _starts(start: Any, names: Sequence[Any], dates: Dates, clock: Mapping[str, 
     import pandas as pd
 
     values = for_each_case(start, names, "start")
+    if is_xarray(values):
+        if not values.ndim and clock.get("zone") not in (None, "UTC"):
+            raise SmdpError(
+                "start= is a single date of xarray, which drops its time zone. Take it from the "
+                'index instead, as in data.indexes["time"][0].'
+            )
+        values = values.variable.to_index() if values.ndim == 1 else values.values[()]
     values = [values] if np.ndim(values) == 0 else list(values)
     if len(values) not in (1, len(names)) or np.ndim(values) > 1 or pd.isna(values).any():
         raise SmdpError(f"start= needs one date, or one for each of the {len(names)} cases.")
@@ -201,6 +234,8 @@ def _starts(start: Any, names: Sequence[Any], dates: Dates, clock: Mapping[str, 
                 f"Only one of start= and the table has a time zone, as in {zoned.written(0)}. "
                 f"Give {lacking} one too."
             )
+        if given.offset is None:
+            given = in_zones(given, clock.get("zone") or "UTC", _start_error)
     return given.take(np.arange(len(names)) % len(values))
 
 

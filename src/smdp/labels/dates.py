@@ -116,7 +116,7 @@ def as_dates(values: "Series", calendar: str | None, fail: Fail) -> Dates:
         if hasattr(item, "calendar"):
             own = calendar_named(item.calendar)
             calendar = calendar or own
-            if own != calendar and {own, calendar} != {"standard", GREGORIAN}:
+            if not same_calendar(own, calendar):
                 cause = f"{item} is in the calendar {own}, and the training data in {calendar}"
                 raise fail(row, f"{cause}. Convert the dates to that calendar.")
     days, times = zip(*map(_day_and_time, items), strict=True)
@@ -165,8 +165,6 @@ def is_zone(text: str) -> bool:
 
 def in_zones(dates: Dates, zones: Sequence[str] | str, fail: Fail) -> Dates:
     """The dates on the clocks of these zones, such as "UTC", "-05:00", "EST" or "Asia/Tokyo"."""
-    import pandas as pd
-
     names = np.broadcast_to(zones, dates.wall.shape)
     offset = np.zeros(len(names), "timedelta64[us]")
     for zone in map(str, np.unique(names)):
@@ -180,15 +178,15 @@ def in_zones(dates: Dates, zones: Sequence[str] | str, fail: Fail) -> Dates:
             offset[rows] = np.timedelta64(-minutes if match[1] == "-" else minutes, "m")
         else:
             try:
-                local = pd.DatetimeIndex(dates.wall[rows]).tz_localize(zone, "NaT", "NaT")
+                utc = to_utc(dates.wall[rows], zone)
             except (LookupError, ValueError, OSError) as error:
                 cause = f"the time zone {zone!r} is unknown. Write its offset, as in +01:00."
                 raise fail(rows[0], cause) from error
-            if local.hasnans:
-                row = rows[local.isna().argmax()]
+            if np.isnat(utc).any():
+                row = rows[np.isnat(utc).argmax()]
                 cause = f"summer time skips or repeats {dates.written(row)} in the time zone {zone}"
                 raise fail(row, f"{cause}. Write its offset, as in +01:00.")
-            offset[rows] = dates.wall[rows] - local.tz_convert(None).to_numpy(dates.wall.dtype)
+            offset[rows] = dates.wall[rows] - utc
     return Dates(dates.wall, offset, dates.calendar)
 
 
@@ -197,6 +195,19 @@ def wall_clock(utc: np.ndarray, zone: str) -> np.ndarray:
     import pandas as pd
 
     return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy(utc.dtype)
+
+
+def to_utc(wall: np.ndarray, zone: str) -> np.ndarray:
+    """When the clocks of such a zone show this, in UTC. NaT where they skip or repeat it."""
+    import pandas as pd
+
+    local = pd.DatetimeIndex(wall).tz_localize(zone, "NaT", "NaT")
+    return local.tz_convert(None).to_numpy(wall.dtype)
+
+
+def same_calendar(a: str, b: str) -> bool:
+    """The standard calendar differs from the Gregorian only before 1582."""
+    return a == b or {a, b} == {"standard", GREGORIAN}
 
 
 def as_digits(item: Any) -> str:

@@ -9,26 +9,41 @@ from smdp.labels.columns import Columns, name_and_unit
 from smdp.labels.dates import DAY
 from smdp.labels.headers import from_frame
 from smdp.labels.moments import OFFSET
-from smdp.labels.table_times import Times, find_times
+from smdp.labels.table_times import Times, read_times, time_columns
 from smdp.support.errors import warn
 
 
-def columns_of(table: Columns, names: Collection[str]) -> dict[str, Any]:
-    """Those of the forcings `names` that the table has: DataArrays, or plain series of frames."""
+def columns_of(table: Columns, names: Collection[str], calendar: str | None) -> dict[str, Any]:
+    """Those of the forcings `names` that the table has: DataArrays, or plain series of frames.
+
+    Dates are read in `calendar`, or else in their own.
+    """
     found = {name: column for name in names if (column := table.find(name))}
-    others = [column for column in table.names if column not in found.values()]
+    others = [name for name in table.names if name not in (*found.values(), table.find("case"))]
     # A capital T is a temperature.
-    times = find_times(table, [column for column in others if name_and_unit(column)[0] != "T"])
+    clocks = time_columns(table, [column for column in others if name_and_unit(column)[0] != "T"])
+    times = None
+    if clocks and found:
+        filled = table.frame[[*found.values(), *clocks.values()]].notna().any(axis=1)
+        table = table.take(np.flatnonzero(filled)) if filled.any() else table
+        times = read_times(table, clocks, calendar)
     case = _case_column(table, times)
     if found and times is None:
         _warn_of_rows(table, [column for column in others if column != case], case)
     return {name: _column(table, column, times, case) for name, column in found.items()}
 
 
-def with_labels(name: str, given: Any) -> Any:
+def with_labels(name: str, given: Any, calendar: str | None = None) -> Any:
     """The same for a Series, whose index may hold the times, or a DataFrame with named axes."""
     if type(given).__name__ == "Series":
-        return columns_of(from_frame(given.to_frame(name)), [name])[name]
+        frame = given.to_frame(name)
+        unit = given.attrs.get("units")
+        if isinstance(unit, dict):  # A column has the attributes of its DataFrame.
+            unit = unit.get(given.name)
+        if not unit and str(given.name).endswith(("]", ")")):
+            unit = name_and_unit(str(given.name))[1]
+        frame.attrs["units"] = {name: unit or ""}
+        return columns_of(from_frame(frame), [name], calendar)[name]
     if hasattr(given, "columns") and given.index.name and given.columns.name:
         import xarray
 
@@ -69,20 +84,23 @@ def _column(table: Columns, column: str, times: Times | None, case: str | None) 
     values, unit = table.numbers(column)
     attrs = {"units": unit} if unit else {}
     if times is None and case is None:
-        return values
+        return xarray.DataArray(values, dims="time", attrs=attrs) if unit else values
     rows = pandas.DataFrame({"value": values})
     coords: dict[str, Any] = {}
     if case:
         table.filled(case)
-        coords["case"], rows["case"] = table.cases(case)
+        labels, rows["case"] = table.cases(case)
+        coords["case"] = list(map(str, labels))
     if times is None:
         rows["time"] = rows.groupby("case").cumcount()
         wide = rows.pivot(index="case", columns="time", values="value")
         return xarray.DataArray(wide.to_numpy(), coords, ["case", "time"], attrs=attrs)
     dates = times.dates
     rows["time"] = _instants(times)
-    # A table of readings repeats the forcing in the row of each station.
+    # A table of readings repeats the forcing in the row of each station, or has it in only one.
     rows = rows.drop_duplicates()
+    repeated = rows.duplicated(rows.columns.drop("value"), keep=False)
+    rows = rows[~(repeated & rows["value"].isna())]
     if "case" in rows:
         rows["repeat"] = rows.groupby(["case", "time"]).cumcount()
         wide = rows.pivot(index=["time", "repeat"], columns="case", values="value")
@@ -91,7 +109,7 @@ def _column(table: Columns, column: str, times: Times | None, case: str | None) 
     else:
         kept = rows.index.to_numpy()
         values = values[kept]
-    stated = {"units": times.unit} if times.unit and dates is None else {}
+    stated = {"units": times.unit} if dates is None else {"calendar": dates.calendar}
     coords["time"] = ("time", rows["time"].loc[kept].to_numpy(), stated)
     dims = list(coords)
     if dates is not None and dates.offset is not None:

@@ -1,15 +1,25 @@
 """Finding the frames of a run in a forcing that has times of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from smdp.labels.calendars import months_apart, read_clock
-from smdp.labels.dates import DAY, EPOCH, Dates, duration
+from smdp.labels.calendars import calendar_of, months_apart, read_clock
+from smdp.labels.dates import (
+    DAY,
+    EPOCH,
+    GREGORIAN,
+    Dates,
+    duration,
+    same_calendar,
+    to_utc,
+    wall_clock,
+)
 from smdp.labels.decoding import is_xarray
 from smdp.labels.dimensions import STEP, holds_time, kind_of
 from smdp.labels.domain import FRAME_TOLERANCE
+from smdp.labels.stated import LOCAL, ZONE
 from smdp.labels.units import conversion
 from smdp.support.errors import SmdpError, warn
 
@@ -33,18 +43,20 @@ class Clock(NamedTuple):
     unit: str
     dated: bool
     offsets: np.ndarray | None = None
+    calendar: str = GREGORIAN
 
     @classmethod
     def of_dates(cls, dates: Dates) -> "Clock":
         offsets = None if dates.offset is None else dates.offset / DAY
-        return cls((dates.utc - EPOCH) / DAY, "days", True, offsets)
+        return cls((dates.utc - EPOCH) / DAY, "days", True, offsets, dates.calendar)
 
     @classmethod
     def of_coordinate(cls, coordinate: "DataArray") -> "Clock":
         rows, epoch = read_clock(coordinate)
         if epoch is not None:
-            offsets = coordinate[OFFSET].values if OFFSET in coordinate.coords else None
-            return cls(epoch + rows.ravel(), "days", True, offsets)
+            offsets = _offsets(coordinate)
+            clock = cls(epoch + rows.ravel(), "days", True, offsets, calendar_of(coordinate))
+            return clock.as_stored(coordinate.attrs.get(ZONE), coordinate.attrs.get(LOCAL))
         unit = "days" if coordinate.dtype.kind == "m" else coordinate.attrs.get("units", "")
         counts_frames = not unit and STEP.fullmatch(str(coordinate.name))
         return cls(rows.ravel(), FRAME if counts_frames else str(unit), False)
@@ -58,19 +70,39 @@ class Clock(NamedTuple):
         offsets = None if self.offsets is None else self.offsets[rows]
         return self._replace(times=self.times[rows], offsets=offsets)
 
+    def in_zone(self, zone: str) -> "Clock":
+        """Dates without a zone are read in this one, and NaN where summer time leaves that open."""
+        dates = EPOCH + duration((self.times * 86400).round(3) / 86400)
+        utc = to_utc(dates, zone) if self.offsets is None else dates
+        return self._replace(times=(utc - EPOCH) / DAY, offsets=(wall_clock(utc, zone) - utc) / DAY)
+
+    def as_stored(self, zone: str | None, local: Any) -> "Clock":
+        """Dates that had a zone are kept in UTC, or if `local` as its clocks show them."""
+        if not zone:
+            return self
+        return (self if local else self.as_utc()).in_zone(zone)
+
+    def as_utc(self) -> "Clock":
+        return self._replace(offsets=np.zeros_like(self.times))
+
     def written(self, row: int) -> str:
         if not self.dated:
             return f"{self.times[row]:g}"
         offset = None if self.offsets is None else duration(self.offsets[[row]])
         utc = (EPOCH + duration(self.times[[row]] + 0.5 / 86400)).astype("datetime64[s]")
-        return Dates(utc if offset is None else utc + offset, offset).written(0)
+        return Dates(utc if offset is None else utc + offset, offset, self.calendar).written(0)
 
 
 class Moment(NamedTuple):
-    """A time for all cases or for each, and the frame that it is, from the forcing's first."""
+    """A time for all cases or for each, and the frame that it is, from the forcing's first.
+
+    Attributes:
+        scalar: it is a scalar coordinate, in which xarray turns a date with a zone into plain UTC.
+    """
 
     clock: Clock
     frame: int
+    scalar: bool = False
 
 
 class Frames(NamedTuple):
@@ -81,6 +113,7 @@ class Frames(NamedTuple):
         dt, start: the step between the model's frames, and the time of its initial state.
         unit: of those two, or "" if it is not known.
         date: the initial state's in training, in days since 1970, if all cases had the same.
+        clock: the entry "time" of the training data's labels.
     """
 
     needed: int
@@ -88,6 +121,16 @@ class Frames(NamedTuple):
     start: float
     unit: str
     date: float | None
+    clock: Mapping[str, Any]
+
+
+def _offsets(coordinate: "DataArray") -> np.ndarray | None:
+    if OFFSET in coordinate.coords:
+        return coordinate[OFFSET].values
+    if getattr(coordinate.dtype, "tz", None) is None:
+        return None
+    dates = coordinate.to_index()
+    return (dates.tz_localize(None) - dates.tz_convert(None)).to_numpy() / DAY
 
 
 def moment_of(states: Any, begin: int, names: Sequence[str] = ()) -> Moment | None:
@@ -112,7 +155,7 @@ def moment_of(states: Any, begin: int, names: Sequence[str] = ()) -> Moment | No
         times = clock.times.reshape(-1, own.shape[-1] if along else 1)
         chosen = times.argmax(1) if begin < 0 else times.argmin(1)
         clock = clock.take(chosen + times.shape[1] * np.arange(len(times)))
-        return Moment(clock, -begin - 1 if begin < 0 else -begin)
+        return Moment(clock, -begin - 1 if begin < 0 else -begin, own.ndim == 0)
     return None
 
 
@@ -120,7 +163,8 @@ def successive(name: str, clock: Clock, needed: int, dt: float) -> np.ndarray:
     """The indices of the frames from the first time on, for a solver whose dt has no known unit."""
     order = clock.times.argsort(kind="stable")
     clock = clock.take(order)
-    step = _usual_step(clock) if clock.unit else _step(name, clock, Frames(needed, dt, 0, "", None))
+    frames = Frames(needed, dt, 0, "", None, {})
+    step = _usual_step(clock) if clock.unit else _step(name, clock, frames)
     return order[: _unbroken(name, clock, 0, step, needed)]
 
 
@@ -129,16 +173,62 @@ def frame_indices(name: str, clock: Clock, moment: Moment | None, frames: Frames
 
     They go on beyond what the run needs, as far as the clock does without a gap.
     """
+    if moment is not None and moment.clock.kind != clock.kind:
+        moment = None
+    if clock.dated:
+        _require_calendar(name, clock, calendar_for(moment, frames.clock))
+        clock, moment = _in_models_zone(name, clock, moment, frames.clock.get("zone"))
     order = clock.times.argsort(kind="stable")
+    order = order[~np.isnan(clock.times[order])]
     clock = clock.take(order)
     step = _step(name, clock, frames)
-    if moment is None or moment.clock.kind != clock.kind:
+    if moment is None:
         firsts = [_assumed_first(name, clock, step, frames)]
     else:
         rows = range(len(moment.clock.times))
         firsts = [_first(name, clock, moment, row, step) for row in rows]
     count = min(_unbroken(name, clock, first, step, frames.needed) for first in firsts)
     return order[np.add.outer(firsts, np.arange(count))]
+
+
+def calendar_for(moment: Moment | None, trained: Mapping[str, Any]) -> str | None:
+    """That of the dates by which a forcing is cut: the measurement's, or else the training's."""
+    return moment.clock.calendar if moment and moment.clock.dated else trained.get("calendar")
+
+
+def _require_calendar(name: str, clock: Clock, calendar: str | None) -> None:
+    if calendar and not same_calendar(clock.calendar, calendar):
+        raise SmdpError(
+            f"The forcing {name} is in the calendar {clock.calendar}, and the states in "
+            f"{calendar}. Convert it, as with xarray's convert_calendar({calendar!r})."
+        )
+
+
+def _in_models_zone(
+    name: str, clock: Clock, moment: Moment | None, zone: str | None
+) -> tuple[Clock, Moment | None]:
+    """The dates of the forcing and of the moment. Those without a zone are in the training's."""
+    if moment and moment.scalar and moment.clock.offsets is None and clock.offsets is not None:
+        moment = moment._replace(clock=moment.clock.as_utc())
+        if clock.offsets.any():
+            warn(
+                f"The forcing {name} has a time zone, and the state's date has none. It is read as "
+                "UTC, which xarray makes of a single date that had a zone."
+            )
+    if not zone:
+        return clock, moment
+    if clock.offsets is None and zone != "UTC":
+        warn(f"The forcing {name} has no time zone, so it is taken in the training data's, {zone}.")
+    if moment and moment.clock.offsets is None:
+        given = moment.clock.in_zone(zone)
+        if (unclear := np.isnan(given.times)).any():
+            date = moment.clock.written(int(unclear.argmax()))
+            raise SmdpError(
+                f"Summer time skips or repeats {date} in the time zone {zone}. Give the date of "
+                "the state its offset, as in +01:00."
+            )
+        moment = moment._replace(clock=given)
+    return clock.in_zone(zone), moment
 
 
 def _step(name: str, clock: Clock, frames: Frames) -> float:
@@ -173,17 +263,27 @@ def _tolerance(clock: Clock) -> float:
 
 def _assumed_first(name: str, clock: Clock, step: float, frames: Frames) -> int:
     """Where the measurement does not tell: at the initial time of training, or else the first."""
-    own = frames.date if clock.dated else frames.start * step / frames.dt
+    own = _first_date(frames) if clock.dated else frames.start * step / frames.dt
     own = 0 if clock.unit == FRAME else own
     if own is not None and (index := _index(clock.times, own, step)) is not None:
         return index
-    if len(clock.times) > frames.needed:
+    # Numbers that lack the initial time may well be on the model's clock, and begin too late.
+    if len(clock.times) > frames.needed or not clock.dated:
+        fix = "give the measurement dates too" if clock.dated else f"give it a value at {own:g}"
         warn(
             f"Nothing says where the initial state lies in the forcing {name}, so it is taken to "
-            f"be at its first value, {clock.written(0)}. To be sure, give the measurement times "
-            "of the same kind, or pass the forcing as an array that begins at the initial state."
+            f"be at its first value, {clock.written(0)}. To be sure, {fix}, or pass the forcing "
+            "as an array that begins at the initial state."
         )
     return 0
+
+
+def _first_date(frames: Frames) -> float | None:
+    """That of training, in UTC if it had a zone."""
+    if frames.date is None:
+        return None
+    first = Clock(np.array([frames.date]), "days", True)
+    return float(first.as_stored(frames.clock.get("zone"), frames.clock.get("local")).times[0])
 
 
 def _first(name: str, clock: Clock, moment: Moment, row: int, step: float) -> int:
@@ -193,6 +293,11 @@ def _first(name: str, clock: Clock, moment: Moment, row: int, step: float) -> in
         time *= conversion({"units": given.unit}, {"units": clock.unit}, f"The time of {name}")[0]
     if given.offsets is None and clock.offsets is not None:
         times = times + clock.offsets
+        if clock.offsets.any():
+            warn(
+                f"The forcing {name} has a time zone, and the measurement has none. It is read in "
+                "the forcing's."
+            )
     if given.offsets is not None and clock.offsets is None and given.offsets[row]:
         warn(
             f"The measurement has a time zone, and the forcing {name} has none. It is read as UTC."
@@ -214,7 +319,11 @@ def _index(times: np.ndarray, time: float, step: float) -> int | None:
 
 def _unbroken(name: str, clock: Clock, first: int, step: float, needed: int) -> int:
     """The count of even frames from `first` on. A gap among the needed ones is an error."""
-    uneven = ~(np.abs(np.diff(clock.times[first:]) / step - 1) <= _tolerance(clock))
+    steps = np.diff(clock.times[first:])
+    uneven = ~(np.abs(steps / step - 1) <= _tolerance(clock))
+    if clock.offsets is not None and step > 1 - FRAME_TOLERANCE:
+        # Local days are even steps, although summer time makes one of them shorter.
+        uneven &= np.abs((steps + np.diff(clock.offsets[first:])) / step - 1) > _tolerance(clock)
     if not uneven.any():
         return len(uneven) + 1
     last = first + int(uneven.argmax())

@@ -12,6 +12,7 @@ from smdp.labels.columns import sorted_order
 from smdp.labels.decoding import is_xarray
 from smdp.labels.layout import Labels
 from smdp.labels.series import aligned_variable
+from smdp.labels.units import conversion
 from smdp.method.forcing import Forcing
 from smdp.model.base import ModelBase
 from smdp.model.given_forcing import (
@@ -150,9 +151,13 @@ def _number(layout: Layout, name: str, given: Any, cases: int) -> Tensor:
     if given is None and low < high:
         raise SmdpError(
             f"This model needs each case's {name}, which lay from {low:.4g} to {high:.4g} in "
-            f"training. Pass parameters={{{name!r}: values}}, or add it to the input file."
+            f"training. Pass parameters={{{name!r}: values}}, or add it to a file of states."
         )
     values = as_tensor(low if given is None else given, name).detach().flatten()
+    if is_xarray(given):
+        trained = layout.training_labels()["parameters"].get(name, {})
+        factor, offset = conversion(given.attrs, trained, name)
+        values = factor * values.double() + offset
     if len(values) not in (1, cases) or not values.isfinite().all():
         raise SmdpError(f"{name} needs one finite number, or one for each of the {cases} cases.")
     margin = SLACK * (high - low) + 1e-5 * abs(high)

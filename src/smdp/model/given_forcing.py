@@ -13,7 +13,7 @@ from smdp.labels.decoding import is_xarray
 from smdp.labels.forcing_tables import columns_of, with_labels
 from smdp.labels.inputs import alignment_of
 from smdp.labels.layout import Labels
-from smdp.labels.moments import Clock, Frames, Moment
+from smdp.labels.moments import Clock, Frames, Moment, calendar_for
 from smdp.labels.readings import Readings, read_table
 from smdp.labels.series import aligned_forcing, time_of
 from smdp.method.forcing import Forcing, checked_series, require_no_gaps
@@ -42,7 +42,9 @@ def given_forcing(
     layout = model.layout
     if isinstance(forcing, Forcing):  # A command has checked it.
         return forcing
-    given = _by_name(layout, forcing)
+    moment = (labels or {}).get("moment")
+    calendar = calendar_for(moment, layout.domain(along=True).clock)
+    given = _by_name(layout, forcing, calendar)
     if not layout.forcing:
         return None
     names = case_names(labels, len(like))
@@ -54,11 +56,11 @@ def given_forcing(
                 f"frames from the initial state on. Pass forcing={{{name!r}: values}}, or a table "
                 "with such a column; in a command, forcing=FILE."
             )
-        values = with_labels(name, given[name])
+        values = with_labels(name, given[name], calendar)
         if names is not None:
             values = for_each_case(values, list(names), f"The forcing {name}")
         if is_xarray(values):
-            values = _in_frames(layout, name, values, frames + 1, labels)
+            values = _in_frames(layout, name, values, frames + 1, moment)
         elif name in layout.fields:
             warn_of_bare_field(f"the forcing {name}", labels)
         series[name] = _checked(model, name, values, like, frames + 1)
@@ -126,6 +128,8 @@ def inputs_beside(
     `begin` is the index at which the forcing begins on a time axis that the states share. It is
     None for states that are run forward, since their last frame is the one that counts.
     """
+    if hasattr(parameters, "columns"):
+        parameters = dict(parameters.items())
     if not (is_xarray(states) and hasattr(states, "data_vars")):
         return states, parameters, forcing
     found = {name: states[name] for name in (*layout.fields, *layout.forcing) if name in states}
@@ -156,11 +160,12 @@ def moment_of_table(layout: Layout, readings: Readings, back: int) -> Moment | N
 def plain_series(forcing: Any) -> dict[str, Any]:
     """Those of a checked forcing that have an axis of cases, and no labels."""
     series = forcing.items() if isinstance(forcing, Mapping) else ()
-    bare = {name: x for name, x in series if not is_xarray(with_labels(name, x))}
-    return {f"The forcing {name}": x for name, x in bare.items() if np.ndim(x) > 1}
+    by_case = {name: x for name, x in series if np.ndim(x) > 1}
+    bare = {name: x for name, x in by_case.items() if not is_xarray(with_labels(name, x))}
+    return {f"The forcing {name}": x for name, x in bare.items()}
 
 
-def _by_name(layout: Layout, forcing: Any) -> Any:
+def _by_name(layout: Layout, forcing: Any, calendar: str | None) -> Any:
     """A Dataset or a mapping. It refuses what the model has no use for."""
     is_table = hasattr(forcing, "columns") or isinstance(forcing, str | os.PathLike)
     if forcing is None:
@@ -170,18 +175,19 @@ def _by_name(layout: Layout, forcing: Any) -> Any:
     if not layout.forcing and (is_table or len(forcing)):
         raise SmdpError("This model was trained without a forcing. Leave it out.")
     if is_table:
-        return columns_of(read_table(forcing), layout.forcing)
+        return columns_of(read_table(forcing), layout.forcing, calendar)
     if not is_xarray(forcing):
         refuse_unknown(forcing, layout.forcing, "forcing.")
     return forcing
 
 
-def _in_frames(layout: Layout, name: str, given: Any, count: int, labels: Labels | None) -> Any:
+def _in_frames(layout: Layout, name: str, given: Any, count: int, moment: Moment | None) -> Any:
     """A labelled forcing in the order and the units of the training data."""
     trained, domain = layout.training_labels(), layout.domain(along=True)
-    frames = Frames(count, layout.dt, layout.data_times[0], domain.time_unit, domain.start_date)
+    start = layout.data_times[0]
+    frames = Frames(count, layout.dt, start, domain.time_unit, domain.start_date, domain.clock)
     grid = layout.grid if name in layout.fields else []
-    return aligned_forcing(given, name, trained, grid, (labels or {}).get("moment"), frames)
+    return aligned_forcing(given, name, trained, grid, moment, frames)
 
 
 def _checked(model: ModelBase, name: str, given: Any, like: Tensor, count: int) -> Tensor:
