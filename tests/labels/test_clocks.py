@@ -145,3 +145,63 @@ def test_a_local_time_that_summer_time_repeats_is_refused():
     domain = domain_of(pd.date_range("2024-10-27", periods=7, freq="h", tz="Europe/Berlin"))
     with pytest.raises(SmdpError, match="repeats 2024-10-27 02:30 in the time zone Europe/Berlin"):
         frames(["2024-10-27 02:30"], domain)
+
+
+def test_the_start_may_be_a_coordinate():
+    start = xr.DataArray(HOURS, dims="time")
+    for given in (start[1], start[1:2]):
+        assert_allclose(frames(HOURS[2:4], domain_of(HOURS), given), [1, 2])
+    zoned = HOURS.tz_localize("Asia/Tokyo")
+    start = xr.Dataset(coords={"time": zoned})["time"]
+    assert_allclose(frames(zoned[2:4], domain_of(zoned), start[1:2]), [1, 2])
+    with pytest.raises(SmdpError, match="xarray, which drops its time zone"):
+        frames(zoned[2:4], domain_of(zoned), start[1])
+
+
+def test_unix_time_is_in_utc_whatever_the_training_datas_zone():
+    time = HOURS.tz_localize("Asia/Tokyo")
+    seconds = [date.timestamp() for date in time[[1, 5]]]
+    name = "time [seconds since 1970-01-01]"
+    for start in (None, time[0], HOURS[0].tz_localize("+09:00")):
+        assert_allclose(frames(seconds, domain_of(time), start, name), [1, 5])
+
+
+@pytest.mark.parametrize(
+    ("name", "an_hour"),
+    [("time_minutes", 60), ("elapsed_secs", 3600), ("Time in Days", 1 / 24), ("time_d", 1 / 24)],
+)
+def test_a_unit_of_time_at_the_end_of_a_name(name, an_hour):
+    domain = domain_of(("time", np.arange(7.0), {"units": "hours"}))
+    assert_allclose(frames([0.1 * an_hour], domain, name=name), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "rest"),
+    [
+        ("hour", [1], {"minute": 30}),
+        ("date", ["2024-03-26"], {"Stunde": 4}),
+        ("date", ["2024-03-26"], {"lag": pd.Timedelta("4h")}),
+    ],
+)
+def test_a_part_of_the_time_that_is_not_used_is_told(name, times, rest):
+    start = times[0] if name == "date" else None
+    frames(times, domain_of(HOURS), start, name)
+    with pytest.warns(UserWarning, match=f"read from {name} alone. Not used: {next(iter(rest))}"):
+        frames(times, domain_of(HOURS), start, name, **rest)
+
+
+def test_times_in_an_index_without_a_name():
+    table = pd.DataFrame({"time": HOURS[1:3], "x": 1, "value": 1.0})
+    levels = table.set_index(["x", "time"]).rename_axis(["x", None])
+    objects = table.drop(columns="time").set_axis(HOURS[1:3].astype(object))
+    for form in (levels, objects):
+        assert_allclose(read_readings(form, domain_of(HOURS)).frame, [1, 2])
+
+
+def test_columns_of_arrow():
+    pytest.importorskip("pyarrow")
+    days = pd.Series(HOURS[:2].date, dtype="date32[pyarrow]")
+    assert_allclose(frames(days, domain_of(HOURS), name="date", hour=[8, 10]), [1, 2])
+    remarks = pd.Series(["<", None]).convert_dtypes(dtype_backend="pyarrow")
+    with pytest.raises(SmdpError, match="marks a detection limit"):
+        frames(HOURS[:2], domain_of(HOURS), remark=remarks)

@@ -213,7 +213,8 @@ def test_only_the_training_range_tells_a_fill_value_from_a_reading():
 def test_a_row_without_a_value_needs_nothing_else():
     table = visits(4, None, 6, case=["a", None, "a"], sigma=[1, -9, 1], remark=["", "<", ""])
     table.loc[1, ["time", "lon", "lat"]] = [pd.NaT, 5, np.nan]
-    found = read_readings(table, BAY)
+    with pytest.warns(UserWarning, match="row 1, are marked as beyond a detection limit"):
+        found = read_readings(table, BAY)
     assert (found.cases, list(found.value)) == (["a"], [4, 6])
 
 

@@ -169,3 +169,40 @@ def test_order_and_convention_never_change_a_measurement(seed, tmp_path):
     frame.to_csv(path, index=seed > 5, **style)
     for found, right in zip(snap(read_readings(path, PAIR), PAIR), wanted, strict=True):
         assert_array_equal(found, right)
+
+
+def test_a_grid_that_repeats_its_first_meridian():
+    domain = Domain((1, 5), ["u"], {"lon": [-180, -90, 0, 90, 180]})
+    table = pd.DataFrame({"lon": [171, 189, -189], "u": [1.0, 2.0, 3.0]})
+    found = read_readings(table, domain)
+    assert_allclose(found.position[np.argsort(found.row), 0], [3.9, 0.1, 3.9])
+
+
+def measured(column, unit, **others):
+    labels = default_labels(["u"], 1, 1)
+    labels["channels"][0]["attrs"] = {"units": unit}
+    table = pd.DataFrame({"x": [0, 1], column: [1.0, 2.0]} | others)
+    return read_readings(table, Domain((1, 2), ["u"], labels=labels)).value
+
+
+@pytest.mark.parametrize(
+    ("column", "unit"), [("temp_F", "degC"), ("TempC", "K"), ("wind mph", "m s-1"), ("p_kPa", "Pa")]
+)
+def test_a_name_that_may_end_in_another_unit_is_told(column, unit):
+    with pytest.warns(UserWarning, match=f"{column} is taken in {unit}. If"):
+        measured(column, unit)
+
+
+@pytest.mark.parametrize("column", ["sst_anom [°C]", "dT [℃]", "delta T (oC)"])
+def test_short_names_of_a_difference_of_temperatures(column):
+    assert_allclose(measured(column, "K"), [1, 2])
+
+
+def test_a_logarithmic_unit_is_not_scaled():
+    with pytest.raises(SmdpError, match="dBm, which does not convert to mW"):
+        measured("u [dBm]", "mW")
+
+
+def test_a_reading_that_was_not_detected_is_refused():
+    with pytest.raises(SmdpError, match="row 1: 'False' in detected marks a detection limit"):
+        measured("u", "ppm", detected=[True, False])

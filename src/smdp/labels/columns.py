@@ -38,7 +38,8 @@ CLOCKS += ("hour", "minute", "second", "elapsed", "step", "frame")
 _OTHER_CLOCKS = {
     "date": r"yyyymmdd(hh(mm)?)?",
     "frame": r"(time_?)?(step|frame|snapshot|iter|iteration)_?(s|no|number|index|id)?",
-    "elapsed": r"(date|valid|obs\w*|sampl\w+|sim\w*|local|elapsed|solution)_?time|time_\w+",
+    "elapsed": r"(date|valid|obs\w*|sampl\w+|sim\w*|local|elapsed|solution)_?time"
+    r"|(time|elapsed)_\w+",
 }
 _ZONE_IN_NAME = re.compile(r"_(utc|gmt|local|lst)$|^(utc|gmt|local|lst)_")
 NO_VALUE = (

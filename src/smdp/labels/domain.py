@@ -194,6 +194,8 @@ def locate_places(
         wraps = axis < len(domain.periodic) and domain.periodic[axis]
         if direction:  # Only a full circle wraps, whatever the data look like.
             wraps, period = direction == "east" and abs(period - 360) < step / 10, 360
+            # A grid may repeat its first meridian, and then has no room beside it.
+            low = max(low, ticks.min() - max(0, 360 - np.ptp(ticks)) / 2)
         inside = values
         if wraps or direction == "east":  # Places several periods away are in another unit.
             turns = np.floor((values - low) / period + 1e-9)

@@ -46,6 +46,7 @@ _UNITS = re.compile(r"[(\[].*|\S*[/°%]\S*|deg.*|[kcm]?[ms]|K|-|hr?|yr|mo|dy|mn|
 _NUMBER_AS_UNIT = re.compile(r"(1|1e-\d+|0\.0*1)( [^\d\s].*)?", re.I)  # As in 1e-3 or 0.1 mm.
 # The formats of the fields in the USGS's RDB, and how Campbell's loggers made each value.
 _NO_UNIT = re.compile(r"\d+[sdn]|Smp|Avg|Min|Max|Tot|Std")
+_TIME_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 
 
 def from_frame(frame: "DataFrame") -> Columns:
@@ -53,8 +54,6 @@ def from_frame(frame: "DataFrame") -> Columns:
 
     Of two levels of names, the second has the units. So may `frame.attrs["units"]`, by column.
     """
-    import pandas as pd
-
     if not len(frame):
         raise SmdpError("The DataFrame has no rows. Give it a row for each reading.")
     index = frame.index
@@ -66,13 +65,17 @@ def from_frame(frame: "DataFrame") -> Columns:
         if not names.is_unique:  # A pivot table has a column for each station.
             names = [" ".join(map(str, levels)).strip() for levels in frame.columns]
         frame = frame.set_axis(names, axis=1)
-    timed = index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex)
-    if timed and index.name is None:
-        frame = frame.rename_axis("time")
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    timed = [level.name is None and level.inferred_type in _TIME_TYPES for level in levels]
+    if any(timed):
+        level_names = list(index.names)
+        level_names[timed.index(True)] = "time"
+        frame = frame.rename_axis(level_names)
     frame = frame.reset_index([n for n in frame.index.names if n and n not in frame.columns])
     columns = []
     for _, column in frame.items():
-        if column.dtype.kind == "O":
+        # Arrow's texts have the kind U, and its days pass for timestamps without being any.
+        if column.dtype.kind in "OU" or str(column.dtype).startswith(("date32", "date64")):
             column = column.astype(object).map(_tidied).infer_objects()
         columns.append(column.array)
     header = [str(name).strip() for name in frame.columns]

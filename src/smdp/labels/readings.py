@@ -9,19 +9,22 @@ import numpy as np
 
 from smdp.labels.clock import locate_times
 from smdp.labels.columns import Columns, bare_name, clock_kind
-from smdp.labels.dates import Dates
-from smdp.labels.domain import Domain, in_unit, locate_places
+from smdp.labels.dates import DAY, EPOCH, Dates
+from smdp.labels.domain import FRAME_TOLERANCE, Domain, in_unit, locate_places
 from smdp.labels.headers import from_frame, from_text
 from smdp.labels.piv import rejected_vectors
 from smdp.labels.table_roles import VALUES, TableRoles, named_channels, table_roles
-from smdp.labels.table_times import read_times
+from smdp.labels.table_times import Times, read_times
 from smdp.labels.text import other_table, read_text
+from smdp.labels.units import conversion
 from smdp.labels.values import read_values
 from smdp.support.errors import SmdpError, warn
 from smdp.support.files import user_path
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_COARSE_TO_FINE = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,7 @@ def read_readings(
     _refuse_hidden_axis(table, rows, np.column_stack(keys), roles.unused)
     if domain.times is not None and domain.along:
         _warn_of_unused_times(table, roles)
+        _warn_of_finer_times(used, roles, times, domain)
     stations = np.full(len(table), "")
     if roles.station:
         stations = table.frame[roles.station].to_numpy(object, na_value="").astype(str)
@@ -209,6 +213,32 @@ def _warn_of_unused_times(table: Columns, roles: TableRoles) -> None:
                     f"{table.source}: {roles.times['count']} is taken as the model's time, and "
                     f"{name} is not used. If it is the hour of that date, name it hour."
                 )
+
+
+def _warn_of_finer_times(
+    table: Columns, roles: TableRoles, times: Times | None, domain: Domain
+) -> None:
+    """Where a column that is not used may hold the rest of each reading's time."""
+    if times is None:
+        return
+    if times.dates is None:
+        kind = clock_kind(times.columns[0])
+        if kind not in _COARSE_TO_FINE or (times.values % 1).any():
+            return
+        finer = _COARSE_TO_FINE[_COARSE_TO_FINE.index(kind) + 1 :]
+        doubtful = [name for name in roles.unused if clock_kind(name) in finer]
+    else:
+        per_day = conversion({"units": "days"}, {"units": domain.time_unit}, "The time")[0]
+        within_days = np.diff(np.asarray(domain.times)).min() < (1 - FRAME_TOLERANCE) * per_day
+        only_days = not ((times.dates.wall - EPOCH) % DAY).any() and "hour" not in roles.times
+        unused = roles.unused if within_days and only_days else []
+        timed = [name for name in unused if table.frame[name].dtype.kind == "m"]
+        doubtful = timed + [n for n in unused if table.is_numeric(n) and not table.is_label(n)]
+    if doubtful:
+        warn(
+            f"{table.source}: the times are read from {'+'.join(times.columns)} alone. Not used: "
+            f"{', '.join(doubtful)}. If a part of the time is there, join the two in one column."
+        )
 
 
 def _channel_of_rows(table: Columns, column: str, domain: Domain) -> np.ndarray:

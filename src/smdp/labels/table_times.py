@@ -49,6 +49,7 @@ _PARTS = {
     "second": re.compile(r"seconds?|sec|ss", re.I),
 }
 _A_DAY = {"hour": 24, "minute": 1440, "second": 86400}
+_UNIT_IN_NAME = re.compile(r"_(d|h|ms|us|ns|s|(sec|second|min|minute|hr|hour|day|week|yr|year)s?)$")
 _DATE_NAME = re.compile(r"(.*_)?(date|datum|dt|time|zeit|zeitstempel)(_.*)?")
 _ZONE_NAME = re.compile(r"tz(_cd)?|time_?zone(_code)?|utc_offset|.*time_datum_cd")
 # An offset, a name of the tz database, or in brackets letters such as IST. LST is local time.
@@ -136,6 +137,8 @@ def read_times(table: Columns, columns: TimeColumns, calendar: str | None) -> Ti
         if " since " not in unit:
             kind = clock_kind(used[0]) or ""
             implied = {"step": "frame", "frame": "frame"} | {k: k for k in ("day", *_A_DAY)}
+            if not unit and (named := _UNIT_IN_NAME.search(used[0].lower().replace(" ", "_"))):
+                unit = named[1]
             return Times(used, values, unit or implied.get(kind, ""))
         dates = _counted_from(table, values, unit, calendar)
     else:
@@ -197,6 +200,8 @@ def _counted_from(table: Columns, values: np.ndarray, unit: str, calendar: str |
     if step.lower().startswith("s"):
         days = 1 / 86400  # A rounded factor would move a count from 1970 by milliseconds.
     origin = as_dates(pd.Series([reference]), calendar, fail)
+    if origin.offset is None and origin.wall[0] == EPOCH:  # Unix time is no local time.
+        origin = in_zones(origin, "UTC", fail)
     return origin.take(np.zeros(len(values), int)).later(values * days)
 
 

@@ -1,5 +1,6 @@
 """Converting between units as CF and UDUNITS write them, with Pint."""
 
+import math
 import re
 from collections.abc import Mapping
 from functools import cache
@@ -14,8 +15,8 @@ UNCHANGED = (1.0, 0.0)
 _NAMES = ("standard_name", "long_name")
 _UNSTATED = ("", "unknown", "n/a", "?")
 _SPELLINGS = {  # Those that Pint lacks or reads otherwise: to Pint, C is a coulomb.
-    r"(°|º|\bdeg(rees?)?[ _]?)(c|celsius|centigrade)\b|\bcelsius\b|(?-i:^C$)": "degC",
-    r"(°|º|\bdeg(rees?)?[ _]?)(f|fahrenheit)\b|\bfahrenheit\b|(?-i:^F$)": "degF",
+    r"(°|º|\bdeg(rees?)?[ _]?)(c|celsius|centigrade)\b|\bcelsius\b|(?-i:^o?C$)|℃": "degC",
+    r"(°|º|\bdeg(rees?)?[ _]?)(f|fahrenheit)\b|\bfahrenheit\b|(?-i:^o?F$)|℉": "degF",
     r"(°|º|\bdeg(rees?)?[ _]?)(k|kelvins?)\b": "K",
     r"(°|\bdeg(rees?)?)[ _]?(e|east|n|north|t|true)\b": "degree",
     r"^(-|none|unitless|fraction|\(?0 ?- ?1\)?|1\.0*)$": "1",
@@ -32,7 +33,11 @@ _SPELLINGS = {  # Those that Pint lacks or reads otherwise: to Pint, C is a coul
     r"(?<=[a-z])\.(?=[a-z])": " ",
     r"(?<![\d.])([a-z]+)([-+]?\d+)": r"\1**\2",
 }
-_DIFFERENCE = re.compile(r"anomal|difference|perturbation|deviation|increment", re.I)
+_DIFFERENCE = re.compile(
+    r"anomal|(?<![a-z])anoms?(?![a-z])|difference|perturbation|deviation|increment"
+    r"|^(delta[ _]?t|Δ|(?-i:dT))",
+    re.I,
+)
 _CF_DIFFERENCE = re.compile(r"^change_|standard_error|: (range|standard_deviation)\b")
 _PRACTICAL = re.compile(r"\bpsu\b|\bpss\b|\bpss78\b|practical|\bpsal\b", re.I)
 _SALINITY = re.compile(r"salin|(?<![a-z])(sal|salt|sss|so|sos)(?![a-z0-9])", re.I)
@@ -105,10 +110,13 @@ def _converted(old: str, new: str) -> Conversion | None:
 def _by_pint(old: str, new: str) -> Conversion | None:
     try:
         (old_size, old_unit), (new_size, new_unit) = _parsed(old), _parsed(new)
-        zero, one = (_registry().convert(x, old_unit, new_unit) / new_size for x in (0, old_size))
+        sizes = (0, old_size, 2 * old_size)
+        zero, one, two = (_registry().convert(x, old_unit, new_unit) / new_size for x in sizes)
         kinds = _ratio_of(old_unit, old), _ratio_of(new_unit, new)
     except Exception:  # Pint's parser raises errors of many classes.
         return None
+    if not math.isclose(two - one, one - zero, rel_tol=1e-6):
+        return None  # No factor converts a logarithmic unit, such as dB.
     if all(kinds) and kinds[0] != kinds[1]:
         return None  # A ratio of masses is no ratio of moles.
     return float(f"{one - zero:.12g}"), float(f"{zero:.12g}")

@@ -8,7 +8,8 @@ import numpy as np
 from smdp.labels.columns import CENSORED, DETECTION_LIMIT, NOT_DETECTED, Columns, bare_name
 from smdp.labels.domain import Domain, in_unit
 from smdp.labels.text import is_missing
-from smdp.support.errors import warn
+from smdp.labels.units import UNCHANGED, conversion
+from smdp.support.errors import SmdpError, warn
 
 # What loggers and agencies write for "no value": 99.0, -999.99, -9.9, -6999, -888.8, 1e20.
 _FILL = re.compile(
@@ -17,6 +18,8 @@ _FILL = re.compile(
 _REMARK_WORDS = re.compile(r"remarks?|flags?|qual(ifier)?s?|codes?|notes?|comments?|^r(?=\d)|_cd$")
 _CENSORING = re.compile(r"(is_)?censor\w*|below_?(lo[dq]|m?dl|detection\w*)|non_?detects?")
 _BOUND = re.compile(r" *([<>≤≥])=? *(-?\.?\d.*)?")  # with its number, or as a remark without
+_DETECTED = re.compile(r"(is_)?detect(ed)?(_flag)?")
+_LAST_WORD = re.compile(r"(?<=[_ ])[A-Za-z]+$|(?<=[a-z])[A-Z]$")
 _NOISE_REACH = 5  # standard deviations
 
 
@@ -47,6 +50,9 @@ def read_values(
         units = np.where(units == "", table.frame[unit_column].fillna("").astype(str), units)
     read = np.flatnonzero(~np.isnan(stated))
     values = in_unit(table, column, read, stated, units, wanted, notes)
+    if column != domain.name_of(channel) and (units[read] == "").any():
+        _warn_of_unit_in_name(table, column, wanted)
+    _warn_of_bare_limits(table, column, remarks, np.isnan(stated), sides)
 
     low, high = (-np.inf, np.inf) if domain.bounds is None else domain.bounds[:, channel]
     outside = np.maximum(low - values, values - high)
@@ -82,6 +88,36 @@ def read_values(
     return rows[read], values, sigma
 
 
+def _warn_of_unit_in_name(table: Columns, column: str, wanted: dict) -> None:
+    """The F of temp_F may be a unit, or mean "filled", so it is not applied."""
+    if not (ending := _LAST_WORD.search(column)):
+        return
+    try:
+        differs = conversion({"units": ending[0]}, wanted, column) != UNCHANGED
+    except SmdpError:
+        return
+    if differs:
+        warn(
+            f"{table.source}: {column} is taken in {wanted['units']}. If {ending[0]} is its unit, "
+            f"put that in brackets, as in [{ending[0]}]."
+        )
+
+
+def _warn_of_bare_limits(
+    table: Columns, column: str, remarks: list[str], empty: np.ndarray, sides: np.ndarray
+) -> None:
+    """Leaving out only the low readings would bias the answer."""
+    marked = sides != 0
+    for name in remarks:
+        marked = marked | _marks_limits(table, name, column)
+    if (lost := marked & empty).any():
+        warn(
+            f"{table.source}: {lost.sum()} row(s), such as {table.row(lost.argmax())}, are marked "
+            f"as beyond a detection limit, and are left out because {column} is empty. That "
+            "biases the answer. Write the limit there, as in <0.5, and use a censored likelihood."
+        )
+
+
 def _without_bounds(table: Columns, column: str, remarks: list[str]) -> tuple[Columns, np.ndarray]:
     """The table without "<" and ">", and for each row −1 or +1 where it had one, or else 0."""
     frame = table.frame.copy()
@@ -114,23 +150,26 @@ def _require_limits(
 def refuse_detection_limits(table: Columns, column: str, remarks: list[str]) -> None:
     """Raise if one of the columns `remarks` says that a value in `column` is only a bound."""
     for name in remarks:
-        if _is_about_another(table, name, column):
-            continue
-        cells = table.frame[name]
-        words = table.words(name)
-        marks = list(filter(CENSORED.fullmatch, words))
-        # In other columns, ND is a state and "<2 mm" a class of grains.
-        if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
-            marks += [
-                word for word in words if word[:1] in tuple("<>≤≥") or NOT_DETECTED.fullmatch(word)
-            ]
-            marks = [word for word in marks if not is_missing(word)]
-        marked = cells.isin(marks).to_numpy()
-        if _CENSORING.fullmatch(bare_name(name)):
-            marked = marked | cells.isin([1, "True", "TRUE", "true", "yes", "Y"]).to_numpy()
-        if marked.any():
+        if (marked := _marks_limits(table, name, column)).any():
             row = marked.argmax()
             raise table.error(row, f"{table.shown(name, row)!r} in {name} {DETECTION_LIMIT}")
+
+
+def _marks_limits(table: Columns, name: str, column: str) -> np.ndarray:
+    """For each row, whether the remark `name` says that the value in `column` is only a bound."""
+    if _is_about_another(table, name, column):
+        return np.zeros(len(table), bool)
+    words = table.words(name)
+    marks: list[str | int] = list(filter(CENSORED.fullmatch, words))
+    # In other columns, ND is a state and "<2 mm" a class of grains.
+    if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
+        words = [word for word in words if not is_missing(word)]
+        marks += [w for w in words if w[:1] in tuple("<>≤≥") or NOT_DETECTED.fullmatch(w)]
+    if _CENSORING.fullmatch(bare_name(name)):
+        marks += [1, "True", "TRUE", "true", "yes", "Y"]
+    if _DETECTED.fullmatch(bare_name(name)):
+        marks += [0, "False", "FALSE", "false", "no", "N"]
+    return table.frame[name].isin(marks).to_numpy(bool)
 
 
 def _is_about_another(table: Columns, remark: str, column: str) -> bool:
