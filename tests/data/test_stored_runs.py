@@ -1,6 +1,7 @@
 """Stored runs are continued by the same physics, and never mixed with those of another."""
 
 import contextlib
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -275,3 +276,10 @@ def test_a_torch_solver_with_its_own_clock_is_found_when_data_is_generated():
 
     with pytest.warns(UserWarning, match="keeps state"):
         Simulation(Ones(), Tide(), frames=2).write(Path("made.h5"), 4, 0)
+
+
+def test_a_clock_that_acts_only_late_is_found():
+    ticks = itertools.count()
+    physics = smdp.Simulator(lambda state, dt: state + (next(ticks) > 20), 1.0)
+    with pytest.warns(UserWarning, match="keeps state"):
+        smdp.simulate(physics, np.zeros((40, 1)), 2)

@@ -69,6 +69,13 @@ def without(row):
         pd.concat([LOG, LOG]),  # as in a table with a row for each station
         pd.concat([LOG, LOG.assign(heat=np.nan)]),  # or in the row of only one
         LOG.reindex(range(21)),  # with a blank last row
+        LOG[["heat"]].set_axis(list(DAYS.astype(str))),
+        {"heat": LOG.set_index("date")},
+        xr.Dataset({"heat": ("time", LOG.heat)}, {"date": ("time", DAYS)}),
+        xr.Dataset(  # a weather forecast
+            {"heat": ("step", LOG.heat)},
+            {"step": DAYS - DAYS[0], "valid_time": ("step", DAYS), "time": DAYS[0]},
+        ),
         LOG.drop(3),
         without(3),
     ],
@@ -89,6 +96,9 @@ def test_each_case_has_its_own_date_or_its_own_rows(model):
     assert [row[0] for row in heat_of(model, LOG, both, start=starts)] == [0, 2]
     logs = pd.concat([LOG.assign(case="b", heat=-LOG.heat), LOG.assign(case="a")])
     assert [row[1] for row in heat_of(model, logs, both, start=starts)] == [1, -3]
+    wide = pd.DataFrame({"b": -LOG.heat.values, "a": LOG.heat.values}, DAYS)
+    for heat in (wide, wide.T, dict(wide.items())):
+        assert [row[1] for row in heat_of(model, {"heat": heat}, both, start=starts)] == [1, -3]
 
 
 def test_numbers_are_on_the_models_clock_and_a_guess_is_told(model):

@@ -4,7 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -78,10 +78,12 @@ class Runner:
     def batches(self, cases: Iterable[int], fewest: int, check: bool = True) -> Iterator[Batch]:
         """Run the cases. With `check`, one of them runs again, to find a step that keeps state.
 
+        It does so after the first batch, and after the last, since a clock may act only late.
         Batches begin with `fewest` cases and grow while they are quick, so a kill costs little.
         """
         size = fewest
         reported = False
+        repeated = None
         for block, waiting in self._by_block(cases):
             while len(waiting):
                 began = time.monotonic()
@@ -90,12 +92,15 @@ class Runner:
                 quick = time.monotonic() - began < _SECONDS_PER_BATCH
                 size = min(2 * size, self.block_size) if quick else max(size // 2, fewest)
                 if check and len(batch.cases):
-                    self._check_repeatable(batch)
+                    repeated = self._check_repeatable(batch)
                     check = False
                 yield batch
                 if batch.failures.first and not reported:
                     say(f"A run failed, and the others go on: {_gist(batch.failures.first)}")
                     reported = True
+        if repeated is not None:
+            with kept_random_state():
+                _warn_if_different(repeated.states, self._run(repeated.block, repeated.cases)[0])
 
     def compare(self, cases: np.ndarray, stored: np.ndarray) -> Verdict:
         """Whether these cases still give the trajectories `stored`."""
@@ -142,21 +147,18 @@ class Runner:
         slack[:, 1:] += _MARGIN * growth[1:] * parted[:, :-1, None]
         return slack
 
-    def _check_repeatable(self, batch: Batch) -> None:
+    def _check_repeatable(self, batch: Batch) -> Batch | None:
+        """Run its first case alone, and return that run unless it fails or is warned of."""
         case = batch.cases[:1]
         with kept_random_state():
             again = self._run(batch.block, case, twice=True)[0]
-            if not (whole(again).all() and states_differ(batch.states[:1], again)):
-                return
-            alone = self._run(batch.block, case)[0]  # Its batch may have made the difference.
-        if whole(alone).all() and states_differ(alone, again):
-            warn(
-                "Two runs from the same input differ, so the step is random or keeps state between "
-                "calls. State makes the data wrong: move it into a channel, and for a clock read "
-                "self.case_time, or take an argument t. "
-                "Random numbers are fine, but under jobs= or timeout= smdp cannot reseed a "
-                "generator that is made with a fixed seed during a run, or lives in compiled code."
-            )
+            if not whole(again).all():
+                return None
+            if states_differ(batch.states[:1], again):
+                alone = self._run(batch.block, case)[0]  # Its batch may have made the difference.
+                if _warn_if_different(again, alone):
+                    return None
+        return replace(batch, cases=case, states=again)
 
     def _by_block(self, cases: Iterable[int]) -> Iterator[tuple[Block, np.ndarray]]:
         for number, its_cases in groupby(cases, lambda case: int(case) // self.block_size):
@@ -233,6 +235,19 @@ def whole(states: np.ndarray) -> np.ndarray:
 def coarse(x: Tensor, coarsen: int) -> Tensor:
     """Every so-manieth grid point of states (cases, channels, *grid)."""
     return x[(slice(None),) * 2 + (slice(None, None, coarsen),) * (x.ndim - 2)]
+
+
+def _warn_if_different(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether two runs from the same input differ. A second that has failed shows nothing."""
+    if not (whole(after).all() and states_differ(after, before)):
+        return False
+    warn(
+        "Two runs from the same input differ, so the step is random or keeps state between calls. "
+        "State makes the data wrong: move it into a channel, and for a clock read self.case_time, "
+        "or take an argument t. Random numbers are fine, but under jobs= or timeout= smdp cannot "
+        "reseed a generator that is made with a fixed seed during a run, or lives in compiled code."
+    )
+    return True
 
 
 def _bound(physics: Physics, block: Block, rows: np.ndarray) -> Physics:

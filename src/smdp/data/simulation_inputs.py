@@ -16,7 +16,7 @@ from smdp.labels.decoding import is_xarray
 from smdp.labels.domain import FRAME_TOLERANCE
 from smdp.labels.forcing_tables import with_labels
 from smdp.labels.moments import Clock, successive
-from smdp.labels.series import time_of
+from smdp.labels.series import clock_along, time_of
 from smdp.labels.stated import AXES, PERIODIC, ROLE
 from smdp.method.forcing import checked_series, require_no_gaps
 from smdp.method.physics import Physics, loose_tensors
@@ -244,9 +244,9 @@ class SimulationInputs:
         self._require_free("forcing", name, self.parameters)
         grid = self.starts.shape[2:]
         given = self._in_order(name, given)
-        if is_xarray(given) and (time := time_of(given)) in given.indexes:
-            clock = Clock.of_coordinate(given[time])
-            given = given.isel({time: successive(name, clock, self.frames, self.physics.dt)})
+        if is_xarray(given) and (clock := clock_along(given)):
+            frames = successive(name, clock, self.frames, self.physics.dt)
+            given = given.isel({time_of(given): frames})
         values = checked_series(name, given, len(self), self.frames, grid)
         values = values[:, : self.frames].cpu()
         require_no_gaps(name, values)
@@ -306,9 +306,8 @@ def _require_one_beginning(series: Mapping[str, Any]) -> None:
     """Each forcing is read from its first time on, so those that have times must begin together."""
     firsts: dict[tuple, tuple[str, Clock]] = {}
     for name, given in series.items():
-        if not is_xarray(given) or (time := time_of(given)) not in given.indexes:
+        if not is_xarray(given) or (clock := clock_along(given)) is None:
             continue
-        clock = Clock.of_coordinate(given[time])
         first = clock.take([clock.times.argmin()])
         other, begins = firsts.setdefault((clock.unit, clock.dated), (name, first))
         step = np.ptp(clock.times) / len(clock.times)

@@ -1,13 +1,13 @@
 """A forcing that is a column of a table, such as a logger's."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from smdp.labels.columns import Columns, name_and_unit
 from smdp.labels.dates import DAY
-from smdp.labels.headers import from_frame
+from smdp.labels.headers import from_frame, holds_times
 from smdp.labels.moments import OFFSET
 from smdp.labels.table_times import Times, read_times, time_columns
 from smdp.support.errors import warn
@@ -34,7 +34,14 @@ def columns_of(table: Columns, names: Collection[str], calendar: str | None) -> 
 
 
 def with_labels(name: str, given: Any, calendar: str | None = None) -> Any:
-    """The same for a Series, whose index may hold the times, or a DataFrame with named axes."""
+    """The same for a Series, whose index may hold the times, or for several by their cases.
+
+    Those may be a mapping or a DataFrame. One whose axes both have names may also be a field.
+    """
+    if isinstance(given, Mapping) and given and all(map(_is_timed_series, given.values())):
+        import pandas
+
+        given = pandas.DataFrame(given)
     if type(given).__name__ == "Series":
         frame = given.to_frame(name)
         unit = given.attrs.get("units")
@@ -48,7 +55,15 @@ def with_labels(name: str, given: Any, calendar: str | None = None) -> Any:
         import xarray
 
         return xarray.DataArray(given)
+    for wide in (given, given.T) if hasattr(given, "columns") else ():
+        if holds_times(wide.index):
+            long = wide.rename_axis(index="time", columns="case").stack()
+            return with_labels(name, long if wide.shape[1] > 1 else wide.iloc[:, 0], calendar)
     return given
+
+
+def _is_timed_series(given: Any) -> bool:
+    return type(given).__name__ == "Series" and holds_times(given.index)
 
 
 def _case_column(table: Columns, times: Times | None) -> str | None:
@@ -69,6 +84,8 @@ def _warn_of_rows(table: Columns, unused: list[str], case: str | None) -> None:
     index = table.frame.index
     numbered = case is None and table.row_word == "row" and index.dtype.kind in "iu"
     uneven = numbered and len(np.unique(np.diff(index))) > 1
+    if index.dtype.kind == "f":
+        unused = [*unused, "its index"]
     if unused or uneven:
         doubt = f"Not used: {', '.join(unused)}." if unused else "Its index has gaps."
         warn(

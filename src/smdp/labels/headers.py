@@ -38,7 +38,7 @@ from smdp.labels.units import is_unit
 from smdp.support.errors import SmdpError
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 _USUAL = re.compile(r"[xyz]|lon|lat|longitude|latitude|value|case|station|stn")
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|avg|median|min|max|std|count)s?:?", re.I)
@@ -66,7 +66,7 @@ def from_frame(frame: "DataFrame") -> Columns:
             names = [" ".join(map(str, levels)).strip() for levels in frame.columns]
         frame = frame.set_axis(names, axis=1)
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    timed = [level.name is None and level.inferred_type in _TIME_TYPES for level in levels]
+    timed = [level.name is None and holds_times(level) for level in levels]
     if any(timed):
         level_names = list(index.names)
         level_names[timed.index(True)] = "time"
@@ -80,6 +80,13 @@ def from_frame(frame: "DataFrame") -> Columns:
         columns.append(column.array)
     header = [str(name).strip() for name in frame.columns]
     return _named("The DataFrame", header, columns, index, units, [])
+
+
+def holds_times(index: "Index") -> bool:
+    """Whether its labels are dates, typed or written, or durations."""
+    if index.inferred_type == "string":
+        return all(DATE.match(str(label)) for label in index)
+    return index.inferred_type in _TIME_TYPES
 
 
 def _tidied(cell: Any) -> Any:

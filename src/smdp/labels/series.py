@@ -7,7 +7,7 @@ import numpy as np
 
 from smdp.labels.columns import clock_kind
 from smdp.labels.decoding import decoded, is_xarray
-from smdp.labels.dimensions import kind_of
+from smdp.labels.dimensions import holds_time, kind_of
 from smdp.labels.inputs import from_xarray
 from smdp.labels.layout import Labels
 from smdp.labels.moments import Clock, Frames, Moment, frame_indices
@@ -22,6 +22,18 @@ def time_of(array: "DataArray") -> str | None:
     """The name of its dimension of time."""
     dataset = array.to_dataset(name="values")
     return next((str(dim) for dim in array.dims if kind_of(dataset, dim) in ("t", "step")), None)
+
+
+def clock_along(array: "DataArray", moment: Moment | None = None) -> Clock | None:
+    """The times of its frames. Of several, those of the moment's kind, or else the index's."""
+    if (time := time_of(array)) is None:
+        return None
+    along = [x for x in array.coords.values() if x.dims == (time,)]
+    timed = [x for x in along if x.name in (time, "t", "time") or holds_time(x)]
+    timed.sort(key=lambda x: x.name != time)
+    clocks = [Clock.of_coordinate(x) for x in timed]
+    alike = [clock for clock in clocks if moment and clock.kind == moment.clock.kind]
+    return next(iter(alike + clocks), None)
 
 
 def clock_names(forcing: Any) -> list[str]:
@@ -79,13 +91,12 @@ def aligned_forcing(
 ) -> np.ndarray:
     """(cases or 1, frames, *grid). If it has times, it begins where `moment` says."""
     attrs = trained.get("forcing", {}).get(name, {})
-    time = None if hasattr(array, "data_vars") else time_of(array)
-    if time is None or time not in array.coords:
+    if hasattr(array, "data_vars") or (clock := clock_along(array, moment)) is None:
         return aligned_variable(array, name, attrs, trained, grid, timed=True)
-    clock = Clock.of_coordinate(array[time])
     indices = frame_indices(name, clock, moment, frames)
 
-    along = [key for key, coordinate in array.coords.items() if time in coordinate.dims]
+    time = time_of(array)
+    along = [key for key, x in array.coords.items() if time in x.dims or key == "time"]
     array = array.drop_vars(along).rename({time: "time"})
     values = aligned_variable(array, name, attrs, trained, grid, timed=True)
     if len(indices) == 1 or len(values) not in (1, len(indices)):
