@@ -113,6 +113,14 @@ def test_smc_gives_the_evidence_and_distinct_samples():
     assert (found.effective_size > 240).all()
 
 
+def test_smc_does_not_overrate_the_evidence_of_many_informed_numbers():
+    y = torch.randn(2, 28)
+    found = corrected(smdp.SMC(particles=501), posed(lambda x: x, y, 0.05, standard(28)), 501)
+    exact = torch.distributions.Normal(0, math.hypot(1, 0.05)).log_prob(y).sum(1)
+    torch.testing.assert_close(found.log_evidence, exact, atol=1.5, rtol=0)
+    assert float(found.states.var(0).mean().sqrt()) == pytest.approx(0.05, rel=0.02)
+
+
 def test_smc_keeps_two_unequal_modes_at_their_weights():
     y = torch.tensor([[1.0, 0.0, 0.0]]).expand(4, 3)
     problem = posed(lambda x: torch.cat([x[:, :1] ** 2, x[:, 1:]], 1), y, 0.01, standard(3) + 0.6)

@@ -1,5 +1,7 @@
 """Crank-Nicolson proposals about a mixture of Student's t distributions (t-pCN)."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -16,12 +18,14 @@ class CrankNicolson:
     weight, which is how it changes its mode. At s = 1 the proposal is an independent draw from q.
 
     Args:
-        fitted: the weights, centres and scale matrices of q, for each case.
+        fitted: the weights, centres and scale matrices of q, for each fold of each case.
+        folds: the runs of successive particles that share a q.
         degrees: of freedom.
         like: gives the type and the device of the particles.
     """
 
-    def __init__(self, fitted: Gaussians, degrees: int, like: Tensor) -> None:
+    def __init__(self, fitted: Gaussians, folds: int, degrees: int, like: Tensor) -> None:
+        self.folds = folds
         self.degrees = degrees
         self.log_weights = fitted.log_weights.to(like)[..., None]
         self.log_heights = fitted.log_heights().to(like)[..., None]
@@ -33,6 +37,17 @@ class CrankNicolson:
         self, cases: Tensor, u: Tensor, step: Tensor, rng: Generator
     ) -> tuple[Tensor, Tensor]:
         """Proposals u′ for these cases' u (cases, particles, size), and log q(u) − log q(u′)."""
+        sets = self.folds * cases[:, None] + torch.arange(self.folds, device=cases.device)
+        steps = step.repeat_interleave(self.folds)
+        proposed, log_ratio = self._proposed(sets.flatten(), in_folds(u, self.folds), steps, rng)
+        count = u.shape[1]
+        proposed = proposed.reshape(len(u), -1, u.shape[2])[:, :count]
+        return proposed, log_ratio.reshape(len(u), -1)[:, :count]
+
+    def _proposed(
+        self, cases: Tensor, u: Tensor, step: Tensor, rng: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The same, with each fold as a case of its own."""
         white, log_joint = self._whitened(cases, u)
         component = _drawn(log_joint, rng)
         white = white.take_along_dim(component[..., None], 1)[:, 0]
@@ -54,6 +69,13 @@ class CrankNicolson:
         white = (u[:, None] - self.means[cases]) @ self.inverse_roots[cases].mT
         falloff = (white.square().sum(3) / self.degrees).log1p()
         return white, self.log_heights[cases] - (self.degrees + u.shape[2]) / 2 * falloff
+
+
+def in_folds(x: Tensor, folds: int) -> Tensor:
+    """x (cases, particles, ...) as (cases × folds, a share, ...). The last particle pads it."""
+    share = math.ceil(x.shape[1] / folds)
+    index = torch.arange(folds * share, device=x.device).clamp(max=x.shape[1] - 1)
+    return x[:, index].reshape(-1, share, *x.shape[2:])
 
 
 def uniform(like: Tensor, rng: Generator) -> Tensor:

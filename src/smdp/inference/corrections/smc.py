@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from smdp.inference.corrections import latent
 from smdp.inference.corrections.base import Correction
-from smdp.inference.corrections.crank_nicolson import CrankNicolson, uniform
+from smdp.inference.corrections.crank_nicolson import CrankNicolson, in_folds, uniform
 from smdp.problem.ensemble import Ensemble
-from smdp.problem.prior.gaussians import fit_gaussians
+from smdp.problem.prior.gaussians import Gaussians, fit_gaussians
 from smdp.problem.problem import Problem
 from smdp.support.console import progress_bar
 from smdp.support.errors import SmdpError, require_count, require_number
@@ -37,6 +37,8 @@ class SMC(Correction):
         leading_share: of the particles, that have the highest likelihood. Their rate counts where
             it is the lower one. The next stage descends from them, and in a funnel they can be
             stuck while the rest move freely.
+        folds: of the particles. Each moves by a mixture that is fitted to the others. One that a
+            particle had helped to fit would drive it inward, and so raise the evidence.
         components: of the mixture, at most. Each separate mode needs one.
         fit_iterations: of expectation maximisation for the mixture, at most.
         degrees: of freedom of the mixture's t distributions.
@@ -64,10 +66,12 @@ class SMC(Correction):
     degrees: int = 8
     moves: int = 100
     stages: int = 100
+    folds: int = 4
 
     def __post_init__(self) -> None:
         if self.particles is not None:
             object.__setattr__(self, "particles", require_count("particles", self.particles, 8))
+        object.__setattr__(self, "folds", require_count("folds", self.folds, 2))
         for name in ("components", "fit_iterations", "degrees", "moves", "stages"):
             object.__setattr__(self, name, require_count(name, getattr(self, name)))
         for name in ("effective_share", "acceptance", "leading_share"):
@@ -113,8 +117,8 @@ class SMC(Correction):
                     if not run.going.any():
                         break
                     bar.update(run.stage())
-                # Resampling has shuffled the particles, so the first few are a fair sample.
-                found.append((run.u[:, :members], run.converged, run.log_evidence, run.effective))
+                some = torch.randperm(count, generator=run.host_rng)[:members].to(cases.device)
+                found.append((run.u[:, some], run.converged, run.log_evidence, run.effective))
         u, converged, log_evidence, effective = map(torch.cat, zip(*found, strict=True))
         return replace(
             latent.ensemble_of(problem, u),
@@ -159,24 +163,31 @@ class _Tempering:
         cases = self.going.nonzero()[:, 0]
         rows = cases.to(self.u.device)
         weights = self._reweighted(cases, self.log_likelihood[rows].cpu().double())
-        fitted, _ = fit_gaussians(
-            self.u[rows].cpu().double(),
-            weights * self.effective[cases, None],
-            settings.components,
-            settings.fit_iterations,
-            self.host_rng,
-        )
-        chosen = _resampled(weights, self.host_rng).to(rows.device)
+        chosen = _resampled(weights, self.host_rng)
+        fitted = self._fitted(self.u[rows], weights * self.effective[cases, None], chosen)
+        chosen = chosen.to(rows.device)
         self.u[rows] = self.u[rows[:, None], chosen]
         self.log_likelihood[rows] = self.log_likelihood[rows[:, None], chosen]
 
         last = self.beta[cases] == 1
         needed = torch.where(last, settings.final_mixing, settings.mixing)
-        proposal = CrankNicolson(fitted, settings.degrees, self.u)
+        proposal = CrankNicolson(fitted, settings.folds, settings.degrees, self.u)
         mixed = self._mix(rows, proposal, self.beta[cases].to(self.u), needed.to(self.u))
         self.converged[cases] = last & mixed.cpu() & self.spanning[cases]
         self.going[cases] = ~last
         return int(last.sum())
+
+    def _fitted(self, u: Tensor, weights: Tensor, chosen: Tensor) -> Gaussians:
+        """For each case and fold, the mixture of the particles that have no copy in that fold."""
+        settings = self.settings
+        folds = settings.folds
+        weights = weights.repeat_interleave(folds, 0)
+        others = weights.scatter(1, in_folds(chosen, folds), 0)
+        # Where nearly all runs have failed, the fold may hold the only survivor.
+        others = others.where(others.any(1, keepdim=True), weights)
+        points = u.cpu().double().repeat_interleave(folds, 0)
+        most = settings.components
+        return fit_gaussians(points, others, most, settings.fit_iterations, self.host_rng)[0]
 
     def _reweighted(self, cases: Tensor, log_likelihood: Tensor) -> Tensor:
         """Takes these cases to their next β, and returns the particles' weights."""
@@ -232,9 +243,8 @@ def _increment(log_likelihood: Tensor, left: Tensor, share: float) -> Tensor:
 
 
 def _resampled(weights: Tensor, rng: Generator) -> Tensor:
-    """Indices (cases, particles) by systematic resampling, in a random order."""
+    """Indices (cases, particles) by systematic resampling. They rise, so relatives share a fold."""
     count = weights.shape[1]
-    order = torch.randperm(count, generator=rng)
-    marks = (order + 1 - uniform(weights[:, :1], rng)) / count
+    marks = (torch.arange(count) + 1 - uniform(weights[:, :1], rng)) / count
     sums = weights.cumsum(1)
     return torch.searchsorted(sums / sums[:, -1:], marks)
