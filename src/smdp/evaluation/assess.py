@@ -64,7 +64,8 @@ def assess(
 
     Calibration can be judged only on cases that are drawn like the training data.
     """
-    if methods is not None and not (isinstance(methods, Mapping) and methods):
+    named = isinstance(methods, Mapping) and all(isinstance(name, str) for name in methods)
+    if methods is not None and not (named and methods):
         raise SmdpError('methods must map names to methods, as in {"ours": "sde", "mine": mine}.')
     cases = _cases(model, truth, measurement, parameters, context, forcing)
     names = ["ode", "sde"] if methods is None else list(methods)
