@@ -160,7 +160,7 @@ def _marks_limits(table: Columns, name: str, column: str) -> np.ndarray:
     if _is_about_another(table, name, column):
         return np.zeros(len(table), bool)
     words = table.words(name)
-    marks: list[str | int] = list(filter(CENSORED.fullmatch, words))
+    marks: list[str | int] = [word for word in words if CENSORED.fullmatch(word)]
     # In other columns, ND is a state and "<2 mm" a class of grains.
     if _REMARK_WORDS.search(bare_name(name)) or re.search("detect|censor", bare_name(name)):
         words = [word for word in words if not is_missing(word)]
