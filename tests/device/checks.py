@@ -288,6 +288,17 @@ def test_a_model_without_a_net_samples_as_on_the_cpu(on_device, briefly, correct
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_the_prior_is_conditioned_on_the_device(on_device, briefly):
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(0.8, 1, 60)
+    data = smdp.simulate(Fading(), rng.normal(10 * rates[:, None], 0.1), 2, {"rate": rates})
+    vague = smdp.Observation(sigma=5.0)
+    model = smdp.fit(data, Fading(), observation=vague, max_steps=0, correct=SOUND[1])
+    found = model.invert(torch.tensor([[8.0]]), samples=16, seed=0, parameters={"rate": 0.85})
+    close(found.mean, torch.tensor([[8.5]]), 0.15)
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("sampler", ["crps", "flow_matching"])
 def test_reverse_steps_from_stations_agree_with_the_cpu(on_device, briefly, sampler):
     data = walks()

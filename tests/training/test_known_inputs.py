@@ -52,6 +52,16 @@ def test_the_posterior_is_exact_given_a_known_parameter(shape, law, correct):
     assert (result.mean - exact).square().mean().sqrt() < 0.25 * WIDTH
 
 
+@pytest.mark.parametrize(
+    ("levels", "lacking"), [(1000, 1.15), (3, 0.25)], ids=["beyond", "between"]
+)
+def test_a_known_value_that_training_lacked_is_warned_of(levels, lacking):
+    k = torch.randint(levels, (500,)) / (levels - 1)
+    model = fitted(k[:, None] + SPREAD * torch.randn(500, 1), {"k": k})
+    with pytest.warns(UserWarning, match="depend on k, and 1 of 4 cases"):
+        model.invert(torch.ones(4, 1), samples=2, parameters={"k": [0, 0.5, 1, lacking]})
+
+
 def test_an_unknown_parameter_follows_a_known_one():
     known = torch.randn(2000)
     parameters = {"a": known, "b": known + SPREAD * torch.randn(2000)}

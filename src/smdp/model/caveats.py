@@ -25,6 +25,25 @@ def warn_of_correction(correction: Correction, problem: Problem, ensemble: Ensem
     )
 
 
+def warn_of_conditions(problem: Problem) -> None:
+    """For samples under the prior, which is conditioned only on values like those of training."""
+    numbers = problem.prior.numbers
+    context = problem.dynamics.context
+    if context is None or not len(numbers.conditions):
+        return
+    layout = problem.dynamics.layout
+    names = {layout.channel_of(name): name for name in layout.parameters}
+    missed = numbers.out_of_reach(context).T
+    for channel, cases in zip(numbers.conditions.tolist(), missed, strict=True):
+        if cases.any():
+            name = names.get(channel, f"channel {channel} of the context")
+            warn(
+                f"The unknowns depend on {name}, and {int(cases.sum())} of {len(cases)} cases have "
+                "a value of it that training lacked. They get the prior of the nearest value, so "
+                "their samples may be biased. Train on more values."
+            )
+
+
 def warn_of_bare_samples(sampler: Sampler, ensemble: Ensemble) -> None:
     """For samples that no correction has seen."""
     drawn = ensemble.parameters.values() if sampler.layout.known_start else [ensemble.states]

@@ -157,6 +157,8 @@ class Model(ReleasedNames):
             if correction is not None:
                 ensemble = _corrected(correction.steps(sampler, arguments), problem, drawn, rng)
                 caveats.warn_of_correction(correction, problem, ensemble)
+                if correction.sound and problem.prior is not None:
+                    caveats.warn_of_conditions(problem)
             elif draws:
                 caveats.warn_of_bare_samples(sampler, drawn)
             p_value = None

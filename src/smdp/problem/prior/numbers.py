@@ -14,6 +14,7 @@ from smdp.problem.prior.subspace import Subspace
 
 _MOST_CASES = 8192  # for the mixture
 _TOLD_APART = 0.65  # the share of the points, where 0.5 is chance
+_NEAR = 0.02  # of a known number's range
 
 
 class Numbers(Stored):
@@ -93,6 +94,14 @@ class Numbers(Stored):
         x = torch.cat([self.known(context).detach().to(u), self._medians(u)[:, count:]], dim=1)
         scores = self.mixture.encode(self.marginals.encode(x, normal_cdf(u)))
         return torch.cat([scores[:, :count], u[:, count:]], dim=1)
+
+    def out_of_reach(self, context: Tensor) -> Tensor:
+        """(rows, conditions), true where the prior has to take another value than the known one."""
+        count = len(self.conditions)
+        u = context.new_zeros(len(context), self.size)
+        taken = self.values(self.conditioned(u, context))
+        width = self.marginals.decode(u + 4) - self.marginals.decode(u - 4)
+        return (taken[:, :count] - self.known(context)).abs() > _NEAR * width[:, :count]
 
     def values(self, u: Tensor) -> Tensor:
         """(rows, size): the known numbers, the states' coordinates, and the parameters."""
