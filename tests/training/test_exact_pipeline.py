@@ -224,17 +224,17 @@ def test_a_biased_station_is_named_with_its_case():
 
 
 def test_a_bias_that_the_fit_absorbs_is_judged_by_what_the_others_predict():
-    """A level of the variance 4 is read with unit noise, so y has the variance 5."""
+    """A level of the variance 2 is read with unit noise, so y has the variance 3."""
     from smdp.inference.check.fit import _studentised
 
     rng = np.random.default_rng(0)
     y = np.array([-9.0, 2.0, 12.0])
-    levels = 0.8 * y + 0.8**0.5 * rng.normal(size=(400_000, 3))
-    np.testing.assert_allclose(_studentised(y - levels), y / 5**0.5, rtol=0.03)
+    levels = 2 / 3 * y + (2 / 3) ** 0.5 * rng.normal(size=(400_000, 3))
+    np.testing.assert_allclose(_studentised(y - levels), y / 3**0.5, rtol=0.03)
 
-    y = 5**0.5 * rng.normal(size=20_000)
+    y = 3**0.5 * rng.normal(size=20_000)
     for members in (1, 2, 8, 64):
-        levels = 0.8 * y + 0.8**0.5 * rng.normal(size=(members, len(y)))
+        levels = 2 / 3 * y + (2 / 3) ** 0.5 * rng.normal(size=(members, len(y)))
         assert (np.abs(_studentised(y - levels)) > 3.29).mean() < 0.002  # 0.001 if it is normal
 
 

@@ -17,7 +17,7 @@ from smdp.problem.problem import Problem
 from smdp.problem.unknowns import SIGMA
 
 _MOST_MEMBERS = 128
-_LEAST_UNEXPLAINED = 0.1  # of the variance; a heuristic, since the samples' own is not exact
+_LEAST_UNEXPLAINED = 0.25  # of the variance; a heuristic, since the samples' own is not exact
 _FEWEST_FOR_A_SHAPE = 8  # samples
 _PILED = 1.5  # The mean distance from a bound over its std is 1 in a pile, and 1.73 if uniform.
 _PILED_BY_CHANCE = 0.15  # the share of cases that lie as near to a bound, and have that shape
