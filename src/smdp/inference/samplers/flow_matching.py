@@ -20,7 +20,9 @@ from smdp.problem.unknowns import Unknowns
 from smdp.support.errors import require_count, require_number
 
 _AT_NOISE = 0.2  # the share of training at τ = 0, where the net gives the posterior mean
-_LEAST_ERROR = 0.5  # below which the loss weighs the net's error no higher
+# Below these, the loss weighs the net's error no higher.
+_LEAST_ERROR_OF_A_FIELD = 0.5
+_LEAST_ERROR_OF_A_VECTOR = 0.01
 _WHITE_SHARE = 1e-3  # of the mean power, so that the noise reaches every mode
 _PARAMETER_SHARE = 0.25  # of the loss on a grid, for all numbers, where a channel or a field has 1
 
@@ -133,11 +135,11 @@ class FlowMatching(LearnedSampler):
         clean = _joined(given, Deviation(states, scores))
         gaps = clean.isnan()
         clean = clean.nan_to_num(0)
-        tau = torch.sigmoid(1.4 * torch.randn_like(truth.flatten(1)[:, 0]) - 0.6)
-        tau = tau * (torch.rand_like(tau) > _AT_NOISE)
+        tau = self._training_times(truth.flatten(1)[:, 0])
         t = tau.view(-1, *[1] * (truth.ndim - 1))
         z = torch.lerp(self.noise(given, None), clean, t)
-        gaussian_error = ((1 - t) / (t**2 + (1 - t) ** 2).sqrt()).clamp(min=_LEAST_ERROR)
+        least_error = _LEAST_ERROR_OF_A_FIELD if self.modes.grid else _LEAST_ERROR_OF_A_VECTOR
+        gaussian_error = ((1 - t) / (t**2 + (1 - t) ** 2).sqrt()).clamp(min=least_error)
         errors = ((self.denoised(given, z, tau) - clean) / gaussian_error).masked_fill(gaps, 0)
         errors = errors.square().reshape(*errors.shape[:2], -1).mean(2)
 
@@ -149,6 +151,14 @@ class FlowMatching(LearnedSampler):
         shared = sum(w * errors[:, channels + i, None] for i, w in enumerate(weights))
         total = sum(weights) + (0 if self.layout.known_start else channels)
         return (channels * errors[:, :channels] + shared) / total
+
+    def _training_times(self, like: Tensor) -> Tensor:
+        """A field's shape is settled early. A vector's narrow modes are resolved only late."""
+        if self.modes.grid:
+            tau = torch.sigmoid(1.4 * torch.randn_like(like) - 0.6)
+        else:
+            tau = torch.rand_like(like)
+        return tau * (torch.rand_like(tau) > _AT_NOISE)
 
     def deviation(
         self, given: Evidence, rng: Generator | None, perturbation: Tensor | None
