@@ -11,11 +11,18 @@ import torch
 from torch import Tensor
 
 from smdp.data.runner import Batch, Block, Runner
+from smdp.data.simulation_labels import (
+    are_opposed,
+    case_labels,
+    on_cells,
+    require_one_beginning,
+    with_case_labels,
+    with_time_index,
+)
 from smdp.labels.cases import in_order_of
 from smdp.labels.decoding import is_xarray
-from smdp.labels.domain import FRAME_TOLERANCE
 from smdp.labels.forcing_tables import with_labels
-from smdp.labels.moments import Clock, successive
+from smdp.labels.moments import successive
 from smdp.labels.series import clock_along, time_of
 from smdp.labels.stated import AXES, PERIODIC, ROLE
 from smdp.method.forcing import checked_series, require_no_gaps
@@ -76,14 +83,15 @@ class SimulationInputs:
         self.grid = self._grid_of(starts)
         self.periodic = None if periodic is None else self._checked_periodic(periodic)
         # The names of the cases are those of the starts, or else of the first input that has any.
-        self._cases = _case_labels(starts)
+        self._cases = case_labels(starts)
         self.context = None if context is None else self._checked_context(context)
         self.parameters = {
             name: self._checked_parameter(name, values)
             for name, values in _by_name("parameters", parameters).items()
         }
-        series = _labelled_series(forcing)
-        _require_one_beginning(series)
+        series = _by_name("forcing", with_time_index(forcing))
+        series = {name: with_labels(name, x) for name, x in series.items()}
+        require_one_beginning(series)
         self.forcing = {name: self._checked_forcing(name, x) for name, x in series.items()}
         given = _by_name("parameters", parameters) | series
         self._units = {name: _units_of(values) for name, values in given.items()}
@@ -190,7 +198,7 @@ class SimulationInputs:
             return self.grid
         for dim in (dim for dim in self.grid if dim in self.coords):
             moved = own.index(dim) != self.grid.index(dim)
-            turned = dim in starts.indexes and _turned(starts[dim].values, self.coords[dim][1])
+            turned = dim in starts.indexes and are_opposed(starts[dim].values, self.coords[dim][1])
             if moved or turned:
                 raise SmdpError(
                     f"The starts have the axes ({', '.join(own)}), and coords= has {dim} in "
@@ -229,11 +237,11 @@ class SimulationInputs:
         """A DataArray with the axes that it names as the Dataset has them."""
         if not is_xarray(given):
             return given
-        if own := _case_labels(given):
+        if own := case_labels(given):
             self._cases = self._cases or own
             given = in_order_of(given, self._cases, name)
         for dim in set(self.grid) & self.coords.keys() & given.indexes.keys():
-            given = _on_cells(name, given, dim, self.coords[dim][1])
+            given = on_cells(name, given, dim, self.coords[dim][1])
         order = ["case", "time", "channel", *self.grid]
         if not set(given.dims) <= set(order):
             return given
@@ -260,7 +268,7 @@ class SimulationInputs:
     def _checked_parameter(self, name: str, given: Any) -> np.ndarray:
         self._require_free("parameter", name)
         grid = self.starts.shape[2:]
-        given = self._in_order(name, _with_case_labels(given))
+        given = self._in_order(name, with_case_labels(given))
         values = as_tensor(given, f"parameter {name}").detach().cpu().numpy()
         if grid and values.shape in ((1, *grid), (len(self), *grid)):
             return self._checked_field(name, values)
@@ -277,60 +285,6 @@ class SimulationInputs:
             case = finite.argmin()
             raise SmdpError(f"{name} is {values[case]} in case {case}. Give it a value.")
         return values
-
-
-def _case_labels(given: Any) -> list[Any]:
-    """Those of a DataArray with several cases. A single one serves all."""
-    labelled = is_xarray(given) and "case" in given.indexes and given.sizes["case"] > 1
-    return given["case"].values.tolist() if labelled else []
-
-
-def _with_case_labels(given: Any) -> Any:
-    """A pandas Series as a DataArray, if its index holds names and no numbers."""
-    if type(given).__name__ != "Series" or given.index.inferred_type != "string":
-        return given
-    import xarray
-
-    return xarray.DataArray(given.to_numpy(), {"case": list(given.index)})
-
-
-def _labelled_series(forcing: Any) -> dict[str, Any]:
-    """By name, with the times that a pandas object has in its index or in a column of dates."""
-    if hasattr(forcing, "columns"):
-        dated = [n for n, x in forcing.items() if n in ("time", "date") or x.dtype.kind == "M"]
-        forcing = forcing.set_index(dated) if dated else forcing
-    return {name: with_labels(name, x) for name, x in _by_name("forcing", forcing).items()}
-
-
-def _require_one_beginning(series: Mapping[str, Any]) -> None:
-    """Each forcing is read from its first time on, so those that have times must begin together."""
-    firsts: dict[tuple, tuple[str, Clock]] = {}
-    for name, given in series.items():
-        if not is_xarray(given) or (clock := clock_along(given)) is None:
-            continue
-        first = clock.take([clock.times.argmin()])
-        other, begins = firsts.setdefault((clock.unit, clock.dated), (name, first))
-        step = np.ptp(clock.times) / len(clock.times)
-        if abs(first.times[0] - begins.times[0]) > FRAME_TOLERANCE * step:
-            raise SmdpError(
-                f"The forcing {name} begins at {first.written(0)}, and {other} at "
-                f"{begins.written(0)}. Cut both so that they begin at the initial state."
-            )
-
-
-def _turned(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether one of two axes rises and the other falls."""
-    return bool((a[0] < a[-1]) != (b[0] < b[-1]))
-
-
-def _on_cells(name: str, given: Any, dim: str, cells: np.ndarray) -> Any:
-    """A DataArray in the direction of these positions along `dim`."""
-    tolerance = 0.01 * np.abs(np.diff(cells)).min(initial=np.inf)
-    for turned in (given, given.isel({dim: slice(None, None, -1)})):
-        own = turned[dim].values
-        if own.shape == cells.shape and (np.abs(own - cells) <= tolerance).all():
-            return turned
-    raise SmdpError(f"{name} has other positions along {dim} than coords=. Interpolate it to them.")
 
 
 def _with_own_type(given: Any) -> np.ndarray:
